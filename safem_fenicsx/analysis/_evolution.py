@@ -33,9 +33,10 @@ from safem_fenicsx.analysis._evolution_window import State
 from safem_fenicsx.analysis._study import slowest
 from safem_fenicsx.fem._field import Field
 from safem_fenicsx.model import Network
-from safem_fenicsx.results._density import Density, best_moments, make_density
+from safem_fenicsx.results._density import Density
 from safem_fenicsx.results._diagnostics import Diagnostics
 from safem_fenicsx.results._evolution import Evolution
+from safem_fenicsx.results._make_density import best_moments, make_density
 from safem_fenicsx.sampling._guide import Course, journey
 
 # By dimension, the standard deviations that a density may move beside a wall.

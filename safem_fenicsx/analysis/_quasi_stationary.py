@@ -39,8 +39,9 @@ from safem_fenicsx.meshing._scouting import sample
 from safem_fenicsx.model import Network
 from safem_fenicsx.model._checks import require_autonomous
 from safem_fenicsx.model._extinction import Trap, find_traps
-from safem_fenicsx.results._density import Density, make_density
+from safem_fenicsx.results._density import Density
 from safem_fenicsx.results._frame import Frame
+from safem_fenicsx.results._make_density import make_density
 from safem_fenicsx.results._probability import Region, constants_of, region_of
 from safem_fenicsx.results._rate_trust import with_model_error
 from safem_fenicsx.sampling._landscape import survey

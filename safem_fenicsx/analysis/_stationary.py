@@ -31,7 +31,8 @@ from safem_fenicsx.fem._two_level import TwoLevel
 from safem_fenicsx.meshing._layout import Meshed, build, coarsened, islands, nearest_vertices
 from safem_fenicsx.meshing._scouting import Scouting
 from safem_fenicsx.model import Network
-from safem_fenicsx.results._density import Density, make_density
+from safem_fenicsx.results._density import Density
+from safem_fenicsx.results._make_density import make_density
 
 Sequel = Callable[[Operator, Pinned, Field, Mixture | None], Any]
 """Work to do with the solution of the final degree, while its factorisation is at hand."""

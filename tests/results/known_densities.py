@@ -13,7 +13,7 @@ from safem_fenicsx.meshing._simplices import Simplices
 from safem_fenicsx.model import Network, Reaction
 from safem_fenicsx.model._reduce import reduce
 from safem_fenicsx.results import Diagnostics
-from safem_fenicsx.results._density import make_density
+from safem_fenicsx.results._make_density import make_density
 
 DIAGNOSTICS = Diagnostics(error_estimate=1e-4, tol=1e-3, dofs=1, cells=1, residual=1e-14)
 
