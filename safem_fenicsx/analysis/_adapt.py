@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -94,6 +94,12 @@ def adapt(
             meshed = build(layout, study.comm, attached_to, study.most_cuboids)
             latest = attempt(meshed)
         except MeshTooLargeError:
+            # The plan may have counted on an iteration that fails, or that wells rule out.
+            failed, study = study, replace(study, exact=True)
+            smaller = None if failed.exact else _retreat(study, layout, best, order)
+            if smaller is not None:
+                layout, promised = smaller, None
+                continue
             if best is None:
                 raise
             obstacle = _NO_ROOM
@@ -189,6 +195,19 @@ def _next_layout(
             return "max_cuboids allows no finer mesh" if capped else (finer, target)
         target *= 1.5
     return obstacle
+
+
+def _retreat(
+    study: Study, failed: Layout, best: tuple[Attempt[Result], Meshed] | None, order: float
+) -> Layout | None:
+    """A layout that fits the study, in place of one that proved too large; or None."""
+    if best is None:
+        smaller = _affordable_start(study, failed)
+        return None if smaller is failed else smaller
+    step = _next_layout(study, best[1], best[0], order)
+    if isinstance(step, str):
+        return None
+    return step[0] if study.fits(count_simplices(step[0].tree(), step[0].mirrored)) else None
 
 
 def _affordable_start(study: Study, layout: Layout) -> Layout:

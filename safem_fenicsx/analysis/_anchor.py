@@ -9,7 +9,8 @@ from safem_fenicsx._errors import warn
 from safem_fenicsx._parallel import on_root
 from safem_fenicsx._progress import stage, stopwatch
 from safem_fenicsx.analysis._adapt import Attempt, Outcome
-from safem_fenicsx.analysis._stationary import Solution, climb, conclude, factorisations
+from safem_fenicsx.analysis._rungs import factorisations
+from safem_fenicsx.analysis._stationary import Solution, climb, conclude
 from safem_fenicsx.analysis._study import Study
 from safem_fenicsx.fem._estimate import ladder
 from safem_fenicsx.fem._field import Field

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from petsc4py import PETSc
 
-from safem_fenicsx.analysis._stationary import pin_vertices
+from safem_fenicsx.analysis._rungs import pin_vertices
 from safem_fenicsx.analysis._study import Study
 from safem_fenicsx.fem._eigen import dominant
 from safem_fenicsx.fem._escape import Backward, escape
@@ -68,7 +68,7 @@ def slowest_modes(
         held.callback(M.destroy)
         rare = _rare_modes(study, meshed, space, search, A, M)
         A.axpy(search.shift, M, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        solver = held.enter_context(LinearSolver(A, method))
+        solver = held.enter_context(LinearSolver(A, method, space))
         extra = 3
         while True:
             count = min(search.count + extra, space.size - 2)

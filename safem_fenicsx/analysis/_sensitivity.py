@@ -17,7 +17,8 @@ from safem_fenicsx._progress import showing, stage, stopwatch
 from safem_fenicsx._settings import Settings
 from safem_fenicsx.analysis._adapt import Attempt, Outcome, adapt
 from safem_fenicsx.analysis._nudges import nudge, wall_motion
-from safem_fenicsx.analysis._stationary import Solution, climb, conclude, factorisations
+from safem_fenicsx.analysis._rungs import factorisations
+from safem_fenicsx.analysis._stationary import Solution, climb, conclude
 from safem_fenicsx.analysis._study import Study, begin, require_agreement
 from safem_fenicsx.fem._coefficients import crossed, switches
 from safem_fenicsx.fem._estimate import cell_errors, jump_errors, ladder

@@ -2,8 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Generator, Mapping
-from contextlib import ExitStack, closing
+from collections.abc import Callable, Mapping
+from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,24 +11,20 @@ from mpi4py import MPI
 
 import numpy as np
 
-from safem_fenicsx._errors import SolverError
 from safem_fenicsx._progress import note, showing, stage, stopwatch
 from safem_fenicsx._settings import Settings
 from safem_fenicsx.analysis._adapt import Attempt, Outcome, adapt, report
+from safem_fenicsx.analysis._rungs import Rungs, factorisations
 from safem_fenicsx.analysis._study import Study, begin
 from safem_fenicsx.analysis._wells import unknowable, weight_errors
 from safem_fenicsx.fem._estimate import cell_errors, coarsening_errors, jump_errors, ladder
 from safem_fenicsx.fem._field import Field
-from safem_fenicsx.fem._forms import Operator, make_operator
-from safem_fenicsx.fem._memory import iterating_pays
+from safem_fenicsx.fem._forms import Operator
 from safem_fenicsx.fem._mixture import UNDERFLOW, Mixture, mixture
-from safem_fenicsx.fem._null_vector import Pinned, null_vector, pinned
-from safem_fenicsx.fem._outflow import drain, pressed, with_outflow
-from safem_fenicsx.fem._reuse import Reuse
-from safem_fenicsx.fem._space import make_space
+from safem_fenicsx.fem._null_vector import Pinned, null_vector
+from safem_fenicsx.fem._outflow import pressed, with_outflow
 from safem_fenicsx.fem._tails import artificial_walls
-from safem_fenicsx.fem._two_level import TwoLevel
-from safem_fenicsx.meshing._layout import Meshed, build, coarsened, islands, nearest_vertices
+from safem_fenicsx.meshing._layout import Meshed, build, coarsened
 from safem_fenicsx.meshing._scouting import Scouting
 from safem_fenicsx.model import Network
 from safem_fenicsx.results._density import Density
@@ -36,9 +32,6 @@ from safem_fenicsx.results._make_density import make_density
 
 Sequel = Callable[[Operator, Pinned, Field, Mixture | None], Any]
 """Work to do with the solution of the final degree, while its factorisation is at hand."""
-
-Rungs = Generator[tuple[Operator, Pinned], None, None]
-"""The form and the pinned matrix of one degree after another."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -209,7 +202,7 @@ def climb(
                 # error estimate answers for those.
                 coarse = parts is not None and (parts.transfers < -UNDERFLOW).any()
                 residual = K.residual(unknowns, checked=not coarse)
-                kind = K.solver.kind.replace("two-level", "iterative")
+                kind = K.solver.setting
                 solution, dofs = Solution(field, residual, 0.0, kind, following), space.size
             if parts and unknowable(parts):
                 errors = np.full(count, 2 / count)
@@ -231,62 +224,3 @@ def climb(
             tails = with_outflow(tails, system, walls, solution.field)
     solution = dataclasses.replace(solution, wall_mass=float(tails.masses.sum()))
     return Attempt(solution, dofs, errors, tails + transits if transits else tails, obstacle)
-
-
-def factorisations(
-    study: Study,
-    meshed: Meshed,
-    wells: np.ndarray,
-    degrees: range,
-    *,
-    reused: bool,
-    earlier: Reuse | None = None,
-    drained: bool = False,
-) -> Rungs:
-    """The pinned matrix of each degree in turn, ready to solve with. Collective; close it.
-
-    Unless the last is to be ``reused`` for many solves, the one before may precondition it.
-    ``earlier`` holds the work of other solves on this mesh, and takes in that of this one.
-    If ``drained``, a strong drift passes through the artificial walls; that needs a single well.
-    """
-    system, mesh, earlier = study.system, meshed.simplices, earlier or Reuse()
-    vertices, forms = pin_vertices(meshed, wells), earlier.forms
-    exact = len(vertices) > 1
-    methods = [study.method(len(mesh.cells), degree, exact=exact) for degree in degrees]
-    space = forms[degrees[0]].space if forms else make_space(mesh, degrees[0], study.comm)
-    below, walls = None, artificial_walls(system, meshed) if drained else None
-    with ExitStack() as held:
-        for degree, method in zip(degrees, methods, strict=True):
-            if degree not in forms:
-                own = space if degree == space.degree else space.of_degree(degree)
-                forms[degree] = make_operator(system, own)
-            lower, space = space, forms[degree].space
-            preconditioner: Any = None if exact or reused else earlier.factors.get(degree)
-            if (
-                below is not None
-                and degree == degrees[-1]
-                and below.solver.kind != "iterative"
-                and not (exact or reused or preconditioner)
-                and iterating_pays(len(mesh.cells), system.dimension, degree, study.settings)
-            ):
-                preconditioner = TwoLevel(lower, space, below.solver.ksp.getPC())
-            else:
-                held.close()
-            method = dataclasses.replace(method, preconditioner=preconditioner)
-            matrix, pins = earlier.matrix(forms[degree], system), space.at_vertices(vertices)
-            losses = None if walls is None else drain(matrix, system, space, walls)
-            below = held.enter_context(pinned(matrix, space, pins, method, losses))
-            yield forms[degree], below
-            if not exact:
-                earlier.keep(degree, below.solver)
-
-
-def pin_vertices(meshed: Meshed, wells: np.ndarray) -> np.ndarray:
-    """The vertex nearest each well (w, d), without repeats."""
-    vertices = np.unique(nearest_vertices(meshed.simplices, wells))
-    if len(vertices) > 1 and np.ptp(islands(meshed.simplices)[vertices]):
-        raise SolverError(
-            "No way was found between the wells, so their weights cannot be computed. Give a box "
-            "around all of them with Settings(box=..., far_cells=True)."
-        )
-    return vertices

@@ -23,10 +23,18 @@ from safem_fenicsx._errors import SolverError
 from safem_fenicsx._parallel import shared_failure
 from safem_fenicsx._progress import stage
 from safem_fenicsx.fem._coefficients import Propensities, propensities
-from safem_fenicsx.fem._space import Space
+from safem_fenicsx.fem._space import Space, Unknowns
+from safem_fenicsx.fem._sparsity import empty_matrix
 from safem_fenicsx.model._system import System
 
 _SMOOTH_DEGREE = 3  # a law that is no polynomial is integrated as if it had this degree
+_WORTH_A_PATTERN = 5000  # unknowns; smaller problems need not wait for its kernel to compile
+# FFCx writes twelve products for each entry, which are three once the compiler may regroup them.
+# Infinities and NaN keep their meaning, unlike under -ffast-math.
+_FLAGS = (
+    "-O3 -g0 -fno-math-errno -fassociative-math -fno-signed-zeros -fno-trapping-math "
+    "-ffp-contract=fast"
+)
 
 
 def weak_form(
@@ -59,7 +67,7 @@ class Operator:
     def matrix(self, system: System, time: float = 0.0, into: PETSc.Mat | None = None) -> PETSc.Mat:
         """The matrix A, for the values of any system of this structure."""
         self.rates.update(system, time)
-        matrix = assemble(self.form, into)
+        matrix = assemble(self.form, self.space, into)
         if not np.isfinite(matrix.norm(PETSc.NormType.FROBENIUS)):
             raise SolverError(
                 "A rate law or its derivative is not finite somewhere on the mesh. Check the laws "
@@ -83,17 +91,19 @@ def mass_matrix(space: Space) -> PETSc.Mat:
         form = compile_form(
             ufl.TrialFunction(space.V) * ufl.TestFunction(space.V) * ufl.dx, space.comm
         )
-    return assemble(form)
+    return assemble(form, space)
 
 
-def assemble(form: dolfinx.fem.Form, into: PETSc.Mat | None = None) -> PETSc.Mat:
+def assemble(form: dolfinx.fem.Form, space: Unknowns, into: PETSc.Mat | None = None) -> PETSc.Mat:
     """Assemble a bilinear form, into a new matrix or over an old one of the same space."""
     with stage("assembly"):
-        if into is None:
-            into = dolfinx.fem.petsc.assemble_matrix(form)
-        else:
+        if into is not None:
             into.zeroEntries()
-            dolfinx.fem.petsc.assemble_matrix(into, form)
+        elif isinstance(space, Space) and space.size >= _WORTH_A_PATTERN:
+            into = empty_matrix(space)
+        else:
+            into = dolfinx.fem.petsc.create_matrix(form)
+        dolfinx.fem.petsc.assemble_matrix(into, form)
         into.assemble()
         return into
 
@@ -105,7 +115,7 @@ def compile_form(form: ufl.Form, comm: MPI.Intracomm) -> dolfinx.fem.Form:
             folder = cache_directory("forms") / f"{_processor()}-{form.signature()[:24]}"
             if comm.rank == 0:
                 held.enter_context(_alone_in(folder))
-        flags = ["-O3", "-g0", "-fno-math-errno"]
+        flags = _FLAGS.split()
         if platform.machine() == "x86_64":
             flags.append("-march=native")
         options = {"cache_dir": folder, "cffi_extra_compile_args": flags, "timeout": 120}

@@ -11,9 +11,12 @@ from petsc4py import PETSc
 
 from safem_fenicsx._errors import MeshTooLargeError, SolverError
 from safem_fenicsx._progress import note, stage
+from safem_fenicsx.fem._blocks import block_starts, order_by_blocks
+from safem_fenicsx.fem._space import Unknowns
 
 _PREFIXES = (f"safem{count}_" for count in itertools.count())
 _RTOL = 1e-10
+_WORTH_DISSECTING = 30_000  # unknowns; with fewer, METIS takes longer than the work it saves
 HAS_MIXED_PRECISION = PETSc.Sys.getVersion() >= (3, 25) and PETSc.Sys.hasExternalPackage("mumps")
 
 
@@ -24,12 +27,16 @@ class Method:
     Attributes:
         chain: "iterative", "mixed" or "direct", each tried when those before it fail.
         options: The user's PETSc options.
-        preconditioner: A context for a Python PC. If given, it is tried before the chain.
+        preconditioners: Contexts for a Python PC, tried in turn before the chain.
+        patience: The iterations that each may take, as they cost about as much as the chain.
+        many_solves: Whether so many solves follow that the best ordering pays at any size.
     """
 
     chain: tuple[str, ...] = ("direct",)
     options: Mapping[str, Any] = field(default_factory=dict)
-    preconditioner: Any = None
+    preconditioners: tuple[Any, ...] = ()
+    patience: int = 20
+    many_solves: bool = False
 
 
 class LinearSolver:
@@ -38,15 +45,16 @@ class LinearSolver:
     Attributes:
         matrix: The matrix, which is destroyed with the solver.
         kind: The method in use.
+        preconditioner: The context in use, if the kind is "preconditioned".
         ksp: The PETSc solver in use.
         residual: The largest relative residual of any solve.
     """
 
-    def __init__(self, matrix: PETSc.Mat, method: Method) -> None:
-        self.matrix, self._options, self._left = matrix, method.options, list(method.chain)
-        self._preconditioner = method.preconditioner
-        if method.preconditioner is not None:
-            self._left.insert(0, "two-level")
+    def __init__(self, matrix: PETSc.Mat, method: Method, space: Unknowns | None = None) -> None:
+        self.matrix, self._method, self._space = matrix, method, space
+        self._left = [("preconditioned", context) for context in method.preconditioners]
+        self._left += [(kind, None) for kind in method.chain]
+        self.preconditioner: Any = None
         self.ksp = PETSc.KSP()
         self.kind: str = ""
         self.residual = 0.0
@@ -65,6 +73,13 @@ class LinearSolver:
                 self._next_method(f"left a relative residual of {residual:.1e}")
                 guess.copy(solution)
 
+    @property
+    def setting(self) -> str:
+        """The nearest value of ``Settings.solver``: for Schwarz, the kind of its factors."""
+        if self.kind != "preconditioned":
+            return self.kind
+        return getattr(self.preconditioner, "kind", "iterative")
+
     def __enter__(self) -> "LinearSolver":
         return self
 
@@ -72,11 +87,15 @@ class LinearSolver:
         self.ksp.destroy()
         self.matrix.destroy()
 
+    def _name(self) -> str:
+        return type(self.preconditioner).__name__ if self.preconditioner else self.kind
+
     def _next_method(self, failure: str) -> None:
         while self._left:
+            failed = self._name()
+            self.kind, self.preconditioner = self._left.pop(0)
             if failure:
-                note(f"  the {self.kind} solver {failure}; trying the {self._left[0]} one")
-            self.kind = self._left.pop(0)
+                note(f"  the {failed} solver {failure}; trying the {self._name()} one")
             # MUMPS guesses its workspace, and pivoting can outgrow the guess.
             for extra_workspace in (30, 300):
                 failure = self._set_up({"mat_mumps_icntl_14": extra_workspace})
@@ -98,11 +117,13 @@ class LinearSolver:
         self.ksp.destroy()
         self.ksp = PETSc.KSP().create(self.matrix.getComm())
         self.ksp.setOperators(self.matrix)
-        defaults |= _defaults(self.kind, self.matrix.getComm().getSize())
-        with stage("factorisation"), configured(self.ksp, defaults, self._options):
-            if self.kind == "two-level":
-                self.ksp.getPC().setPythonContext(self._preconditioner)
-                self.ksp.setMonitor(_give_up_when_slow())
+        defaults |= _defaults(self.kind, self.matrix, self._method)
+        with stage("factorisation"), configured(self.ksp, defaults, self._method.options):
+            if self.kind == "preconditioned":
+                self.ksp.getPC().setPythonContext(self.preconditioner)
+                self.ksp.setMonitor(_give_up_when_slow(self.ksp.max_it))
+            elif self.kind != "iterative" and self._space and not self._method.options:
+                order_by_blocks(self.ksp.getPC(), block_starts(self._space))
             self.ksp.setInitialGuessNonzero(self.ksp.getType() != "preonly")
             self.ksp.setUp()
             self.ksp.getPC().setUpOnBlocks()
@@ -111,22 +132,28 @@ class LinearSolver:
         return "could not factorise the matrix" if failed else ""
 
 
-def _give_up_when_slow() -> Callable[[PETSc.KSP, int, float], None]:
-    """A monitor that ends an iteration which does not halve its residual at each step."""
-    first = [np.inf]
+def _give_up_when_slow(patience: int) -> Callable[[PETSc.KSP, int, float], None]:
+    """A monitor that ends an iteration which, at its recent pace, will need more steps."""
+    residuals: list[float] = []
 
     def monitor(ksp: PETSc.KSP, step: int, residual: float) -> None:
-        if step == 0:
-            first[0] = residual
-        elif step >= 3 and not residual < first[0] * 0.5**step:
-            ksp.setTolerances(max_it=step)
+        residuals[step:] = [residual]
+        if step >= max(4, patience // 6):
+            pace = min(residual / residuals[step // 2], 1.0) ** (1 / (step - step // 2))
+            if not residual * pace ** (patience - step) < _RTOL * ksp.getRhs().norm():
+                ksp.setTolerances(max_it=step)
 
     return monitor
 
 
-def _defaults(kind: str, ranks: int) -> dict[str, Any]:
-    if kind == "two-level":
-        return {"ksp_type": "fgmres", "ksp_rtol": _RTOL, "ksp_max_it": 30, "pc_type": "python"}
+def _defaults(kind: str, matrix: PETSc.Mat, method: Method) -> dict[str, Any]:
+    if kind == "preconditioned":
+        return {
+            "ksp_type": "fgmres",
+            "ksp_rtol": _RTOL,
+            "ksp_max_it": method.patience,
+            "pc_type": "python",
+        }
     if kind == "iterative":
         return {
             "ksp_type": "bcgs",
@@ -134,13 +161,23 @@ def _defaults(kind: str, ranks: int) -> dict[str, Any]:
             "ksp_max_it": 1500,
             "ksp_norm_type": "unpreconditioned",
             "ksp_divtol": 1e8,
-            "pc_type": "ilu" if ranks == 1 else "asm",
+            "pc_type": "ilu" if matrix.getComm().getSize() == 1 else "asm",
         }
-    options: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "lu"}
+    refined = {"ksp_type": "fgmres", "ksp_rtol": _RTOL, "ksp_max_it": 30}
+    outer = refined if kind == "mixed" else {"ksp_type": "preonly"}
+    return factorisation_options(kind, matrix, many_solves=method.many_solves) | outer
+
+
+def factorisation_options(
+    kind: str, matrix: PETSc.Mat, *, many_solves: bool = False
+) -> dict[str, Any]:
+    """The options of a PC that factorises, in "mixed" precision or as "direct" does."""
+    options: dict[str, Any] = {"pc_type": "lu"}
     if PETSc.Sys.hasExternalPackage("mumps"):
         options["pc_factor_mat_solver_type"] = "mumps"
+        if matrix.getSize()[0] < _WORTH_DISSECTING and not many_solves:
+            options["mat_mumps_icntl_7"] = 2  # approximate minimum fill
     if kind == "mixed":
-        options |= {"ksp_type": "fgmres", "ksp_rtol": _RTOL, "ksp_max_it": 30}
         options["pc_precision"] = "single"
     return options
 

@@ -79,8 +79,14 @@ def choose_method(
 
 
 def iterating_pays(cells: int, dimension: int, degree: int, settings: Settings) -> bool:
-    """Whether to try the lower degree's factorisation as a preconditioner, before factorising."""
+    """Whether to try multigrid over the lower degrees, before factorising."""
     if settings.petsc_options:  # they are meant for the solver that the user expects
         return False
-    large = dimension == 3 and unknowns(cells, dimension, degree) > 4 * _SMALL
+    # Degree 1 is a poor guide to degree 2, which is also the cheapest to factorise.
+    large = dimension == 3 and unknowns(cells, 3, degree) > (4 if degree == 2 else 2) * _SMALL
     return settings.solver == "iterative" or (settings.solver is None and large)
+
+
+def multigrid_patience(cells: int, dimension: int, degree: int) -> int:
+    """About how many multigrid iterations take as long as one factorisation."""
+    return min(int(32 * (1 + unknowns(cells, dimension, degree) / 1e5)), 300)

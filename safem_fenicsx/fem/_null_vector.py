@@ -84,7 +84,7 @@ def pinned(
     sinks = np.zeros(space.size)
     sinks[pins] = strengths
     matrix.setDiagonal(space.vector(sinks), addv=PETSc.InsertMode.ADD_VALUES)
-    with LinearSolver(matrix, method) as solver:
+    with LinearSolver(matrix, method, space) as solver:
         yield Pinned(space, solver, pins, strengths, losses)
 
 

@@ -41,7 +41,7 @@ def stationary_function(network: Network, V: dolfinx.fem.FunctionSpace) -> dolfi
     Negative values are kept, and nothing estimates the error: the mesh is the caller's choice.
     """
     space = Unknowns(V, V.mesh.comm)
-    matrix = assemble(compile_form(fokker_planck_form(network, V), space.comm))
+    matrix = assemble(compile_form(fokker_planck_form(network, V), space.comm), space)
     wells = on_root(space.comm, lambda: survey(reduce(network))).wells
     own = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local, : wells.shape[1]]
     nodes = concatenate(space.comm, own)

@@ -28,6 +28,7 @@ def answers(comm):
         (models.birth_death(), lone_cell, {"X": grid}),
         (models.toggle_switch(), None, {"U": grid[:, None], "V": grid}),
         (models.linear_chain(), Settings(solver="iterative"), {"X1": grid, "X2": 100, "X3": 95}),
+        (models.oregonator(), None, {"X1": grid[:, None], "X2": grid, "X3": 24_000}),
     ]
     values = []
     for network, settings, points in solves:

@@ -231,6 +231,22 @@ def test_a_tolerance_out_of_reach_gives_the_best_result_and_its_error(settings, 
     assert cause in p.diagnostics.warnings[0]
 
 
+def test_an_iteration_that_fails_beyond_the_memory_for_factors_leaves_a_coarser_result():
+    model = exact.random_linear(2, 0)
+    settings = Settings(memory=3e6, solver="iterative", petsc_options={"ksp_max_it": 1})
+    with pytest.warns(safem.AccuracyWarning, match="memory"):
+        p = safem.solve(model.network(), tol=1e-7, settings=settings)
+    assert p.diagnostics.settings.solver == "direct"
+    assert model.table().l1_error(p) < min(0.1, 2 * p.diagnostics.error_estimate)
+
+
+def test_wells_are_weighed_on_a_mesh_whose_factors_fit_in_memory():
+    network = models.toggle_switch()
+    with pytest.warns(safem.AccuracyWarning, match="memory"):
+        p = safem.solve(network, tol=1e-7, settings=Settings(memory=1e7, solver="iterative"))
+    assert safem.distance(p, safem.solve(network, tol=1e-4)) < 2 * p.diagnostics.error_estimate < 1
+
+
 @low_counts
 def test_a_box_that_cuts_off_probability_is_reported():
     with pytest.warns(safem.AccuracyWarning, match="walls of the box"):

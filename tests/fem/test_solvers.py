@@ -1,0 +1,177 @@
+"""The fast linear algebra against the plain one: DOLFINx's matrices, and MUMPS in double."""
+
+from contextlib import closing
+
+from mpi4py import MPI
+
+import dolfinx.fem.petsc
+import numpy as np
+import pytest
+
+import safem_fenicsx as safem
+from safem_fenicsx import Settings, models
+from safem_fenicsx.analysis._rungs import factorisations, pin_vertices
+from safem_fenicsx.analysis._study import begin
+from safem_fenicsx.fem._blocks import _set_blocks, block_starts
+from safem_fenicsx.fem._forms import assemble, make_operator
+from safem_fenicsx.fem._linear import Method
+from safem_fenicsx.fem._multigrid import Multigrid, _prolongation
+from safem_fenicsx.fem._null_vector import null_vector, pinned
+from safem_fenicsx.fem._schwarz import Schwarz
+from safem_fenicsx.fem._space import make_space
+from safem_fenicsx.fem._sparsity import empty_matrix
+from safem_fenicsx.meshing._layout import build
+
+COMM = MPI.COMM_WORLD
+pytestmark = pytest.mark.filterwarnings("ignore::safem_fenicsx.ApproximationWarning")
+
+
+def first_mesh(network, settings=None, finer=1.0):
+    study = begin(network, None, 0, settings, COMM)
+    scouting = study.scout()
+    layout = scouting.layout.replace(spacing=scouting.layout.spacing / finer)
+    return study, build(layout, COMM, scouting.wells), scouting.wells
+
+
+@pytest.fixture(scope="module")
+def chain():
+    return first_mesh(models.linear_chain())
+
+
+def pinned_matrix(problem, space, method):
+    study, meshed, wells = problem
+    matrix = make_operator(study.system, space).matrix(study.system)
+    return pinned(matrix, space, space.at_vertices(pin_vertices(meshed, wells)), method)
+
+
+def assert_is_the_direct_solution(K, problem):
+    found = null_vector(K)
+    with pinned_matrix(problem, K.space, Method()) as direct:
+        expected = null_vector(direct)
+    assert found / found[K.pins] == pytest.approx(expected / expected[K.pins], abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("network", "settings", "degree"),
+    [
+        (models.birth_death(), Settings(H=0, box={"X": (70, 130)}), 4),  # one rank has every cell
+        (models.gene_expression(), None, 3),
+        (models.linear_chain(), None, 1),
+        (models.linear_chain(), None, 4),
+    ],
+)
+def test_our_pattern_gives_the_matrix_of_dolfinx(network, settings, degree):
+    study, meshed, _ = first_mesh(network, settings)
+    space = make_space(meshed.simplices, degree, COMM)
+    operator = make_operator(study.system, space)
+    ours = operator.matrix(study.system, into=empty_matrix(space))
+    theirs = assemble(operator.form, space, dolfinx.fem.petsc.create_matrix(operator.form))
+    (*pattern, values), (*same_pattern, same_values) = ours.getValuesCSR(), theirs.getValuesCSR()
+    assert all(map(np.array_equal, pattern, same_pattern))
+    assert np.allclose(values, same_values, rtol=0, atol=1e-14 * theirs.norm())
+
+
+@pytest.mark.parametrize("degree", [1, 2, 3])
+def test_prolongation_keeps_the_function(chain, degree):
+    coarse = make_space(chain[1].simplices, degree, COMM)
+    fine = coarse.of_degree(degree + 1)
+    values, raised = np.random.default_rng(0).normal(size=coarse.size), fine.vector()
+    _prolongation(coarse, fine).mult(coarse.vector(values), raised)
+    assert fine.gather(raised) == pytest.approx(fine.unknowns(coarse.field(values)), abs=1e-11)
+
+
+def test_multigrid_finds_the_direct_solution(chain):
+    coarse = make_space(chain[1].simplices, 3, COMM)
+    fine = coarse.of_degree(4)
+    with pinned_matrix(chain, coarse, Method()) as below:
+        multigrid = Multigrid(coarse, fine, below.solver.ksp.getPC(), rough=False)
+        with pinned_matrix(chain, fine, Method(preconditioners=(multigrid,), patience=90)) as K:
+            assert_is_the_direct_solution(K, chain)
+            assert K.solver.preconditioner is multigrid
+
+
+def test_multigrid_over_every_degree_finds_the_direct_solution():
+    def solved(solver):
+        return safem.solve(models.linear_chain(), settings=Settings(solver=solver))
+
+    iterated = solved("iterative")
+    assert iterated.diagnostics.settings.solver == "iterative"
+    assert safem.distance(iterated, solved("direct")) < 1e-7
+
+
+@pytest.mark.slow
+def test_multigrid_from_degree_one_needs_no_more_steps_on_a_finer_mesh():
+    def steps(finer):
+        problem = first_mesh(models.linear_chain(), finer=finer)
+        with closing(factorisations(*problem, range(2, 4), reused=False)) as rungs:
+            for _, K in rungs:
+                K.solve(K.sources(np.ones(1)))
+                assert isinstance(K.solver.preconditioner, Multigrid)
+                yield K.solver.ksp.getIterationNumber()
+
+    for few, many in zip(list(steps(3.0)), list(steps(4.5)), strict=True):
+        assert many <= few + 3
+
+
+def test_multigrid_lets_go_of_the_matrices_of_every_degree():
+    problem, matrices = first_mesh(models.linear_chain(), finer=2.0), []
+    with closing(factorisations(*problem, range(2, 5), reused=False)) as rungs:
+        for _, K in rungs:
+            null_vector(K)
+            matrices.append(K.solver.ksp.getOperators()[0])
+    assert [matrix.getRefCount() for matrix in matrices] == [1, 1, 1]
+
+
+def test_a_small_matrix_is_ordered_cheaply_unless_many_solves_follow(chain):
+    space = make_space(chain[1].simplices, 2, COMM)
+
+    def ordering(method):
+        with pinned_matrix(chain, space, method) as K:
+            assert_is_the_direct_solution(K, chain)
+            return K.solver.ksp.getPC().getFactorMatrix().getMumpsIcntl(7)
+
+    minimum_fill, choice_of_mumps = 2, 7
+    assert ordering(Method()) == minimum_fill
+    assert ordering(Method(many_solves=True)) == choice_of_mumps
+
+
+def test_factors_of_overlapping_parts_find_the_direct_solution(chain):
+    space = make_space(chain[1].simplices, 3, COMM)
+    method = Method(preconditioners=(Schwarz(space, "direct"),), patience=60)
+    with pinned_matrix(chain, space, method) as K:
+        assert_is_the_direct_solution(K, chain)
+        assert (K.solver.kind, K.solver.setting) == ("preconditioned", "direct")
+
+
+class Feeble:
+    """A preconditioner that only scales, on rank 0 by a factor of its own."""
+
+    def __init__(self, factor):
+        self.factor, self.calls = factor if COMM.rank == 0 else 1.0, 0
+
+    def apply(self, _, rhs, x):
+        self.calls += 1
+        x.array[:] = rhs.array_r
+        x.array[:] *= self.factor
+
+
+@pytest.mark.parametrize("factor", [1.0, np.nan])
+def test_a_hopeless_iteration_is_left_early_for_a_factorisation(chain, factor):
+    space, feeble = make_space(chain[1].simplices, 3, COMM), Feeble(factor)
+    with pinned_matrix(chain, space, Method(preconditioners=(feeble,), patience=30)) as K:
+        assert_is_the_direct_solution(K, chain)
+        assert K.solver.kind == "direct"
+    assert 0 < feeble.calls < 15
+
+
+def test_blocks_are_the_vertices_edges_faces_and_cells(chain):
+    space = make_space(chain[1].simplices, 4, COMM)
+    starts = block_starts(space)
+    sizes = np.diff(starts, append=space.size)
+    mesh = chain[1].simplices
+    assert set(sizes) == {1, 3}
+    assert (sizes == 1).sum() == len(mesh.vertices) + len(mesh.cells)
+    with pinned_matrix(chain, space, Method()) as K:
+        assert K.residual(null_vector(K)) < 1e-10
+        by_blocks = K.solver.ksp.getPC().getFactorMatrix().getMumpsIcntl(15) == 1
+        assert by_blocks == (_set_blocks() is not None)
