@@ -7,9 +7,12 @@ closure under 2 s for a million tetrahedra. A stage's memory is the peak of the 
 less what the process held before the solve.
 """
 
+import ctypes
 import json
 import sys
+import warnings
 from collections.abc import Iterator
+from statistics import median_low
 
 from mpi4py import MPI
 
@@ -21,7 +24,9 @@ from safem_fenicsx.analysis._stationary import solver
 from safem_fenicsx.analysis._study import begin
 from safem_fenicsx.meshing._layout import build
 
-LONG = {"oregonator": 2e-3, "linear_chain": 3e-5}
+LONG = [("oregonator", 2e-3), ("oregonator", 8e-4), ("linear_chain", 1.5e-5)]
+ROUNDS = 3
+RANK_ROUNDS = 5  # the ratio of a single round varies by a fifth
 STAGES = ["sampling", "tree", "closure", "mesh", "assembly", "factorisation", "solve", "estimate"]
 
 
@@ -30,6 +35,7 @@ class Timings(dict):
 
     def __init__(self) -> None:
         self.peaks: dict[str, float] = {}
+        ctypes.CDLL(None).malloc_trim(0)  # or what the warm-up freed would hide a small solve
         self.before = memory("VmRSS")
         forget_peak()
 
@@ -39,17 +45,22 @@ class Timings(dict):
         forget_peak()
 
 
-def long_solve(name: str) -> dict:
-    """A whole solve, after a tiny one that loads what is compiled."""
-    network = getattr(models, name)()
-    safem.solve(network, settings=safem.Settings(H=2))
-    seconds, p = timed(lambda: safem.solve(network, tol=LONG[name]))
+def warm_up(network: safem.Network) -> None:
+    """Load what is compiled, by small solves."""
+    for settings in (safem.Settings(H=2, degree=1), safem.Settings(H=3)):
+        safem.solve(network, settings=settings)
+
+
+def long_solve(name: str, tol: str) -> dict:
+    """A whole solve."""
+    warm_up(network := getattr(models, name)())
+    seconds, p = timed(lambda: safem.solve(network, tol=float(tol)))
     return {"seconds": seconds, "dofs": p.diagnostics.dofs, "timings": dict(p.diagnostics.timings)}
 
 
 def by_stage(finer: str) -> dict:
     """The chain on its first mesh, with cuboids so many times smaller."""
-    safem.solve(models.linear_chain(), settings=safem.Settings(H=1))
+    warm_up(models.linear_chain())
     study = begin(models.linear_chain(), None, 0, None, MPI.COMM_SELF)
     _progress._TIMINGS.set(timings := Timings())
     scouting = study.scout()
@@ -59,22 +70,35 @@ def by_stage(finer: str) -> dict:
 
 
 def ranks() -> None:
-    """One rank against two."""
+    """One rank against two, in turn: the round of the median ratio, and the range of all."""
 
-    def row(name: str) -> tuple:
-        one, two = (in_new_process(__file__, "--", "long_solve", name, ranks=n) for n in (1, 2))
-        slowest = sorted(one["timings"], key=lambda stage: -one["timings"][stage])[:4]
+    def row(name: str, tol: float) -> tuple:
+        rounds = [
+            [in_new_process(__file__, "--", "long_solve", name, tol, ranks=n) for n in (1, 2)]
+            for _ in range(RANK_ROUNDS)
+        ]
+        ratios = [one["seconds"] / two["seconds"] for one, two in rounds]
+        one, two = rounds[ratios.index(ratio := median_low(ratios))]
+        slowest = sorted(one["timings"], key=lambda stage: -one["timings"][stage])[:3]
         parts = ", ".join(f"{s} {one['timings'][s]:.1f} → {two['timings'][s]:.1f}" for s in slowest)
         times = one["seconds"], two["seconds"]
-        return name, f"{LONG[name]:.0e}", one["dofs"], *times, times[0] / times[1], parts
+        spread = f"{min(ratios):.2f} to {max(ratios):.2f}"
+        return name, tol, one["dofs"], *times, ratio, spread, parts
 
-    header = ["Model", "tol", "Unknowns", "1 rank, s", "2 ranks, s", "Ratio", "Stages, s"]
-    print_table(header, map(row, LONG))
+    header = ["Model", "tol", "Unknowns", "1 rank, s", "2 ranks, s", "Ratio", "Range", "Stages, s"]
+    print_table(header, (row(*case) for case in LONG))
 
 
 def stages() -> None:
-    """Ten times the unknowns."""
-    small, large = (in_new_process(__file__, "--", "by_stage", finer) for finer in (1.2, 3.0))
+    """Ten times the unknowns, on two meshes that take the same solvers: the quickest rounds."""
+    rounds = [
+        [in_new_process(__file__, "--", "by_stage", finer) for finer in (3.0, 6.8)]
+        for _ in range(ROUNDS)
+    ]
+    small, large = (
+        min(runs, key=lambda run: sum(run["timings"].values()))
+        for runs in zip(*rounds, strict=True)
+    )
     rows: list[tuple] = [
         ("unknowns", small["dofs"], large["dofs"], large["dofs"] / small["dofs"], "", "")
     ]
@@ -102,7 +126,8 @@ def tree() -> None:
 def main() -> None:
     """Print the tables that are named, or all."""
     if sys.argv[1:2] == ["--"]:
-        found = {"long_solve": long_solve, "by_stage": by_stage}[sys.argv[2]](sys.argv[3])
+        warnings.simplefilter("ignore", safem.ApproximationWarning)
+        found = {"long_solve": long_solve, "by_stage": by_stage}[sys.argv[2]](*sys.argv[3:])
         if MPI.COMM_WORLD.rank == 0:
             print(json.dumps(found))
         return
