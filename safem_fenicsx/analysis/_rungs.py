@@ -64,7 +64,7 @@ def factorisations(
                 own = space if degree == space.degree else space.of_degree(degree)
                 forms[degree] = make_operator(system, own)
             lower, space = space, forms[degree].space
-            multigrid = None
+            pins, multigrid = space.at_vertices(vertices), None
             if degree in iterated and below is not None:
                 multigrid = _multigrid(below.solver, lower, space, iterated, method)
             if multigrid is None:
@@ -74,11 +74,12 @@ def factorisations(
             elif degree in iterated:
                 # Degree 2 is factorised whole, as the coarse level of degree 3.
                 split = in_parts and degree > 2 and method.chain[0] != "iterative"
-                tried = filter(None, [multigrid, split and Schwarz(space, method.chain[0])])
+                schwarz = Schwarz(space, pins[0], method.chain[0]) if split else None
+                tried = filter(None, [multigrid, schwarz])
                 method = dataclasses.replace(method, preconditioners=(*tried,), patience=patience)
             elif degree == 1 and 2 in iterated:
                 method = dataclasses.replace(method, many_solves=True)
-            matrix, pins = earlier.matrix(forms[degree], system), space.at_vertices(vertices)
+            matrix = earlier.matrix(forms[degree], system)
             losses = None if walls is None else drain(matrix, system, space, walls)
             below = held.enter_context(pinned(matrix, space, pins, method, losses))
             if degree in degrees:

@@ -92,10 +92,12 @@ class LinearSolver:
 
     def _next_method(self, failure: str) -> None:
         while self._left:
+            # Preconditioners are tried on the chance that they are quicker, so theirs is no fault.
+            cause = "would be slow here" if self.preconditioner else failure
             failed = self._name()
             self.kind, self.preconditioner = self._left.pop(0)
             if failure:
-                note(f"  the {failed} solver {failure}; trying the {self._name()} one")
+                note(f"  the {failed} solver {cause}; trying the {self._name()} one")
             # MUMPS guesses its workspace, and pivoting can outgrow the guess.
             for extra_workspace in (30, 300):
                 failure = self._set_up({"mat_mumps_icntl_14": extra_workspace})

@@ -2,53 +2,28 @@
 
 from contextlib import closing
 
-from mpi4py import MPI
-
 import dolfinx.fem.petsc
 import numpy as np
 import pytest
+from pinned_problems import COMM, assert_is_the_direct_solution, first_mesh, pinned_matrix
 
 import safem_fenicsx as safem
 from safem_fenicsx import Settings, models
-from safem_fenicsx.analysis._rungs import factorisations, pin_vertices
-from safem_fenicsx.analysis._study import begin
+from safem_fenicsx.analysis._rungs import factorisations
 from safem_fenicsx.fem._blocks import _set_blocks, block_starts
 from safem_fenicsx.fem._forms import assemble, make_operator
 from safem_fenicsx.fem._linear import Method
 from safem_fenicsx.fem._multigrid import Multigrid, _prolongation
-from safem_fenicsx.fem._null_vector import null_vector, pinned
-from safem_fenicsx.fem._schwarz import Schwarz
+from safem_fenicsx.fem._null_vector import null_vector
 from safem_fenicsx.fem._space import make_space
 from safem_fenicsx.fem._sparsity import empty_matrix
-from safem_fenicsx.meshing._layout import build
 
-COMM = MPI.COMM_WORLD
 pytestmark = pytest.mark.filterwarnings("ignore::safem_fenicsx.ApproximationWarning")
-
-
-def first_mesh(network, settings=None, finer=1.0):
-    study = begin(network, None, 0, settings, COMM)
-    scouting = study.scout()
-    layout = scouting.layout.replace(spacing=scouting.layout.spacing / finer)
-    return study, build(layout, COMM, scouting.wells), scouting.wells
 
 
 @pytest.fixture(scope="module")
 def chain():
     return first_mesh(models.linear_chain())
-
-
-def pinned_matrix(problem, space, method):
-    study, meshed, wells = problem
-    matrix = make_operator(study.system, space).matrix(study.system)
-    return pinned(matrix, space, space.at_vertices(pin_vertices(meshed, wells)), method)
-
-
-def assert_is_the_direct_solution(K, problem):
-    found = null_vector(K)
-    with pinned_matrix(problem, K.space, Method()) as direct:
-        expected = null_vector(direct)
-    assert found / found[K.pins] == pytest.approx(expected / expected[K.pins], abs=1e-7)
 
 
 @pytest.mark.parametrize(
@@ -133,14 +108,6 @@ def test_a_small_matrix_is_ordered_cheaply_unless_many_solves_follow(chain):
     minimum_fill, choice_of_mumps = 2, 7
     assert ordering(Method()) == minimum_fill
     assert ordering(Method(many_solves=True)) == choice_of_mumps
-
-
-def test_factors_of_overlapping_parts_find_the_direct_solution(chain):
-    space = make_space(chain[1].simplices, 3, COMM)
-    method = Method(preconditioners=(Schwarz(space, "direct"),), patience=60)
-    with pinned_matrix(chain, space, method) as K:
-        assert_is_the_direct_solution(K, chain)
-        assert (K.solver.kind, K.solver.setting) == ("preconditioned", "direct")
 
 
 class Feeble:

@@ -1,0 +1,99 @@
+"""The two parts of a mesh that each rank factorises alone: its interior, and a piece of seam.
+
+The seam is the layers of cells around the borders between ranks. It is thin, and so far cheaper to
+factorise than the same layers joined to an interior.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import connected_components
+
+from safem_fenicsx.fem._space import Space
+from safem_fenicsx.meshing._simplices import Simplices
+
+_LAYERS = 2  # of cells on each side of a border; a third costs as much as the iterations it saves
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """Some unknowns to solve for.
+
+    Attributes:
+        unknowns: (n,) their global numbers, in order.
+        kept: (n,) whether this rank's value counts. Where parts overlap, just one rank's does.
+    """
+
+    unknowns: np.ndarray
+    kept: np.ndarray
+
+
+def parts(space: Space) -> tuple[Part, Part]:
+    """This rank's interior and its piece of the seam. Either may be empty. Collective."""
+    homes = np.empty(len(space.dofs), dtype=np.int64)
+    for rank, cells in enumerate(space.comm.allgather(space.V.mesh.topology.original_cell_index)):
+        homes[cells] = rank
+    unknowns = np.unique(space.dofs[homes == space.comm.rank])
+    interior = Part(unknowns, (unknowns >= space.owned.start) & (unknowns < space.owned.stop))
+    return interior, _seam(space, _border_keepers(space.simplices, homes, space.comm.size))
+
+
+def _seam(space: Space, keepers: np.ndarray) -> Part:
+    """The layers around this rank's border vertices. It keeps what is nearest to them."""
+    cells, rank = space.simplices.cells, space.comm.rank
+    reached = _spread(cells, np.where(keepers == rank, rank, -1)) >= 0
+    nearest = _spread(cells, keepers)
+    by_unknown = np.full(space.size, -1)
+    np.maximum.at(by_unknown, space.dofs[nearest >= 0], nearest[nearest >= 0, None])
+    unknowns = np.unique(space.dofs[reached])
+    return Part(unknowns, by_unknown[unknowns] == rank)
+
+
+def _spread(cells: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """(cells,) the label of the nearest labelled vertex, within the layers; -1 stands for none."""
+    labels, found = labels.copy(), np.full(len(cells), -1)
+    for _ in range(_LAYERS):
+        found = np.where(found < 0, labels[cells].max(axis=1), found)
+        offered = np.full_like(labels, -1)
+        np.maximum.at(offered, cells, found[:, None])
+        labels = np.where(labels < 0, offered, labels)
+    return found
+
+
+def _border_keepers(mesh: Simplices, homes: np.ndarray, ranks: int) -> np.ndarray:
+    """(vertices,) the rank that takes each vertex between ranks; -1 for the other vertices.
+
+    A border stays whole unless it is too much for one rank, as every cut adds layers of its own.
+    """
+    some_home = np.empty(len(mesh.vertices), dtype=np.int64)
+    some_home[mesh.cells] = homes[:, None]
+    border = np.unique(mesh.cells[some_home[mesh.cells] != homes[:, None]])
+    keepers, loads = np.full(len(mesh.vertices), -1), np.zeros(ranks)
+    pieces = [
+        piece
+        for whole in _connected(mesh, border)
+        for piece in _cut(mesh, whole, round(ranks * len(whole) / len(border)))
+    ]
+    for piece in sorted(pieces, key=len, reverse=True):
+        keepers[piece] = idlest = loads.argmin()
+        loads[idlest] += len(piece)
+    return keepers
+
+
+def _connected(mesh: Simplices, vertices: np.ndarray) -> list[np.ndarray]:
+    """These vertices, in the groups that edges join."""
+    cells = mesh.cells
+    entries = (np.ones(cells.size), cells.ravel(), np.arange(len(cells) + 1) * cells.shape[1])
+    incidence = scipy.sparse.csr_array(entries, (len(cells), len(mesh.vertices)))[:, vertices]
+    count, groups = connected_components(incidence.T @ incidence, directed=False)
+    return [vertices[groups == group] for group in range(count)]
+
+
+def _cut(mesh: Simplices, vertices: np.ndarray, count: int) -> list[np.ndarray]:
+    """Compact pieces of equal size, by halving across the axis with the most grid lines."""
+    if min(count, len(vertices)) <= 1:
+        return [vertices]
+    along = max(mesh.vertices[vertices].T, key=lambda values: len(np.unique(values)))
+    first, second = np.split(vertices[np.argsort(along)], [len(vertices) * (count // 2) // count])
+    return _cut(mesh, first, count // 2) + _cut(mesh, second, count - count // 2)

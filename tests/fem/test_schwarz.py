@@ -1,0 +1,133 @@
+"""The factorisation in parts: how the mesh is shared out, and its solutions against MUMPS's."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+from pinned_problems import COMM, assert_is_the_direct_solution, first_mesh, pinned_matrix
+
+from safem_fenicsx import Settings, models
+from safem_fenicsx.analysis._rungs import pin_vertices
+from safem_fenicsx.fem._forms import make_operator
+from safem_fenicsx.fem._linear import Method
+from safem_fenicsx.fem._multigrid import Multigrid
+from safem_fenicsx.fem._null_vector import null_vector, pinned
+from safem_fenicsx.fem._outflow import drain
+from safem_fenicsx.fem._parts import _border_keepers, parts
+from safem_fenicsx.fem._schwarz import Schwarz
+from safem_fenicsx.fem._space import make_space
+from safem_fenicsx.fem._tails import artificial_walls
+
+pytestmark = pytest.mark.filterwarnings("ignore::safem_fenicsx.ApproximationWarning")
+
+
+@pytest.fixture(scope="module")
+def chain():
+    return first_mesh(models.linear_chain())
+
+
+@pytest.fixture(scope="module")
+def cycle():
+    return first_mesh(models.oregonator())
+
+
+def in_parts(problem, space):
+    """A method with nothing to fall back on."""
+    (pin,) = space.at_vertices(pin_vertices(*problem[1:]))
+    return Method((), preconditioners=(Schwarz(space, pin, "direct"),), patience=60)
+
+
+def from_below(problem, space):
+    """The solution of one degree less, which is the guess that a solve starts from."""
+    lower = space.of_degree(space.degree - 1)
+    with pinned_matrix(problem, lower, Method()) as K:
+        return space.unknowns(lower.field(null_vector(K)))
+
+
+def test_one_rank_answers_for_each_unknown_of_a_stage(chain):
+    space = make_space(chain[1].simplices, 3, COMM)
+
+    def ranks_with(unknowns):
+        return COMM.allreduce(np.bincount(unknowns, minlength=space.size))
+
+    interior, seam = parts(space)
+    assert (ranks_with(interior.unknowns[interior.kept]) == 1).all()
+    in_seam = ranks_with(seam.unknowns[seam.kept])
+    assert np.array_equal(in_seam, ranks_with(seam.unknowns) > 0)
+    assert in_seam[ranks_with(interior.unknowns) > 1].all()
+
+
+@pytest.mark.parametrize("ranks", [2, 3, 8])
+def test_one_border_is_shared_evenly(chain, ranks):
+    mesh = chain[1].simplices
+    across = mesh.vertices[mesh.cells][..., 0].mean(axis=1)
+    homes = (across > np.median(across)).astype(int)
+    keepers = _border_keepers(mesh, homes, ranks)
+    border = np.intersect1d(mesh.cells[homes == 0], mesh.cells[homes == 1])
+    assert np.array_equal(np.flatnonzero(keepers >= 0), border)
+    assert np.ptp(np.bincount(keepers[border], minlength=ranks)) <= 1
+
+
+def test_two_borders_go_whole_to_two_ranks(chain):
+    mesh = chain[1].simplices
+    across = mesh.vertices[mesh.cells][..., 0].mean(axis=1)
+    slabs = np.searchsorted(np.quantile(across, [0.2, 0.8]), across)
+    keepers = _border_keepers(mesh, slabs % 2, 2)
+    borders = [np.intersect1d(mesh.cells[slabs == 1], mesh.cells[slabs == k]) for k in (0, 2)]
+    assert sorted(np.unique(keepers[border]).tolist() for border in borders) == [[0], [1]]
+
+
+def test_the_density_is_the_direct_one(chain):
+    space = make_space(chain[1].simplices, 3, COMM)
+    with pinned_matrix(chain, space, in_parts(chain, space)) as K:
+        assert_is_the_direct_solution(K, chain, from_below(chain, space))
+        assert (K.solver.kind, K.solver.setting) == ("preconditioned", "direct")
+
+
+def test_a_rank_may_have_no_cells():
+    problem = first_mesh(models.birth_death(), Settings(H=0, box={"X": (70, 130)}))
+    space = make_space(problem[1].simplices, 4, COMM)
+    with pinned_matrix(problem, space, in_parts(problem, space)) as K:
+        assert_is_the_direct_solution(K, problem, from_below(problem, space))
+
+
+def test_it_serves_as_the_coarse_level_of_multigrid(chain):
+    coarse = make_space(chain[1].simplices, 3, COMM)
+    fine = coarse.of_degree(4)
+    with pinned_matrix(chain, coarse, in_parts(chain, coarse)) as below:
+        null_vector(below, from_below(chain, coarse))
+        multigrid = Multigrid(coarse, fine, below.solver.ksp.getPC(), rough=True)
+        with pinned_matrix(chain, fine, Method((), preconditioners=(multigrid,), patience=90)) as K:
+            assert_is_the_direct_solution(K, chain)
+
+
+def test_walls_that_drain_give_the_direct_density(cycle):
+    study, meshed, wells = cycle
+    space = make_space(meshed.simplices, 3, COMM)
+    guess = from_below(cycle, space)
+
+    def density(method):
+        matrix = make_operator(study.system, space).matrix(study.system)
+        losses = drain(matrix, study.system, space, artificial_walls(study.system, meshed))
+        assert losses.any()
+        pins = space.at_vertices(pin_vertices(meshed, wells))
+        with pinned(matrix, space, pins, method, losses) as K:
+            found = null_vector(K, guess)
+        return found / found.sum()
+
+    assert np.abs(density(in_parts(cycle, space)) - density(Method())).sum() < 1e-7
+
+
+def test_a_useless_guess_costs_time_but_not_accuracy(chain):
+    space = make_space(chain[1].simplices, 3, COMM)
+    method = dataclasses.replace(in_parts(chain, space), chain=("direct",))
+    with pinned_matrix(chain, space, method) as K:
+        assert_is_the_direct_solution(K, chain, np.random.default_rng(0).normal(size=space.size))
+
+
+def test_a_cycle_takes_a_few_steps_for_each_rank(cycle):
+    space = make_space(cycle[1].simplices, 3, COMM)
+    guess = from_below(cycle, space)
+    with pinned_matrix(cycle, space, in_parts(cycle, space)) as K:
+        K.solve(K.sources(K.strengths * guess[K.pins]), guess=guess)
+        assert K.solver.ksp.getIterationNumber() <= 4 * COMM.size
