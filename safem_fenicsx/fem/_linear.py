@@ -16,6 +16,7 @@ from safem_fenicsx.fem._space import Unknowns
 
 _PREFIXES = (f"safem{count}_" for count in itertools.count())
 _RTOL = 1e-10
+_OUT_OF_STEPS = PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
 _WORTH_DISSECTING = 30_000  # unknowns; with fewer, METIS takes longer than the work it saves
 HAS_MIXED_PRECISION = PETSc.Sys.getVersion() >= (3, 25) and PETSc.Sys.hasExternalPackage("mumps")
 
@@ -70,7 +71,10 @@ class LinearSolver:
                 if self.ksp.getConvergedReason() > 0 and residual < 1e-8:
                     self.residual = max(self.residual, residual)
                     return
-                self._next_method(f"left a relative residual of {residual:.1e}")
+                # A preconditioner is tried on the chance that it is quicker, so this is routine.
+                gave_way = self.preconditioner and self.ksp.getConvergedReason() == _OUT_OF_STEPS
+                failure = f"left a relative residual of {residual:.1e}"
+                self._next_method("would be slow here" if gave_way else failure)
                 guess.copy(solution)
 
     @property
@@ -92,12 +96,10 @@ class LinearSolver:
 
     def _next_method(self, failure: str) -> None:
         while self._left:
-            # Preconditioners are tried on the chance that they are quicker, so theirs is no fault.
-            cause = "would be slow here" if self.preconditioner else failure
             failed = self._name()
             self.kind, self.preconditioner = self._left.pop(0)
             if failure:
-                note(f"  the {failed} solver {cause}; trying the {self._name()} one")
+                note(f"  the {failed} solver {failure}; trying the {self._name()} one")
             # MUMPS guesses its workspace, and pivoting can outgrow the guess.
             for extra_workspace in (30, 300):
                 failure = self._set_up({"mat_mumps_icntl_14": extra_workspace})

@@ -1,7 +1,7 @@
 """The two parts of a mesh that each rank factorises alone: its interior, and a piece of seam.
 
-The seam is the layers of cells around the borders between ranks. It is thin, and so far cheaper to
-factorise than the same layers joined to an interior.
+The seam is the layers of cells around the borders between ranks. On a large mesh it is thin, and
+far cheaper to factorise than the same layers joined to an interior.
 """
 
 from dataclasses import dataclass
@@ -36,14 +36,14 @@ def parts(space: Space) -> tuple[Part, Part]:
         homes[cells] = rank
     unknowns = np.unique(space.dofs[homes == space.comm.rank])
     interior = Part(unknowns, (unknowns >= space.owned.start) & (unknowns < space.owned.stop))
-    return interior, _seam(space, _border_keepers(space.simplices, homes, space.comm.size))
+    return interior, _seam(space, _border_takers(space.simplices, homes, space.comm.size))
 
 
-def _seam(space: Space, keepers: np.ndarray) -> Part:
+def _seam(space: Space, takers: np.ndarray) -> Part:
     """The layers around this rank's border vertices. It keeps what is nearest to them."""
     cells, rank = space.simplices.cells, space.comm.rank
-    reached = _spread(cells, np.where(keepers == rank, rank, -1)) >= 0
-    nearest = _spread(cells, keepers)
+    reached = _spread(cells, np.where(takers == rank, rank, -1)) >= 0
+    nearest = _spread(cells, takers)
     by_unknown = np.full(space.size, -1)
     np.maximum.at(by_unknown, space.dofs[nearest >= 0], nearest[nearest >= 0, None])
     unknowns = np.unique(space.dofs[reached])
@@ -61,7 +61,7 @@ def _spread(cells: np.ndarray, labels: np.ndarray) -> np.ndarray:
     return found
 
 
-def _border_keepers(mesh: Simplices, homes: np.ndarray, ranks: int) -> np.ndarray:
+def _border_takers(mesh: Simplices, homes: np.ndarray, ranks: int) -> np.ndarray:
     """(vertices,) the rank that takes each vertex between ranks; -1 for the other vertices.
 
     A border stays whole unless it is too much for one rank, as every cut adds layers of its own.
@@ -69,16 +69,16 @@ def _border_keepers(mesh: Simplices, homes: np.ndarray, ranks: int) -> np.ndarra
     some_home = np.empty(len(mesh.vertices), dtype=np.int64)
     some_home[mesh.cells] = homes[:, None]
     border = np.unique(mesh.cells[some_home[mesh.cells] != homes[:, None]])
-    keepers, loads = np.full(len(mesh.vertices), -1), np.zeros(ranks)
+    takers, loads = np.full(len(mesh.vertices), -1), np.zeros(ranks)
     pieces = [
         piece
         for whole in _connected(mesh, border)
         for piece in _cut(mesh, whole, round(ranks * len(whole) / len(border)))
     ]
     for piece in sorted(pieces, key=len, reverse=True):
-        keepers[piece] = idlest = loads.argmin()
+        takers[piece] = idlest = loads.argmin()
         loads[idlest] += len(piece)
-    return keepers
+    return takers
 
 
 def _connected(mesh: Simplices, vertices: np.ndarray) -> list[np.ndarray]:
@@ -95,5 +95,6 @@ def _cut(mesh: Simplices, vertices: np.ndarray, count: int) -> list[np.ndarray]:
     if min(count, len(vertices)) <= 1:
         return [vertices]
     along = max(mesh.vertices[vertices].T, key=lambda values: len(np.unique(values)))
-    first, second = np.split(vertices[np.argsort(along)], [len(vertices) * (count // 2) // count])
+    order = np.argsort(along, kind="stable")  # ranks on unlike processors must break ties alike
+    first, second = np.split(vertices[order], [len(vertices) * (count // 2) // count])
     return _cut(mesh, first, count // 2) + _cut(mesh, second, count - count // 2)

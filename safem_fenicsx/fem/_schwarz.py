@@ -14,6 +14,7 @@ from contextlib import ExitStack
 import numpy as np
 from petsc4py import PETSc
 
+from safem_fenicsx._parallel import shared_failure
 from safem_fenicsx.fem._blocks import block_starts, order_by_blocks
 from safem_fenicsx.fem._linear import configured, factorisation_options
 from safem_fenicsx.fem._parts import Part, parts
@@ -38,26 +39,28 @@ class Schwarz:
         sinks = space.product(self._matrix, np.ones(space.size), transposed=True)
         self._sinks = space.vector(sinks)
         self._at_pin = space.vector(np.arange(space.size) == self._pin)
-        self._strength = sinks[self._pin]
+        self._pin_sink = sinks[self._pin]
         self._density, self._rhs, self._work = space.vector(), space.vector(), space.vector()
         self._interior, self._seam = (_Factors(self._matrix, space, part) for part in parts(space))
         starts = block_starts(space)
-        for factors in (self._interior, self._seam):
-            self._made.callback(factors.destroy)
-            factors.factorise(self.kind, starts, self._pin, self._strength)
+        with shared_failure(space.comm):
+            for factors in (self._interior, self._seam):
+                self._made.callback(factors.destroy)
+                factors.factorise(self.kind, starts, self._pin, self._pin_sink)
 
     def preSolve(self, _: PETSc.PC, ksp: PETSc.KSP, rhs: PETSc.Vec, guess: PETSc.Vec) -> None:
         if ksp.getInitialGuessNonzero() and (drained := self._sinks.dot(guess)):
             self._density.axpby(1 / drained, 0.0, guess)
 
     def apply(self, _: PETSc.PC, rhs: PETSc.Vec, x: PETSc.Vec) -> None:
+        # Without the pin, the equations can be solved only if nothing is supplied on balance.
         supply = rhs.sum()
         self._rhs.waxpy(-supply, self._at_pin, rhs)
         x.zeroEntries()
         self._interior.add_solution(self._rhs, x)
         # What the interiors leave undone, in the equations without the pin.
         self._matrix.mult(x, self._work)
-        self._rhs.maxpy([-1.0, self._strength * self._at_pin.dot(x)], [self._work, self._at_pin])
+        self._rhs.maxpy([-1.0, self._pin_sink * self._at_pin.dot(x)], [self._work, self._at_pin])
         self._seam.add_solution(self._rhs, x)
         x.axpy(supply - self._sinks.dot(x), self._density)
 
@@ -66,10 +69,10 @@ class Schwarz:
 
 
 class _Factors:
-    """One part's block of the matrix on each rank. All but ``factorise`` is collective."""
+    """One part's block of the matrix on each rank. Only ``factorise`` is not collective."""
 
     def __init__(self, whole: PETSc.Mat, space: Space, part: Part) -> None:
-        self._part = part
+        self._part, self._is_whole = part, len(part.unknowns) == space.size
         rows = PETSc.IS().createGeneral(part.unknowns.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
         whole.setOption(PETSc.Mat.Option.SUBMAT_SINGLEIS, True)  # halves the time of extraction
         self._block = whole.createSubMatrices(rows)[0]
@@ -77,13 +80,14 @@ class _Factors:
         self._fetch = PETSc.Scatter().create(space.vector(), rows, self._rhs, None)
         self._lu = PETSc.PC().create(PETSc.COMM_SELF)
 
-    def factorise(self, kind: str, starts: np.ndarray, pin: int, strength: float) -> None:
+    def factorise(self, kind: str, starts: np.ndarray, pin: int, sink: float) -> None:
         """Factorise without the pin's sink, given the first unknown of each entity of the mesh."""
         unknowns = self._part.unknowns
         if not len(unknowns):
             return
-        for row in np.flatnonzero(unknowns == pin):
-            self._block.setValue(row, row, -strength, addv=PETSc.InsertMode.ADD_VALUES)
+        if pin in unknowns and not self._is_whole:  # the whole would be singular
+            row = np.searchsorted(unknowns, pin)
+            self._block.setValue(row, row, -sink, addv=PETSc.InsertMode.ADD_VALUES)
             self._block.assemble()
         self._lu.setOperators(self._block)
         # Factors that fail give infinities, at which all ranks leave the iteration together.

@@ -1,19 +1,20 @@
 """The factorisation in parts: how the mesh is shared out, and its solutions against MUMPS's."""
 
 import dataclasses
+from contextlib import closing
 
 import numpy as np
 import pytest
 from pinned_problems import COMM, assert_is_the_direct_solution, first_mesh, pinned_matrix
 
 from safem_fenicsx import Settings, models
-from safem_fenicsx.analysis._rungs import pin_vertices
+from safem_fenicsx.analysis._rungs import factorisations, pin_vertices
 from safem_fenicsx.fem._forms import make_operator
 from safem_fenicsx.fem._linear import Method
 from safem_fenicsx.fem._multigrid import Multigrid
 from safem_fenicsx.fem._null_vector import null_vector, pinned
 from safem_fenicsx.fem._outflow import drain
-from safem_fenicsx.fem._parts import _border_keepers, parts
+from safem_fenicsx.fem._parts import _border_takers, parts
 from safem_fenicsx.fem._schwarz import Schwarz
 from safem_fenicsx.fem._space import make_space
 from safem_fenicsx.fem._tails import artificial_walls
@@ -62,19 +63,19 @@ def test_one_border_is_shared_evenly(chain, ranks):
     mesh = chain[1].simplices
     across = mesh.vertices[mesh.cells][..., 0].mean(axis=1)
     homes = (across > np.median(across)).astype(int)
-    keepers = _border_keepers(mesh, homes, ranks)
+    takers = _border_takers(mesh, homes, ranks)
     border = np.intersect1d(mesh.cells[homes == 0], mesh.cells[homes == 1])
-    assert np.array_equal(np.flatnonzero(keepers >= 0), border)
-    assert np.ptp(np.bincount(keepers[border], minlength=ranks)) <= 1
+    assert np.array_equal(np.flatnonzero(takers >= 0), border)
+    assert np.ptp(np.bincount(takers[border], minlength=ranks)) <= 1
 
 
 def test_two_borders_go_whole_to_two_ranks(chain):
     mesh = chain[1].simplices
     across = mesh.vertices[mesh.cells][..., 0].mean(axis=1)
     slabs = np.searchsorted(np.quantile(across, [0.2, 0.8]), across)
-    keepers = _border_keepers(mesh, slabs % 2, 2)
+    takers = _border_takers(mesh, slabs % 2, 2)
     borders = [np.intersect1d(mesh.cells[slabs == 1], mesh.cells[slabs == k]) for k in (0, 2)]
-    assert sorted(np.unique(keepers[border]).tolist() for border in borders) == [[0], [1]]
+    assert sorted(np.unique(takers[border]).tolist() for border in borders) == [[0], [1]]
 
 
 def test_the_density_is_the_direct_one(chain):
@@ -84,9 +85,10 @@ def test_the_density_is_the_direct_one(chain):
         assert (K.solver.kind, K.solver.setting) == ("preconditioned", "direct")
 
 
-def test_a_rank_may_have_no_cells():
-    problem = first_mesh(models.birth_death(), Settings(H=0, box={"X": (70, 130)}))
-    space = make_space(problem[1].simplices, 4, COMM)
+@pytest.mark.parametrize("box", [(70, 130), (60, 140), (70, 131)])
+def test_one_rank_may_have_every_cell(box):
+    problem = first_mesh(models.birth_death(), Settings(H=0, box={"X": box}))
+    space = make_space(problem[1].simplices, 3, COMM)
     with pinned_matrix(problem, space, in_parts(problem, space)) as K:
         assert_is_the_direct_solution(K, problem, from_below(problem, space))
 
@@ -118,16 +120,30 @@ def test_walls_that_drain_give_the_direct_density(cycle):
     assert np.abs(density(in_parts(cycle, space)) - density(Method())).sum() < 1e-7
 
 
-def test_a_useless_guess_costs_time_but_not_accuracy(chain):
+def test_a_useless_guess_costs_no_accuracy(chain):
     space = make_space(chain[1].simplices, 3, COMM)
     method = dataclasses.replace(in_parts(chain, space), chain=("direct",))
     with pinned_matrix(chain, space, method) as K:
         assert_is_the_direct_solution(K, chain, np.random.default_rng(0).normal(size=space.size))
 
 
-def test_a_cycle_takes_a_few_steps_for_each_rank(cycle):
-    space = make_space(cycle[1].simplices, 3, COMM)
-    guess = from_below(cycle, space)
-    with pinned_matrix(cycle, space, in_parts(cycle, space)) as K:
-        K.solve(K.sources(K.strengths * guess[K.pins]), guess=guess)
-        assert K.solver.ksp.getIterationNumber() <= 4 * COMM.size
+def test_one_step_drains_what_is_supplied(chain):
+    space = make_space(chain[1].simplices, 3, COMM)
+    rhs, x = np.random.default_rng(0).random(space.size), space.vector()
+    with pinned_matrix(chain, space, in_parts(chain, space)) as K:
+        null_vector(K, from_below(chain, space))
+        K.solver.ksp.getPC().apply(space.vector(rhs), x)
+        assert space.product(K.solver.matrix, space.gather(x)).sum() == pytest.approx(rhs.sum())
+        matrix = K.solver.ksp.getOperators()[0]
+    assert matrix.getRefCount() == 1
+
+
+@pytest.mark.skipif(COMM.size == 1, reason="one rank factorises the whole")
+def test_a_cycle_is_solved_in_parts_in_a_few_steps(cycle):
+    below, steps = None, {}
+    with closing(factorisations(*cycle, range(2, 4), reused=False)) as rungs:
+        for _, K in rungs:
+            guess = K.sources(np.ones(1)) if below is None else K.space.unknowns(below)
+            below = K.space.field(K.solve(K.sources(K.strengths * guess[K.pins]), guess=guess))
+            steps[type(K.solver.preconditioner)] = K.solver.ksp.getIterationNumber()
+    assert steps[Schwarz] <= 6 * COMM.size
