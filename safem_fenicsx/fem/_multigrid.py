@@ -14,6 +14,7 @@ from safem_fenicsx.fem._field import basis, lagrange
 from safem_fenicsx.fem._space import Space
 
 _SWEEP = PETSc.Mat.SORType.LOCAL_SYMMETRIC_SWEEP
+_DAMPING = 2 / 3  # Jacobi's usual weight: both sides of a seam correct at once, and would overshoot
 
 
 class Multigrid:
@@ -64,7 +65,8 @@ class _Seam:
     """A second sweep over the cells whose unknowns belong to several ranks. Collective.
 
     Each rank sweeps with its neighbours' old values. Left at that, two ranks need half as many
-    iterations again as one.
+    iterations again as one. With this sweep, several ranks need about as many as one, provided
+    that it is damped: undamped, it stalls the iteration on four.
     """
 
     def __init__(self, matrix: PETSc.Mat, space: Space) -> None:
@@ -82,7 +84,7 @@ class _Seam:
         self._rows.mult(x, residual)
         residual.array[:] = rhs.array_r[self._local] - residual.array_r
         self._block.SOR(residual, correction, sortype=_SWEEP | PETSc.Mat.SORType.ZERO_INITIAL_GUESS)
-        x.array[self._local] += correction.array_r
+        x.array[self._local] += _DAMPING * correction.array_r
 
     def destroy(self) -> None:
         for held in (self._rows, self._block, *self._work):

@@ -14,11 +14,11 @@ from safem_fenicsx.meshing._layout import build
 COMM = MPI.COMM_WORLD
 
 
-def first_mesh(network, settings=None, finer=1.0):
-    study = begin(network, None, 0, settings, COMM)
+def first_mesh(network, settings=None, finer=1.0, comm=COMM):
+    study = begin(network, None, 0, settings, comm)
     scouting = study.scout()
     layout = scouting.layout.replace(spacing=scouting.layout.spacing / finer)
-    return study, build(layout, COMM, scouting.wells), scouting.wells
+    return study, build(layout, comm, scouting.wells), scouting.wells
 
 
 def pinned_matrix(problem, space, method):

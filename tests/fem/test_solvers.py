@@ -2,7 +2,10 @@
 
 from contextlib import closing
 
+from mpi4py import MPI
+
 import dolfinx.fem.petsc
+import exact
 import numpy as np
 import pytest
 from pinned_problems import COMM, assert_is_the_direct_solution, first_mesh, pinned_matrix
@@ -74,18 +77,34 @@ def test_multigrid_over_every_degree_finds_the_direct_solution():
     assert safem.distance(iterated, solved("direct")) < 1e-7
 
 
+def multigrid_steps(problem, degrees):
+    """The iterations at each degree that multigrid solves."""
+    steps = {}
+    with closing(factorisations(*problem, degrees, reused=False)) as rungs:
+        for _, K in rungs:
+            K.solve(K.sources(np.ones(1)))
+            if isinstance(K.solver.preconditioner, Multigrid):
+                steps[K.space.degree] = K.solver.ksp.getIterationNumber()
+    return steps
+
+
 @pytest.mark.slow
 def test_multigrid_from_degree_one_needs_no_more_steps_on_a_finer_mesh():
-    def steps(finer):
-        problem = first_mesh(models.linear_chain(), finer=finer)
-        with closing(factorisations(*problem, range(2, 4), reused=False)) as rungs:
-            for _, K in rungs:
-                K.solve(K.sources(np.ones(1)))
-                assert isinstance(K.solver.preconditioner, Multigrid)
-                yield K.solver.ksp.getIterationNumber()
+    coarse, fine = (
+        multigrid_steps(first_mesh(models.linear_chain(), finer=finer), range(2, 4))
+        for finer in (3.0, 4.5)
+    )
+    assert all(fine[degree] <= coarse[degree] + 3 for degree in (2, 3))
 
-    for few, many in zip(list(steps(3.0)), list(steps(4.5)), strict=True):
-        assert many <= few + 3
+
+@pytest.mark.skipif(COMM.size == 1, reason="needs several ranks")
+def test_multigrid_needs_about_as_many_steps_on_several_ranks_as_on_one():
+    network = exact.random_linear(3, 0).network()
+    alone, together = (
+        multigrid_steps(first_mesh(network, finer=2.0, comm=comm), range(2, 5))
+        for comm in (MPI.COMM_SELF, COMM)
+    )
+    assert all(together[degree] <= alone[degree] + 2 for degree in (3, 4))
 
 
 def test_multigrid_lets_go_of_the_matrices_of_every_degree():
