@@ -12,6 +12,7 @@ from petsc4py import PETSc
 
 from safem_fenicsx.fem._field import basis, lagrange
 from safem_fenicsx.fem._space import Space
+from safem_fenicsx.fem._sparsity import matrix_from_rows
 
 _SWEEP = PETSc.Mat.SORType.LOCAL_SYMMETRIC_SWEEP
 _DAMPING = 2 / 3  # Jacobi's usual weight: both sides of a seam correct at once, and would overshoot
@@ -103,6 +104,4 @@ def _prolongation(coarse: Space, fine: Space) -> PETSc.Mat:
     columns = coarse.dofs[np.repeat(cells, np.diff(local.indptr)), local.indices]
     rows = scipy.sparse.csr_array((local.data, columns, local.indptr), (len(cells), coarse.size))
     rows.sort_indices()
-    sizes = [(space.owned.stop - space.owned.start, space.size) for space in (fine, coarse)]
-    csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
-    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=fine.comm)
+    return matrix_from_rows(rows, coarse)
