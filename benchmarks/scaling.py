@@ -26,7 +26,7 @@ from safem_fenicsx.meshing._layout import build
 
 LONG = [("oregonator", 2e-3), ("oregonator", 8e-4), ("linear_chain", 1.5e-5)]
 ROUNDS = 3
-RANK_ROUNDS = 5  # the ratio of a single round varies by a fifth
+RANK_ROUNDS = 9  # a single round's ratio varies by a fifth, and a median of five by a tenth
 STAGES = ["sampling", "tree", "closure", "mesh", "assembly", "factorisation", "solve", "estimate"]
 
 
@@ -58,6 +58,13 @@ def long_solve(name: str, tol: str) -> dict:
     return {"seconds": seconds, "dofs": p.diagnostics.dofs, "timings": dict(p.diagnostics.timings)}
 
 
+def separate_solves(name: str, tol: str) -> float:
+    """The seconds until every rank has done the whole solve by itself."""
+    warm_up(network := getattr(models, name)())
+    seconds, _ = timed(lambda: safem.solve(network, tol=float(tol), comm=MPI.COMM_SELF))
+    return MPI.COMM_WORLD.allreduce(seconds, op=MPI.MAX)
+
+
 def by_stage(finer: str) -> dict:
     """The chain on its first mesh, with cuboids so many times smaller."""
     warm_up(models.linear_chain())
@@ -70,23 +77,28 @@ def by_stage(finer: str) -> dict:
 
 
 def ranks() -> None:
-    """One rank against two, in turn: the round of the median ratio, and the range of all."""
+    """One rank against two, in turn: the round of the median ratio, and the range of all.
+
+    The machine's own gain is that of two solves side by side, which share nothing but the machine.
+    """
+    tasks = [("long_solve", 1), ("long_solve", 2), ("separate_solves", 2)]
 
     def row(name: str, tol: float) -> tuple:
         rounds = [
-            [in_new_process(__file__, "--", "long_solve", name, tol, ranks=n) for n in (1, 2)]
+            [in_new_process(__file__, "--", task, name, tol, ranks=n) for task, n in tasks]
             for _ in range(RANK_ROUNDS)
         ]
-        ratios = [one["seconds"] / two["seconds"] for one, two in rounds]
-        one, two = rounds[ratios.index(ratio := median_low(ratios))]
+        ratios = [one["seconds"] / two["seconds"] for one, two, _ in rounds]
+        machine = median_low(2 * one["seconds"] / both for one, _, both in rounds)
+        one, two, _ = rounds[ratios.index(ratio := median_low(ratios))]
         slowest = sorted(one["timings"], key=lambda stage: -one["timings"][stage])[:3]
         parts = ", ".join(f"{s} {one['timings'][s]:.1f} → {two['timings'][s]:.1f}" for s in slowest)
         times = one["seconds"], two["seconds"]
         spread = f"{min(ratios):.2f} to {max(ratios):.2f}"
-        return name, tol, one["dofs"], *times, ratio, spread, parts
+        return name, tol, one["dofs"], *times, ratio, spread, machine, parts
 
-    header = ["Model", "tol", "Unknowns", "1 rank, s", "2 ranks, s", "Ratio", "Range", "Stages, s"]
-    print_table(header, (row(*case) for case in LONG))
+    header = ["Model", "tol", "Unknowns", "1 rank, s", "2 ranks, s", "Ratio", "Range", "Machine"]
+    print_table([*header, "Stages, s"], (row(*case) for case in LONG))
 
 
 def stages() -> None:
@@ -127,7 +139,8 @@ def main() -> None:
     """Print the tables that are named, or all."""
     if sys.argv[1:2] == ["--"]:
         warnings.simplefilter("ignore", safem.ApproximationWarning)
-        found = {"long_solve": long_solve, "by_stage": by_stage}[sys.argv[2]](*sys.argv[3:])
+        tasks = {task.__name__: task for task in (long_solve, separate_solves, by_stage)}
+        found = tasks[sys.argv[2]](*sys.argv[3:])
         if MPI.COMM_WORLD.rank == 0:
             print(json.dumps(found))
         return
