@@ -51,18 +51,16 @@ def warm_up(network: safem.Network) -> None:
         safem.solve(network, settings=settings)
 
 
-def long_solve(name: str, tol: str) -> dict:
+def long_solve(name: str, tol: str, comm: MPI.Intracomm = MPI.COMM_WORLD) -> dict:
     """A whole solve."""
     warm_up(network := getattr(models, name)())
-    seconds, p = timed(lambda: safem.solve(network, tol=float(tol)))
+    seconds, p = timed(lambda: safem.solve(network, tol=float(tol), comm=comm))
     return {"seconds": seconds, "dofs": p.diagnostics.dofs, "timings": dict(p.diagnostics.timings)}
 
 
 def separate_solves(name: str, tol: str) -> float:
     """The seconds until every rank has done the whole solve by itself."""
-    warm_up(network := getattr(models, name)())
-    seconds, _ = timed(lambda: safem.solve(network, tol=float(tol), comm=MPI.COMM_SELF))
-    return MPI.COMM_WORLD.allreduce(seconds, op=MPI.MAX)
+    return MPI.COMM_WORLD.allreduce(long_solve(name, tol, MPI.COMM_SELF)["seconds"], op=MPI.MAX)
 
 
 def by_stage(finer: str) -> dict:
