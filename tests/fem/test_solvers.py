@@ -94,6 +94,7 @@ def test_multigrid_from_degree_one_needs_no_more_steps_on_a_finer_mesh():
         multigrid_steps(first_mesh(models.linear_chain(), finer=finer), range(2, 4))
         for finer in (3.0, 4.5)
     )
+    assert set(coarse) == set(fine) == {2, 3}
     assert all(fine[degree] <= coarse[degree] + 3 for degree in (2, 3))
 
 
@@ -104,6 +105,7 @@ def test_multigrid_needs_about_as_many_steps_on_several_ranks_as_on_one():
         multigrid_steps(first_mesh(network, finer=2.0, comm=comm), range(2, 5))
         for comm in (MPI.COMM_SELF, COMM)
     )
+    assert set(alone) == set(together) == {3, 4}
     assert all(together[degree] <= alone[degree] + 2 for degree in (3, 4))
 
 
