@@ -33,7 +33,7 @@ def empty_matrix(space: Space) -> PETSc.Mat:
 def matrix_from_rows(rows: scipy.sparse.csr_array, domain: Space) -> PETSc.Mat:
     """The matrix of which this rank has ``rows``, sorted, and which acts on ``domain``. Collective.
 
-    ``createAIJ`` would insert the entries one by one, no faster on two ranks than on one.
+    ``createAIJ`` would insert the entries one by one, which costs up to as much as finding them.
     """
     first, stop = domain.owned.start, domain.owned.stop
     starts, columns = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType)
