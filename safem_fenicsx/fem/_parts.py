@@ -1,7 +1,7 @@
-"""The two parts of a mesh that each rank factorises alone: its interior, and a piece of seam.
+"""The two parts that each rank factorises alone: its own unknowns, and a piece of seam.
 
 The seam is the layers of cells around the borders between ranks. On a large mesh it is thin, and
-far cheaper to factorise than the same layers joined to an interior.
+far cheaper to factorise than the same layers joined to a rank's own part.
 """
 
 from dataclasses import dataclass
@@ -30,13 +30,13 @@ class Part:
 
 
 def parts(space: Space) -> tuple[Part, Part]:
-    """This rank's interior and its piece of the seam. Either may be empty. Collective."""
+    """This rank's own unknowns and its piece of the seam. Either may be empty. Collective."""
     homes = np.empty(len(space.dofs), dtype=np.int64)
     for rank, cells in enumerate(space.comm.allgather(space.V.mesh.topology.original_cell_index)):
         homes[cells] = rank
-    unknowns = np.unique(space.dofs[homes == space.comm.rank])
-    interior = Part(unknowns, (unknowns >= space.owned.start) & (unknowns < space.owned.stop))
-    return interior, _seam(space, _border_takers(space.simplices, homes, space.comm.size))
+    unknowns = np.arange(space.owned.start, space.owned.stop)
+    own = Part(unknowns, np.ones(len(unknowns), dtype=bool))
+    return own, _seam(space, _border_takers(space.simplices, homes, space.comm.size))
 
 
 def _seam(space: Space, takers: np.ndarray) -> Part:

@@ -1,8 +1,8 @@
 """A preconditioner for several ranks: each factorises its own parts of the mesh, alone.
 
-This is a Schwarz method in two stages: all interiors at once, then all pieces of the seam between
-them. Unlike one shared factorisation, it leaves no work to a single rank. It suits a flow along a
-cycle, which crosses each border between ranks one way.
+This is a Schwarz method in stages: all pieces of the seam between the ranks at once, then each
+rank's own unknowns, then the seam again. Unlike one shared factorisation, it leaves no work to a
+single rank. It suits a flow along a cycle, which crosses each border between ranks one way.
 
 The parts are factorised without the pin, whose sink would otherwise cost three more iterations.
 All that the pin decides is how much of the stationary density a solution holds. So that amount is
@@ -40,11 +40,13 @@ class Schwarz:
         self._sinks = space.vector(sinks)
         self._at_pin = space.vector(np.arange(space.size) == self._pin)
         self._pin_sink = sinks[self._pin]
-        self._density, self._rhs, self._work = space.vector(), space.vector(), space.vector()
-        self._interior, self._seam = (_Factors(self._matrix, space, part) for part in parts(space))
+        self._density, self._rhs, self._undone = space.vector(), space.vector(), space.vector()
+        own, seam = parts(space)
+        self._own = _Factors(self._matrix.getDiagonalBlock(), space, own)
+        self._seam = _Factors(_copied_block(self._matrix, seam), space, seam)
         starts = block_starts(space)
         with shared_failure(space.comm):
-            for factors in (self._interior, self._seam):
+            for factors in (self._own, self._seam):
                 self._made.callback(factors.destroy)
                 factors.factorise(self.kind, starts, self._pin, self._pin_sink)
 
@@ -57,11 +59,13 @@ class Schwarz:
         supply = rhs.sum()
         self._rhs.waxpy(-supply, self._at_pin, rhs)
         x.zeroEntries()
-        self._interior.add_solution(self._rhs, x)
-        # What the interiors leave undone, in the equations without the pin.
-        self._matrix.mult(x, self._work)
-        self._rhs.maxpy([-1.0, self._pin_sink * self._at_pin.dot(x)], [self._work, self._at_pin])
         self._seam.add_solution(self._rhs, x)
+        for factors in (self._own, self._seam):
+            # What is left undone, in the equations without the pin.
+            self._matrix.mult(x, self._undone)
+            self._undone.aypx(-1.0, self._rhs)
+            self._undone.axpy(self._pin_sink * self._at_pin.dot(x), self._at_pin)
+            factors.add_solution(self._undone, x)
         x.axpy(supply - self._sinks.dot(x), self._density)
 
     def destroy(self, _: PETSc.PC) -> None:
@@ -71,13 +75,10 @@ class Schwarz:
 class _Factors:
     """One part's block of the matrix on each rank. Only ``factorise`` is not collective."""
 
-    def __init__(self, whole: PETSc.Mat, space: Space, part: Part) -> None:
-        self._part, self._is_whole = part, len(part.unknowns) == space.size
-        rows = PETSc.IS().createGeneral(part.unknowns.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
-        whole.setOption(PETSc.Mat.Option.SUBMAT_SINGLEIS, True)  # halves the time of extraction
-        self._block = whole.createSubMatrices(rows)[0]
-        self._rhs, self._solution = self._block.createVecs()
-        self._fetch = PETSc.Scatter().create(space.vector(), rows, self._rhs, None)
+    def __init__(self, block: PETSc.Mat, space: Space, part: Part) -> None:
+        self._block, self._part, self._is_whole = block, part, len(part.unknowns) == space.size
+        self._rhs, self._solution = block.createVecs()
+        self._fetch = PETSc.Scatter().create(space.vector(), _rows(part), self._rhs, None)
         self._lu = PETSc.PC().create(PETSc.COMM_SELF)
 
     def factorise(self, kind: str, starts: np.ndarray, pin: int, sink: float) -> None:
@@ -85,15 +86,19 @@ class _Factors:
         unknowns = self._part.unknowns
         if not len(unknowns):
             return
-        if pin in unknowns and not self._is_whole:  # the whole would be singular
-            row = np.searchsorted(unknowns, pin)
-            self._block.setValue(row, row, -sink, addv=PETSc.InsertMode.ADD_VALUES)
-            self._block.assemble()
         self._lu.setOperators(self._block)
-        # Factors that fail give infinities, at which all ranks leave the iteration together.
-        with configured(self._lu, factorisation_options(kind, self._block), {}):
-            order_by_blocks(self._lu, np.flatnonzero(np.isin(unknowns, starts)))
-            self._lu.setUp()
+        with ExitStack() as restored:
+            if pin in unknowns and not self._is_whole:  # the whole would be singular
+                row = int(np.searchsorted(unknowns, pin))
+                pinned = self._block.getValue(row, row)
+                # The block may be the matrix's own storage, so the sink goes back afterwards.
+                restored.callback(self._set_diagonal, row, pinned)
+                self._set_diagonal(row, pinned - sink)
+            # Factors that fail give infinities, at which all ranks leave the iteration together.
+            with configured(self._lu, factorisation_options(kind, self._block), {}):
+                order_by_blocks(self._lu, np.flatnonzero(np.isin(unknowns, starts)))
+                self._lu.setUp()
+        self._lu.setReusePreconditioner(True)
 
     def add_solution(self, rhs: PETSc.Vec, x: PETSc.Vec) -> None:
         self._fetch.scatter(rhs, self._rhs)
@@ -105,3 +110,17 @@ class _Factors:
     def destroy(self) -> None:
         for held in (self._lu, self._fetch, self._block):
             held.destroy()
+
+    def _set_diagonal(self, row: int, value: float) -> None:
+        self._block.setValue(row, row, value)
+        self._block.assemble()
+
+
+def _copied_block(whole: PETSc.Mat, part: Part) -> PETSc.Mat:
+    """The rows and columns of a part, wherever they are stored. Collective."""
+    whole.setOption(PETSc.Mat.Option.SUBMAT_SINGLEIS, True)  # halves the time of extraction
+    return whole.createSubMatrices(_rows(part))[0]
+
+
+def _rows(part: Part) -> PETSc.IS:
+    return PETSc.IS().createGeneral(part.unknowns.astype(PETSc.IntType), comm=PETSc.COMM_SELF)

@@ -51,11 +51,14 @@ def test_one_rank_answers_for_each_unknown_of_a_stage(chain):
     def ranks_with(unknowns):
         return COMM.allreduce(np.bincount(unknowns, minlength=space.size))
 
-    interior, seam = parts(space)
-    assert (ranks_with(interior.unknowns[interior.kept]) == 1).all()
+    own, seam = parts(space)
+    assert (ranks_with(own.unknowns[own.kept]) == 1).all()
     in_seam = ranks_with(seam.unknowns[seam.kept])
     assert np.array_equal(in_seam, ranks_with(seam.unknowns) > 0)
-    assert in_seam[ranks_with(interior.unknowns) > 1].all()
+    is_own = np.isin(space.dofs, own.unknowns)
+    shared_cells = is_own.any(axis=1) & ~is_own.all(axis=1)
+    assert shared_cells.any() == (COMM.size > 1)
+    assert in_seam[space.dofs[shared_cells]].all()
 
 
 @pytest.mark.parametrize("ranks", [2, 3, 8])
@@ -83,6 +86,16 @@ def test_the_density_is_the_direct_one(chain):
     with pinned_matrix(chain, space, in_parts(chain, space)) as K:
         assert_is_the_direct_solution(K, chain, from_below(chain, space))
         assert (K.solver.kind, K.solver.setting) == ("preconditioned", "direct")
+
+
+def test_factorising_in_place_leaves_the_matrix_as_it_was(chain):
+    space = make_space(chain[1].simplices, 2, COMM)
+
+    def diagonal(method):
+        with pinned_matrix(chain, space, method) as K:
+            return space.gather(K.solver.matrix.getDiagonal())
+
+    assert diagonal(in_parts(chain, space)) == pytest.approx(diagonal(Method()), rel=1e-13, abs=0)
 
 
 @pytest.mark.parametrize("box", [(70, 130), (60, 140), (70, 131)])
