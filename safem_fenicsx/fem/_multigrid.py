@@ -7,12 +7,10 @@ drift does, as along a limit cycle. The first few iterations tell which.
 from contextlib import ExitStack
 
 import numpy as np
-import scipy.sparse
 from petsc4py import PETSc
 
-from safem_fenicsx.fem._field import basis, lagrange
+from safem_fenicsx.fem._prolongation import Prolongation
 from safem_fenicsx.fem._space import Space
-from safem_fenicsx.fem._sparsity import matrix_from_rows
 
 _SWEEP = PETSc.Mat.SORType.LOCAL_SYMMETRIC_SWEEP
 _DAMPING = 2 / 3  # Jacobi's usual weight: both sides of a seam correct at once, and would overshoot
@@ -32,11 +30,13 @@ class Multigrid:
 
     def setUp(self, pc: PETSc.PC) -> None:
         self._matrix = pc.getOperators()[0]
-        self._prolongation = _prolongation(self._coarse, self._fine)
+        self._prolongation = Prolongation(self._coarse, self._fine)
         self._work = self._coarse.vector(), self._coarse.vector()
         # Left to Python's collector, the lower levels are never freed on several ranks.
-        for held in (self._below, self._matrix, self._prolongation, *self._work):
+        for held in (self._below, self._matrix, *self._work):
             self._made.callback(held.destroy)
+        # This context outlives its use when it gives way to a factorisation, which needs the room.
+        self._made.callback(delattr, self, "_prolongation")
         self._coarse_solve = self._below.apply
         if self._rough:
             inner = PETSc.KSP().create(self._coarse.comm)
@@ -51,9 +51,9 @@ class Multigrid:
 
     def apply(self, _: PETSc.PC, rhs: PETSc.Vec, x: PETSc.Vec) -> None:
         coarse_rhs, coarse_x = self._work
-        self._prolongation.multTranspose(rhs, coarse_rhs)
+        self._prolongation.restrict(rhs, coarse_rhs)
         self._coarse_solve(coarse_rhs, coarse_x)
-        self._prolongation.mult(coarse_x, x)
+        self._prolongation.prolong(coarse_x, x)
         self._matrix.SOR(rhs, x, sortype=_SWEEP)
         if self._seam is not None:
             self._seam.smooth(rhs, x)
@@ -90,18 +90,3 @@ class _Seam:
     def destroy(self) -> None:
         for held in (self._rows, self._block, *self._work):
             held.destroy()
-
-
-def _prolongation(coarse: Space, fine: Space) -> PETSc.Mat:
-    """The matrix that writes a function of the lower degree in the higher degree's basis."""
-    dimension = fine.simplices.dimension
-    values = basis(dimension, coarse.degree, lagrange(dimension, fine.degree).points)
-    values[np.abs(values) < 1e-12] = 0.0
-    place = np.empty(fine.size, dtype=np.int64)
-    place[fine.dofs.ravel()] = np.arange(fine.dofs.size)
-    cells, nodes = np.divmod(place[fine.owned], fine.dofs.shape[1])
-    local = scipy.sparse.csr_array(values)[nodes]
-    columns = coarse.dofs[np.repeat(cells, np.diff(local.indptr)), local.indices]
-    rows = scipy.sparse.csr_array((local.data, columns, local.indptr), (len(cells), coarse.size))
-    rows.sort_indices()
-    return matrix_from_rows(rows, coarse)

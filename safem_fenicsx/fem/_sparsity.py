@@ -1,4 +1,4 @@
-"""PETSc matrices made in place, above all the empty one that DOLFINx assembles into.
+"""The empty matrix that DOLFINx assembles into, made in place.
 
 DOLFINx's own pattern lists every pair of unknowns of every cell before it sorts them. At degree 4
 that takes a third of the assembly, mostly in asking the system for memory, which more ranks do no
@@ -28,26 +28,6 @@ def empty_matrix(space: Space) -> PETSc.Mat:
     matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, True)
     matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
     return matrix
-
-
-def matrix_from_rows(rows: scipy.sparse.csr_array, domain: Space) -> PETSc.Mat:
-    """The matrix of which this rank has ``rows``, sorted, and which acts on ``domain``. Collective.
-
-    ``createAIJ`` would insert the entries one by one, which costs up to as much as finding them.
-    """
-    first, stop = domain.owned.start, domain.owned.stop
-    starts, columns = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType)
-    arrays: tuple = (starts, columns, rows.data)
-    if domain.comm.size > 1:
-        own = (columns >= first) & (columns < stop)
-        others = np.flatnonzero(~own)
-        other_starts = np.searchsorted(others, starts).astype(PETSc.IntType)
-        arrays = (
-            (starts - other_starts, columns[own] - first, rows.data[own]),
-            (other_starts, columns[others], rows.data[others]),
-        )
-    sizes = (rows.shape[0], PETSc.DECIDE), (stop - first, domain.size)
-    return PETSc.Mat().createAIJWithArrays(sizes, arrays, comm=domain.comm)
 
 
 def _pattern(space: Space) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:

@@ -16,8 +16,9 @@ from safem_fenicsx.analysis._rungs import factorisations
 from safem_fenicsx.fem._blocks import _set_blocks, block_starts
 from safem_fenicsx.fem._forms import assemble, make_operator
 from safem_fenicsx.fem._linear import Method
-from safem_fenicsx.fem._multigrid import Multigrid, _prolongation
+from safem_fenicsx.fem._multigrid import Multigrid
 from safem_fenicsx.fem._null_vector import null_vector
+from safem_fenicsx.fem._prolongation import Prolongation
 from safem_fenicsx.fem._space import make_space
 from safem_fenicsx.fem._sparsity import empty_matrix
 
@@ -54,8 +55,17 @@ def test_prolongation_keeps_the_function(chain, degree):
     coarse = make_space(chain[1].simplices, degree, COMM)
     fine = coarse.of_degree(degree + 1)
     values, raised = np.random.default_rng(0).normal(size=coarse.size), fine.vector()
-    _prolongation(coarse, fine).mult(coarse.vector(values), raised)
+    Prolongation(coarse, fine).prolong(coarse.vector(values), raised)
     assert fine.gather(raised) == pytest.approx(fine.unknowns(coarse.field(values)), abs=1e-11)
+
+
+def test_restriction_keeps_the_loads(chain):
+    coarse = make_space(chain[1].simplices, 2, COMM)
+    fine = coarse.of_degree(3)
+    by_cell, lowered = np.random.default_rng(0).random(len(fine.dofs)), coarse.vector()
+    Prolongation(coarse, fine).restrict(fine.vector(fine.cell_loads(by_cell)), lowered)
+    loads = coarse.cell_loads(by_cell)
+    assert coarse.gather(lowered) == pytest.approx(loads, abs=1e-12 * loads.max())
 
 
 def test_multigrid_finds_the_direct_solution(chain):
