@@ -16,7 +16,7 @@ from statistics import median_low
 
 from mpi4py import MPI
 
-from common import forget_peak, in_new_process, memory, print_table, timed
+from common import forget_peak, from_tests, in_new_process, memory, print_table, timed
 
 import safem_fenicsx as safem
 from safem_fenicsx import _progress, models
@@ -24,7 +24,17 @@ from safem_fenicsx.analysis._stationary import solver
 from safem_fenicsx.analysis._study import begin
 from safem_fenicsx.meshing._layout import build
 
-LONG = [("oregonator", 2e-3), ("oregonator", 8e-4), ("linear_chain", 1.5e-5)]
+NETWORKS = {
+    "Oregonator": models.oregonator,
+    "linear chain": models.linear_chain,
+    "random linear": lambda: from_tests("exact").random_linear(3, 1).network(),
+}
+LONG = [
+    ("Oregonator", 2e-3),
+    ("Oregonator", 4e-4),
+    ("linear chain", 1.5e-5),
+    ("random linear", 1e-5),
+]
 ROUNDS = 3
 RANK_ROUNDS = 9  # a single round's ratio varies by a fifth, and a median of five by a tenth
 STAGES = ["sampling", "tree", "closure", "mesh", "assembly", "factorisation", "solve", "estimate"]
@@ -53,7 +63,7 @@ def warm_up(network: safem.Network) -> None:
 
 def long_solve(name: str, tol: str, comm: MPI.Intracomm = MPI.COMM_WORLD) -> dict:
     """A whole solve."""
-    warm_up(network := getattr(models, name)())
+    warm_up(network := NETWORKS[name]())
     seconds, p = timed(lambda: safem.solve(network, tol=float(tol), comm=comm))
     return {"seconds": seconds, "dofs": p.diagnostics.dofs, "timings": dict(p.diagnostics.timings)}
 
