@@ -88,17 +88,18 @@ def ranks() -> None:
     """One rank against two, in turn: the round of the median ratio, and the range of all.
 
     The machine's own gain is that of two solves side by side, which share nothing but the machine.
+    It is timed once, since it takes as long as a round, and twice the memory: up to 14 GB.
     """
-    tasks = [("long_solve", 1), ("long_solve", 2), ("separate_solves", 2)]
 
     def row(name: str, tol: float) -> tuple:
         rounds = [
-            [in_new_process(__file__, "--", task, name, tol, ranks=n) for task, n in tasks]
+            [in_new_process(__file__, "--", "long_solve", name, tol, ranks=n) for n in (1, 2)]
             for _ in range(RANK_ROUNDS)
         ]
-        ratios = [one["seconds"] / two["seconds"] for one, two, _ in rounds]
-        machine = median_low(2 * one["seconds"] / both for one, _, both in rounds)
-        one, two, _ = rounds[ratios.index(ratio := median_low(ratios))]
+        side_by_side = in_new_process(__file__, "--", "separate_solves", name, tol, ranks=2)
+        machine = 2 * median_low(one["seconds"] for one, _ in rounds) / side_by_side
+        ratios = [one["seconds"] / two["seconds"] for one, two in rounds]
+        one, two = rounds[ratios.index(ratio := median_low(ratios))]
         slowest = sorted(one["timings"], key=lambda stage: -one["timings"][stage])[:3]
         parts = ", ".join(f"{s} {one['timings'][s]:.1f} → {two['timings'][s]:.1f}" for s in slowest)
         times = one["seconds"], two["seconds"]
