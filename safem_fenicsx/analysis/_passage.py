@@ -95,7 +95,7 @@ def first_passage(
 
     solution = outcome.attempt.result
     if solution.lost > study.tol / 10:
-        raise _extinction(study.system, passage.exits[len(named) :], solution.lost)
+        raise _extinction(study.system, solution.lost)
     for message in outcome.warnings:
         warn(message, AccuracyWarning)
     diagnostics = report(study, outcome, timings, solution.residual)
@@ -144,10 +144,10 @@ def _scout(
         traps = find_traps(system, np.vstack([start, landscape.wells]), np.zeros(1))
         exits = [*named, *map(trap_region, traps)]
         if reached(exits, start[None])[0]:
-            raise _extinction(system, exits[len(named) :], 1.0)
+            raise _extinction(system, 1.0)
         way = _way_to_target(system, landscape, start, exits, texts[0])
         if way.action > HOPELESS and len(named) == 1 and traps and not landscape.living:
-            raise _extinction(system, exits[len(named) :], 1.0)
+            raise _extinction(system, 1.0)
         if way.action > HOPELESS:
             raise SafemError(TOO_RARE)
     routes = plan_routes(
@@ -178,7 +178,7 @@ def _way_to_target(
     return min(ways, key=lambda way: way.action)
 
 
-def _extinction(system: System, traps: Sequence[Region], chance: float) -> ExtinctionError:
+def _extinction(system: System, chance: float) -> ExtinctionError:
     return ExtinctionError(
         f"With probability {min(chance, 1):.2g} a species dies out before the target is reached, "
         "so the mean time may be infinite. End those runs with a second condition, such as "
