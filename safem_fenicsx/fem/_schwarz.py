@@ -98,7 +98,7 @@ class _Factors:
             with configured(self._lu, factorisation_options(kind, self._block), {}):
                 order_by_blocks(self._lu, np.flatnonzero(np.isin(unknowns, starts)))
                 self._lu.setUp()
-        self._lu.setReusePreconditioner(True)
+        self._lu.setReusePreconditioner(True)  # or restoring the sink would factorise it again
 
     def add_solution(self, rhs: PETSc.Vec, x: PETSc.Vec) -> None:
         self._fetch.scatter(rhs, self._rhs)
