@@ -52,10 +52,12 @@ def dominant(
         if failures:
             raise failures[0]
         values = np.empty(eps.getConverged(), dtype=complex)
-        vectors = np.empty((len(values), space.size), dtype=complex)
+        vectors = np.zeros((len(values), space.size), dtype=complex)
         for k in range(len(values)):
             values[k] = eps.getEigenpair(k, real, imaginary)
-            vectors[k] = space.gather(real) + 1j * space.gather(imaginary)
+            vectors[k].real = space.gather(real)
+            if values[k].imag:
+                vectors[k].imag = space.gather(imaginary)
         return values, vectors
     finally:
         eps.destroy()
