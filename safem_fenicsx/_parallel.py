@@ -68,6 +68,16 @@ def concatenate(comm: MPI.Intracomm, part: np.ndarray) -> np.ndarray:
     return whole.reshape(-1, *part.shape[1:])
 
 
+def divided(comm: MPI.Intracomm, count: int, task: Callable[[slice], np.ndarray]) -> np.ndarray:
+    """The rows that ``task`` gives for all ``count`` items, each rank doing its share. Collective.
+
+    The task must not communicate, and its share may be empty.
+    """
+    with shared_failure(comm):
+        rows = task(share(comm, count))
+    return concatenate(comm, rows)
+
+
 def _portable(failure: BaseException | None) -> BaseException | None:
     try:
         return pickle.loads(pickle.dumps(failure))

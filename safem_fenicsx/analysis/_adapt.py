@@ -185,7 +185,7 @@ def _next_layout(
         target = max(target, inner / 8)
     insisting, obstacle = study.tol_given or study.settings.memory is not None, _NO_ROOM
     while target < inner / 1.3:
-        finer = refined(meshed, cover, latest.cell_errors, order, target)
+        finer = refined(meshed, cover, latest.cell_errors, order, target, study.comm)
         tree = finer.tree()
         cells = count_simplices(tree, finer.mirrored)
         if not insisting and unknowns(cells, dimension, study.degree) > _PATIENCE[dimension]:

@@ -145,7 +145,8 @@ def attempt(task: Task, meshed: Meshed, tried: int) -> Attempt[Passage]:
         absorption, leaks, let_out = _balance(task, solved, fields, into_traps, outlets)
         cells = np.array(
             [
-                cell_errors(rungs, study.degree) + jump_errors(task.course.seen, field, time)
+                cell_errors(rungs, study.degree, study.comm)
+                + jump_errors(task.course.seen, field, time)
                 for field, time, *rungs in zip(fields, times, *solved.rungs, strict=True)
             ]
         )

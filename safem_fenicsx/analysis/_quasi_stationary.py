@@ -168,10 +168,10 @@ def _attempt(
         change = 1.0 if A.unresolved or rates[-1] < 0 else abs(1 - rates[-2] / rates[-1])
         of_rate = at_least(coupling_errors(system, g, survival.local), change)
         of_rate += edge_errors(study, carved, space, g, survival.field)
-        of_density = cell_errors(fields, study.degree) + jump_errors(system, p)
+        of_density = cell_errors(fields, study.degree, study.comm) + jump_errors(system, p)
         of_density += sum(2 * coupling_errors(system, p, weight.local) for weight in weights)
         source = abs(rates[-1]) * np.abs(survival.field.values).mean(axis=1)
-        candidates = [walls.tails(p), wall_errors(walls, g, survival.local, source)]
+        candidates = [walls.tails(p, study.comm), wall_errors(walls, g, survival.local, source)]
         candidates += [wall_errors(walls, p, weight.local, 0.0) for weight in weights]
         tails = max(candidates, key=lambda one: one.masses.sum())
         tails = dataclasses.replace(tails, inside=carved.gathered(p.absolute_integrals()))

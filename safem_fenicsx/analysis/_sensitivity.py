@@ -174,7 +174,8 @@ def _attempt(
         for parameter, steps in zip(parameters, ladders, strict=True):
             size = max(steps[-1].absolute_integrals().sum(), _SLIGHT * parameter.strength)
             if steps[-1].values.any():
-                own = cell_errors(steps, study.degree) + jump_errors(study.system, steps[-1])
+                own = cell_errors(steps, study.degree, study.comm)
+                own += jump_errors(study.system, steps[-1])
                 errors.append(own / size)
                 envelope = np.maximum(envelope, np.abs(steps[-1].values) / size)
         worst = np.max(errors, axis=0)

@@ -217,9 +217,9 @@ def climb(
     with stage("estimate"):
         errors = errors + jump_errors(system, solution.field)
         if len(fields) > 1:
-            errors += cell_errors(fields, study.degree)
+            errors += cell_errors(fields, study.degree, study.comm)
         walls = artificial_walls(system, meshed)
-        tails = walls.tails(solution.field)
+        tails = walls.tails(solution.field, study.comm)
         if K.losses is not None:
             tails = with_outflow(tails, system, walls, solution.field)
     solution = dataclasses.replace(solution, wall_mass=float(tails.masses.sum()))

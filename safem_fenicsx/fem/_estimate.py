@@ -5,9 +5,12 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 
+from mpi4py import MPI
+
 import basix
 import numpy as np
 
+from safem_fenicsx._parallel import divided
 from safem_fenicsx.fem._coefficients import crossed, switches
 from safem_fenicsx.fem._field import CELL_TYPES, Field, basis, blocks, quadrature
 from safem_fenicsx.model._system import System
@@ -33,8 +36,8 @@ def difference(higher: Field, lower: Field) -> Field:
     return higher.with_values(higher.values - lower.of_degree(higher.degree).values)
 
 
-def cell_errors(solutions: Sequence[Field], degree: int) -> np.ndarray:
-    """(cells,) the L1 error of the solution of this degree, from those of its ``ladder``.
+def cell_errors(solutions: Sequence[Field], degree: int, comm: MPI.Intracomm) -> np.ndarray:
+    """(cells,) the L1 error of the solution of this degree, from its ``ladder``. Collective.
 
     The change from one degree to the next measures the error of the lower one. The higher one's
     is smaller by the factor that one degree gains. That factor is read twice, from the change
@@ -43,21 +46,24 @@ def cell_errors(solutions: Sequence[Field], degree: int) -> np.ndarray:
     The sum is the estimate. Half of it is placed where the solution is rough and so makes the
     error, and half where the error shows.
     """
-    best, volumes = solutions[-1], solutions[-1].mesh.volumes
-    changes = [
-        difference(higher, lower).absolute_integrals()
-        for lower, higher in itertools.pairwise(solutions)
-    ]
-    parts = bands(best) * volumes[:, None]
-    gain = np.minimum(parts[:, -1] / np.maximum(parts[:, -2], 1e-300), 1.0)
-    shown, made = changes[-1] * gain, parts[:, -1] * gain
+
+    def readings(cells: slice) -> np.ndarray:
+        fields = [solution.part(cells) for solution in solutions]
+        steps = [difference(higher, lower) for lower, higher in itertools.pairwise(fields)]
+        parts = bands(fields[-1])[:, -2:] * fields[-1].mesh.volumes[:, None]
+        return np.column_stack([parts, *(step.absolute_integrals() for step in steps)])
+
+    best = solutions[-1]
+    second, highest, *changes = divided(comm, len(best.values), readings).T
+    gain = np.minimum(highest / np.maximum(second, 1e-300), 1.0)
+    shown, made = changes[-1] * gain, highest * gain
     total = shown.sum()
     if len(changes) > 1:
         total = max(
             0.7 * total, changes[-1].sum() * min(1.0, changes[-1].sum() / changes[-2].sum())
         )
     if degree < best.degree:
-        total, shown, made = changes[-1].sum(), changes[-1], parts[:, -1]
+        total, shown, made = changes[-1].sum(), changes[-1], highest
     return _SAFETY[best.mesh.dimension] * total * (_shares(shown) + _shares(made)) / 2
 
 

@@ -89,6 +89,12 @@ class Field:
         """Values (cells, q) at the same reference points (q, d) of every cell."""
         return self.values[cells] @ basis(self.mesh.dimension, self.degree, reference).T
 
+    def part(self, cells: slice) -> "Field":
+        """The function on these cells alone."""
+        mesh = Simplices(self.mesh.vertices, self.mesh.cells[cells])
+        whole = len(mesh.cells) == len(self.values)  # then its volumes and locator are at hand
+        return self if whole else Field(mesh, self.degree, self.values[cells])
+
     def with_values(self, values: np.ndarray) -> "Field":
         """Another function of the same space."""
         return Field(self.mesh, self.degree, values)
@@ -104,8 +110,9 @@ class Field:
     def absolute_integrals(self) -> np.ndarray:
         """(cells,) the integral of the absolute value over each cell, to a few per cent."""
         points, weights = quadrature(self.mesh.dimension, 2 * self.degree + 1)
-        parts = blocks(len(self.values), len(weights))
-        means = np.concatenate([np.abs(self.at(points, part)) @ weights for part in parts])
+        means = np.empty(len(self.values))
+        for part in blocks(len(means), len(weights)):
+            means[part] = np.abs(self.at(points, part)) @ weights
         return means * self.mesh.volumes
 
     def normalised(self) -> "Field":

@@ -3,8 +3,11 @@
 import dataclasses
 from dataclasses import dataclass
 
+from mpi4py import MPI
+
 import numpy as np
 
+from safem_fenicsx._parallel import divided
 from safem_fenicsx.fem._field import Field
 from safem_fenicsx.meshing._grid import stretch
 from safem_fenicsx.meshing._layout import Meshed
@@ -67,25 +70,29 @@ class Walls:
     noise: np.ndarray
     pull: np.ndarray
 
-    def level(self, field: Field, depth: float) -> np.ndarray:
+    def level(self, field: Field, depth: float, facets: slice = slice(None)) -> np.ndarray:
         """(f,) the mean absolute value at this fraction of the way across the cuboid inside."""
         dimension = field.mesh.dimension
-        probes = (np.eye(dimension) + 1 / dimension) / 2 @ self.corners
-        points = probes - depth * (self.normals * self.sides[:, None])[:, None]
+        probes = (np.eye(dimension) + 1 / dimension) / 2 @ self.corners[facets]
+        points = probes - depth * (self.normals * self.sides[:, None])[facets, None]
         return np.abs(field(points.reshape(-1, dimension))).reshape(-1, dimension).mean(axis=1)
 
-    def tails(self, density: Field) -> Tails:
-        """Continue a density exponentially through every facet."""
+    def tails(self, density: Field, comm: MPI.Intracomm = MPI.COMM_SELF) -> Tails:
+        """Continue a density exponentially through every facet. Collective over ``comm``."""
+
+        def probed(facets: slice) -> np.ndarray:
+            return np.column_stack([self.level(density, at, facets) for at in (1e-6, 0.25, 0.5)])
+
         # Whether the density falls towards the wall, piles up against it or merely wiggles, its
         # length scale is that of what lies beyond. A drift that points inwards bounds it too.
-        levels = [np.maximum(self.level(density, depth), 1e-300) for depth in (1e-6, 0.25, 0.5)]
+        levels = np.maximum(divided(comm, len(self.cells), probed).T, 1e-300)
         seen = 4 * np.abs(np.diff(np.log(levels), axis=0)).mean(axis=0)
         driven = 0.5 * self.sides * self.pull / np.maximum(self.noise, 1e-300)
         decay = np.maximum(np.maximum(seen, driven), self.sizes / _LONGEST)  # across one cuboid
         # On a staircase, facets of different axes lead into the same space beyond.
         masses = levels[0] * self.areas * self.sides / decay * 2 / (density.mesh.dimension + 1)
-        centres = self.corners.mean(axis=1)
-        return Tails(centres, masses, self.sizes / decay, self.sizes, density.absolute_integrals())
+        inside = divided(comm, len(density.values), lambda c: density.part(c).absolute_integrals())
+        return Tails(self.corners.mean(axis=1), masses, self.sizes / decay, self.sizes, inside)
 
 
 def artificial_walls(system: System, meshed: Meshed, time: float = 0.0) -> Walls:

@@ -5,6 +5,8 @@ import dataclasses
 import functools
 import itertools
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.special
 
@@ -48,6 +50,7 @@ def place(
     paths: tuple[np.ndarray, ...],
     settings: Settings,
     tol: float,
+    comm: MPI.Intracomm = MPI.COMM_SELF,
 ) -> Layout:
     """Choose the region, the box and the cuboid sizes, as far as the settings leave them open.
 
@@ -58,6 +61,7 @@ def place(
         paths: Lines (k, d) that the mesh must cover although no sample may lie on them.
         settings: As ``with_defaults`` returns them.
         tol: The L1 error to aim at.
+        comm: The ranks that share the work.
     """
     graded, degree = settings.grading == "sqrt", settings.degree or 4
     ranges = np.maximum(extremes[1] - extremes[0], 1.0)
@@ -128,6 +132,7 @@ def place(
         order=degree + 1,
         budget=AIM[system.dimension] * tol,
         demands=demands,
+        comm=comm,
     )
 
 

@@ -74,7 +74,7 @@ def scout(
         # A well that the user's samples or starts missed still has its weight.
         paths = (*landscape.paths, *landscape.cycles, *landscape.wells[:, None])
         paths = paths if own else ranking.landscape.paths
-        layout = place(system, points, extremes, paths, settings, tol)
+        layout = place(system, points, extremes, paths, settings, tol, comm)
 
     warnings, wells = [], ranking.landscape.wells
     inside = ((wells >= layout.limits[0]) & (wells <= layout.limits[1])).all(axis=1)

@@ -1,9 +1,12 @@
 """The cheapest cuboid sizes that keep the error within a budget."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+
+from mpi4py import MPI
 
 import numpy as np
 
+from safem_fenicsx._parallel import shared_failure
 from safem_fenicsx.meshing._closure import count_simplices
 from safem_fenicsx.meshing._layout import Layout, Meshed
 from safem_fenicsx.meshing._region import Region, boxes
@@ -22,6 +25,7 @@ def cheapest(
     order: float,
     budget: float,
     demands: Callable[[np.ndarray, float], Region],
+    comm: MPI.Intracomm = MPI.COMM_SELF,
 ) -> Layout:
     """The layout of fewest simplices whose predicted error is within the budget.
 
@@ -38,31 +42,42 @@ def cheapest(
         budget: What the errors may add up to.
         demands: Given the parts' sizes as fractions of a new root, and the new root as a fraction
             of the old, the region that asks for them.
+        comm: The ranks that share the counting.
     """
+    uniform = (budget / (errors / sizes**order).sum()) ** (1 / order)
+    roots = largest.max() * _PHASES
+    if largest.max() / 3 < min(uniform, largest.min()):
+        roots = np.append(roots, min(uniform * 0.999, largest.min()))
 
-    def candidates() -> Iterator[Layout]:
-        uniform = (budget / (errors / sizes**order).sum()) ** (1 / order)
-        roots = largest.max() * _PHASES
-        if largest.max() / 3 < min(uniform, largest.min()):
-            roots = np.append(roots, min(uniform * 0.999, largest.min()))
-        for root in roots:
-            first = np.maximum(np.ceil(np.log2(root / largest) - 1e-6), 0)
-            options = root * 0.5 ** (first[:, None] + np.arange(_DEEPEST_STEP))
-            ratios = options / sizes[:, None]
-            costs = cuboids[:, None] * ratios ** -len(layout.spacing)
-            chosen = options[
-                np.arange(len(sizes)), _choose(costs, errors[:, None] * ratios**order, budget)
-            ]
-            root = chosen.max()
-            yield layout.replace(
-                spacing=layout.spacing * root, demands=demands(chosen / root, root)
-            )
+    def candidate(root: float) -> Layout:
+        first = np.maximum(np.ceil(np.log2(root / largest) - 1e-6), 0)
+        options = root * 0.5 ** (first[:, None] + np.arange(_DEEPEST_STEP))
+        ratios = options / sizes[:, None]
+        costs = cuboids[:, None] * ratios ** -len(layout.spacing)
+        chosen = options[
+            np.arange(len(sizes)), _choose(costs, errors[:, None] * ratios**order, budget)
+        ]
+        root = chosen.max()
+        return layout.replace(spacing=layout.spacing * root, demands=demands(chosen / root, root))
 
-    return min(candidates(), key=lambda one: count_simplices(one.tree(), one.mirrored))
+    def counted(k: int) -> tuple[float, int, Layout]:
+        one = candidate(roots[k])
+        return count_simplices(one.tree(), one.mirrored), k, one
+
+    with shared_failure(comm):
+        mine = map(counted, range(comm.rank, len(roots), comm.size))
+        count, k, own = min(mine, default=(np.inf, -1, layout))
+    best = min(comm.allgather((count, k)))[1]
+    return own if best == k else candidate(roots[best])
 
 
 def refined(
-    meshed: Meshed, cover: Region, cell_errors: np.ndarray, order: float, budget: float
+    meshed: Meshed,
+    cover: Region,
+    cell_errors: np.ndarray,
+    order: float,
+    budget: float,
+    comm: MPI.Intracomm,
 ) -> Layout:
     """A layout of the cover, nowhere coarser, on which the errors should add up to the budget."""
     tree, layout = meshed.tree, meshed.layout
@@ -88,6 +103,7 @@ def refined(
         order=order,
         budget=budget,
         demands=demands,
+        comm=comm,
     )
 
 

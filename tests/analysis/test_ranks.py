@@ -15,7 +15,13 @@ import pytest
 
 import safem_fenicsx as safem
 from safem_fenicsx import Settings, models
-from safem_fenicsx._parallel import shared_failure
+from safem_fenicsx._parallel import divided, shared_failure
+from safem_fenicsx.analysis._study import begin
+from safem_fenicsx.fem._estimate import cell_errors
+from safem_fenicsx.fem._field import Field, lagrange
+from safem_fenicsx.fem._tails import artificial_walls
+from safem_fenicsx.meshing._layout import build
+from safem_fenicsx.meshing._sizing import refined
 
 COMM = MPI.COMM_WORLD
 
@@ -63,6 +69,55 @@ def test_an_error_on_one_rank_is_raised_on_all():
     with pytest.raises(safem.ModelError, match="only here"), shared_failure(COMM):
         if COMM.rank == COMM.size - 1:
             raise safem.ModelError("only here")
+
+
+@pytest.mark.parametrize("count", [0, 1, 7])
+def test_divided_work_does_each_item_once_and_keeps_the_order(count):
+    items, done = np.arange(2.0 * count).reshape(count, 2), []
+
+    def squares(mine):
+        done.extend(range(count)[mine])
+        return items[mine] ** 2
+
+    assert np.array_equal(divided(COMM, count, squares), items**2)
+    assert COMM.allreduce(done) == list(range(count))
+
+
+def test_divided_work_that_fails_on_one_rank_fails_on_all():
+    def task(mine):
+        if mine.stop == 7:
+            raise MemoryError("in the last share")
+        return np.zeros(7)[mine]
+
+    with pytest.raises(MemoryError, match="last share"):
+        divided(COMM, 7, task)
+
+
+@pytest.mark.skipif(COMM.size == 1, reason="needs several ranks")
+@pytest.mark.parametrize(
+    ("network", "settings"),
+    [
+        (models.birth_death(), Settings(H=0, box={"X": (70, 130)})),  # fewer cells than ranks
+        (models.toggle_switch(), None),
+        (models.linear_chain(), None),
+    ],
+)
+def test_ranks_that_share_the_placement_and_the_estimate_find_what_one_does(network, settings):
+    def steps(comm):
+        study = begin(network, None, 0, settings, comm)
+        scouting = study.scout()
+        meshed = build(scouting.layout, comm, scouting.wells)
+        mesh, points = meshed.simplices, scouting.points
+        nodes = {k: mesh.points(lagrange(mesh.dimension, k).points) for k in (2, 3, 4)}
+        scaled = {k: (x - points.mean(axis=0)) / points.std(axis=0) for k, x in nodes.items()}
+        bells = [Field(mesh, k, np.exp(-(x**2).sum(axis=2) / 2)) for k, x in scaled.items()]
+        errors = cell_errors(bells, 4, comm)
+        tails = artificial_walls(study.system, meshed).tails(bells[-1], comm)
+        finer = refined(meshed, meshed.layout.cover, errors, 5, errors.sum() / 10, comm).tree()
+        return mesh.vertices, errors, tails.masses, tails.inside, *finer.corners()
+
+    for together, alone in zip(steps(COMM), steps(MPI.COMM_SELF), strict=True):
+        np.testing.assert_allclose(together, alone, rtol=1e-9, atol=1e-12 * alone.max())
 
 
 @pytest.mark.skipif(COMM.size == 1, reason="needs several ranks")
