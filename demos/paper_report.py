@@ -1,5 +1,7 @@
 """Tables and plots of what paper_studies.py computed, beside the figures that the paper prints."""
 
+from mpi4py import MPI
+
 import matplotlib.pyplot as plt
 import numpy as np
 from paper_studies import OREGONATOR, OREGONATOR_START
@@ -21,7 +23,7 @@ def report(results, run):
         chain_table(results["accuracy"])
     if "oregonator" in results:
         oregonator_table(results["oregonator"])
-        p = safem.load_density(run.oregonator_file("fine"))
+        p = safem.load_density(run.oregonator_file("fine"), comm=MPI.COMM_SELF)
         figure = oregonator_plot(p, results["oregonator"]["time_averages"], run.seed)
         figure.savefig(run.folder / "paper_oregonator.png", dpi=DPI)
         p.plot_slices("X3", log=True)[0].figure.savefig(run.folder / "paper_slices.png", dpi=DPI)
@@ -133,7 +135,14 @@ def oregonator_plot(p, averages, seed):
     figure, axes = plt.subplots(2, 2, figsize=(10, 7.2), layout="constrained")
     course, *planes = axes.flat
     run = safem.sampling.simulate(
-        OREGONATOR, starts=OREGONATOR_START, T=300, Q=4, B=1e3, sampler="gillespie", seed=seed
+        OREGONATOR,
+        starts=OREGONATOR_START,
+        T=300,
+        Q=4,
+        B=1e3,
+        sampler="gillespie",
+        seed=seed,
+        comm=MPI.COMM_SELF,
     )
     for name, average in zip(run.coordinates, averages, strict=True):
         course.plot(run.times - run.B, run[name] / average, label=name, linewidth=1)

@@ -5,6 +5,8 @@ python demos/readme_picture.py docs/figures/readme.png
 
 import argparse
 
+from mpi4py import MPI
+
 import matplotlib.pyplot as plt
 
 import safem_fenicsx as safem
@@ -16,6 +18,8 @@ arguments = parser.parse_args()
 network = safem.models.oregonator()
 run = safem.sampling.simulate(network, starts=network.initial, T=250, Q=5, B=100)
 p = safem.solve(network)
+if MPI.COMM_WORLD.rank > 0:  # each rank has the whole result, so one can draw it alone
+    raise SystemExit
 print(p)
 
 # Placed by hand, as automatic layouts take no account of the labels of 3D axes.

@@ -6,10 +6,13 @@
 
 Each part leaves its figures as JSON in the output folder, and is not computed again while that
 file is there. The tables and plots are made afresh each time. docs/paper.md discusses them.
+Under mpiexec the ranks share each solve, and rank 0 reports.
 """
 
 import argparse
 import json
+import os
+import sys
 import time
 from pathlib import Path
 
@@ -20,6 +23,7 @@ import paper_studies
 
 import safem_fenicsx as safem
 
+COMM = MPI.COMM_WORLD
 PARTS = ("levels", "duration", "radius", "accuracy", "oregonator", "adaptive")
 
 
@@ -36,24 +40,25 @@ def parse_arguments():
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(PARTS):
         parser.error(f"{', '.join(sorted(unknown))} is no part. Choose from {', '.join(PARTS)}.")
-    if MPI.COMM_WORLD.size > 1:
-        parser.error("the ranks would write the same files. Run it without mpiexec.")
     return arguments
 
 
 def cached(part, run):
     """The results of one part, from its file if it has one."""
     path = run.folder / f"{part}.json"
-    if not path.exists():
+    if not COMM.bcast(path.exists()):
         print(f"computing {part}", flush=True)
         start = time.process_time()
         results = getattr(paper_studies, part)(run)
         results["cpu_seconds"] = time.process_time() - start
-        path.write_text(json.dumps(results, indent=1))
-    return json.loads(path.read_text())
+        if COMM.rank == 0:
+            path.write_text(json.dumps(results, indent=1))
+    return json.loads(path.read_text()) if COMM.rank == 0 else None
 
 
 def main():
+    if COMM.rank > 0:
+        sys.stdout = open(os.devnull, "w")
     arguments = parse_arguments()
     # Results of another size or seed must not be taken for these.
     folder = arguments.output / f"{'quick' if arguments.quick else 'full'}-seed-{arguments.seed}"
@@ -64,8 +69,9 @@ def main():
     if "adaptive" in wanted:  # it measures the densities of that part
         wanted.add("oregonator")
     results = {part: cached(part, run) for part in PARTS if part in wanted}
-    paper_report.report(results, run)
-    print(f"The plots and data are in {folder}.")
+    if COMM.rank == 0:
+        paper_report.report(results, run)
+        print(f"The plots and data are in {folder}.")
 
 
 if __name__ == "__main__":

@@ -3,6 +3,8 @@
 import functools
 import importlib
 import re
+import sys
+from contextlib import suppress
 from types import ModuleType
 
 import numpy as np
@@ -53,3 +55,14 @@ def _check_scalars(scalar: type) -> None:
             f"PETSc was built for {np.dtype(scalar)} scalars, and float64 is needed. In the "
             f"DOLFINx Docker image, run `source dolfinx-real-mode`. {_REMEDY}"
         )
+
+
+def _start_with_the_other_ranks() -> None:
+    """PETSc starts on all ranks together, so it cannot wait for a solve that only some make."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    if mpi and mpi.Is_initialized() and not mpi.Is_finalized() and mpi.COMM_WORLD.size > 1:
+        with suppress(SafemError):  # it is raised again where DOLFINx is needed
+            require_dolfinx()
+
+
+_start_with_the_other_ranks()

@@ -3,6 +3,9 @@
 import functools
 import os
 import pickle
+import sys
+import time
+import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TypeVar
@@ -16,10 +19,24 @@ from safem_fenicsx._errors import SafemError
 
 T = TypeVar("T")
 
+_PATIENCE = 60.0  # seconds that a rank which has failed waits for the others to fail too
+
 
 def communicator(comm: MPI.Intracomm | None) -> MPI.Intracomm:
     """The communicator to use when the caller may have left it unset."""
-    return MPI.COMM_WORLD if comm is None else comm
+    if comm is None:
+        return MPI.COMM_WORLD
+    if isinstance(comm, MPI.Comm) and comm == MPI.COMM_NULL:
+        raise SafemError(
+            "comm is MPI.COMM_NULL: it has been freed, or this rank is no member of it. Call this "
+            "only on the ranks of a communicator, and free it after the last use of its results."
+        )
+    if not isinstance(comm, MPI.Comm) or comm.Is_inter():
+        raise SafemError(
+            "comm must be an intracommunicator of mpi4py, such as MPI.COMM_WORLD or "
+            f"MPI.COMM_SELF, not {comm!r:.80}."
+        )
+    return comm
 
 
 @functools.cache
@@ -33,6 +50,7 @@ def one_thread_per_rank() -> None:
 @contextmanager
 def shared_failure(comm: MPI.Intracomm) -> Iterator[None]:
     """Raise on every rank what any rank raises in the block, which must not communicate."""
+    communicator(comm)  # a result may outlive the one that it was computed on
     failure: BaseException | None = None
     try:
         yield
@@ -44,6 +62,33 @@ def shared_failure(comm: MPI.Intracomm) -> Iterator[None]:
     for other in failures:
         if other is not None:
             raise other
+
+
+@contextmanager
+def failing_together(comm: MPI.Intracomm) -> Iterator[None]:
+    """Let an error leave a block that communicates only if all ranks fail in it. Collective.
+
+    Otherwise the others wait in a call that cannot be interrupted, so the whole job is ended.
+    """
+    if comm.size == 1:
+        yield
+        return
+    spare = comm.Dup()
+    try:
+        yield
+    except BaseException:
+        everyone, deadline = spare.Ibarrier(), time.monotonic() + _PATIENCE
+        while not everyone.Test():
+            if time.monotonic() > deadline:
+                traceback.print_exc()
+                message = f"Rank {comm.rank} failed alone, and the others would wait for ever."
+                print(message, "Ending them all.", file=sys.stderr, flush=True)
+                time.sleep(0.5)  # or the launcher may drop the message
+                comm.Abort(1)
+            time.sleep(1e-3)
+        raise
+    finally:
+        spare.Free()
 
 
 def on_root(comm: MPI.Intracomm, task: Callable[[], T]) -> T:

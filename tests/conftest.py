@@ -1,4 +1,3 @@
-import gc
 import os
 import signal
 from pathlib import Path
@@ -22,11 +21,16 @@ def pytest_runtest_setup(item):
         pytest.skip("runs in the serial suite")
 
 
-def pytest_runtest_teardown(item):
-    # Destroying a PETSc or DOLFINx object communicates, so the ranks collect garbage together.
-    if COMM.size > 1 and not item.get_closest_marker("serial"):
-        gc.collect()
-        COMM.Barrier()
+@pytest.fixture(autouse=True)
+def petsc_objects():
+    """End the PETSc objects of a test that reaches below the analyses, as an analysis would."""
+    if COMM.size == 1:
+        yield
+        return
+    from safem_fenicsx.fem._lifetimes import petsc_scope
+
+    with petsc_scope(COMM):
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
 import numpy as np
-from petsc4py import PETSc
 
 from safem_fenicsx._errors import AccuracyWarning, MeshTooLargeError, warn
 from safem_fenicsx._progress import note, stage
 from safem_fenicsx.analysis._study import Study, slowest
+from safem_fenicsx.fem._lifetimes import petsc_scope
 from safem_fenicsx.fem._memory import unknowns
 from safem_fenicsx.fem._tails import Tails, growth, occupied
 from safem_fenicsx.meshing._closure import count_simplices
@@ -82,7 +82,8 @@ def adapt(
         study: The problem. Without ``settings.adapt``, the first mesh is the only one.
         layout: The first mesh's layout.
         attached_to: Points (n, d) in every part of the mesh that matters.
-        attempt: Solves on a mesh. What it returns must be the same on all ranks.
+        attempt: Solves on a mesh. What it returns must be the same on all ranks. The PETSc
+            objects that it makes end when it returns.
         quiet: Record the warning without issuing it.
     """
     best: tuple[Attempt[Result], Meshed] | None = None
@@ -91,8 +92,9 @@ def adapt(
     layout = _affordable_start(study, layout)
     while True:
         try:
-            meshed = build(layout, study.comm, attached_to, study.most_cuboids)
-            latest = attempt(meshed)
+            with petsc_scope(study.comm):
+                meshed = build(layout, study.comm, attached_to, study.most_cuboids)
+                latest = attempt(meshed)
         except MeshTooLargeError:
             # The plan may have counted on an iteration that fails, or that wells rule out.
             failed, study = study, replace(study, exact=True)
@@ -104,8 +106,6 @@ def adapt(
                 raise
             obstacle = _NO_ROOM
             break
-        finally:
-            PETSc.garbage_cleanup(study.comm)
         note(f"  mesh {len(history) + 1}: {latest.dofs:,} unknowns, error {latest.error:.1e}")
         history.append((latest.dofs, latest.error))
         if best is None or latest.error <= best[0].error or latest.obstacle:

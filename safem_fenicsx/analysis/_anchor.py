@@ -3,7 +3,6 @@
 import dataclasses
 
 import numpy as np
-from petsc4py import PETSc
 
 from safem_fenicsx._errors import warn
 from safem_fenicsx._parallel import on_root
@@ -14,6 +13,7 @@ from safem_fenicsx.analysis._stationary import Solution, climb, conclude
 from safem_fenicsx.analysis._study import Study
 from safem_fenicsx.fem._estimate import ladder
 from safem_fenicsx.fem._field import Field
+from safem_fenicsx.fem._lifetimes import petsc_scope
 from safem_fenicsx.fem._motion import touching, wall_planes
 from safem_fenicsx.fem._reuse import Reuse
 from safem_fenicsx.meshing._scouting import Scouting
@@ -32,7 +32,7 @@ _NODES = 6  # earlier solutions that a first guess is extrapolated from
 
 
 class Anchor:
-    """Solves on the mesh of one full solve, for as long as that meets the tolerance. Collective."""
+    """Solves on the mesh of a full solve, while that meets the tolerance. Collective; close it."""
 
     def __init__(self, study: Study, scouting: Scouting, outcome: Outcome[Solution]) -> None:
         self._study, self._scouting, self._outcome = study, scouting, outcome
@@ -70,18 +70,20 @@ class Anchor:
         scouting = dataclasses.replace(self._scouting, landscape=landscape, samples=None)
         return conclude(study, scouting, Outcome(attempt, meshed, 1, ()), timings), landscape
 
+    def close(self) -> None:
+        """Free the matrices and factorisations."""
+        self._reuse.close()
+
     def _attempt(self, study: Study, wells: np.ndarray, value: float) -> Attempt[Solution]:
         meshed, degrees, fields = self._outcome.meshed, ladder(study.degree), {}
         if len(wells) == len(self._scouting.wells) == 1:
             wells = self._scouting.wells  # the same pin keeps the matrices close
         rungs = factorisations(study, meshed, wells, degrees, reused=False, earlier=self._reuse)
         guesses = _extrapolated(self._solutions, value)
-        try:
+        with petsc_scope(study.comm):
             attempt = climb(
                 study, meshed, rungs, lambda _, K, p, __: fields.update({p.degree: p}), guesses
             )
-        finally:
-            PETSc.garbage_cleanup(study.comm)
         self._solutions[value] = fields
         return attempt
 

@@ -16,6 +16,7 @@ from safem_fenicsx.analysis._study import Study
 from safem_fenicsx.fem._escape import Escape, escape
 from safem_fenicsx.fem._field import Field, lagrange
 from safem_fenicsx.fem._forms import make_operator
+from safem_fenicsx.fem._lifetimes import owned
 from safem_fenicsx.fem._losses import Loss
 from safem_fenicsx.fem._null_vector import pinned
 from safem_fenicsx.fem._space import Space
@@ -153,13 +154,12 @@ def stopping(
         bordered = np.where(votes.any(axis=1), votes.argmax(axis=1), len(carved.exits))
         for number in np.unique(bordered):
             # Apart from A, whose columns cancel only to rounding.
-            drain = A.duplicate()
+            drain = owned(A.duplicate())
             _part(loss, bordered == number).adder(space)(drain, 0.0)
             intakes[number] += free * space.product(drain, free, transposed=True)
             A.axpy(1.0, drain, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
             drain.destroy()
     if not np.any(intakes):
-        A.destroy()
         raise SolverError(
             "The mesh does not reach the states that end a run. Widen the box, or leave it unset."
         )

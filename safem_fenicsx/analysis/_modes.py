@@ -1,6 +1,5 @@
 """The slowest modes on one mesh: −A r = λ M r, and the left vectors that weigh their errors."""
 
-from contextlib import ExitStack
 from dataclasses import dataclass
 
 import numpy as np
@@ -63,12 +62,10 @@ def slowest_modes(
 ) -> Found:
     """The modes that live in the ``core`` (cells,) of the mesh. Collective."""
     method = study.method(len(meshed.cuboids), space.degree)
-    with ExitStack() as held:
-        A, M = make_operator(study.system, space).matrix(study.system), mass_matrix(space)
-        held.callback(M.destroy)
-        rare = _rare_modes(study, meshed, space, search, A, M)
-        A.axpy(search.shift, M, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        solver = held.enter_context(LinearSolver(A, method, space))
+    A, M = make_operator(study.system, space).matrix(study.system), mass_matrix(space)
+    rare = _rare_modes(study, meshed, space, search, A, M)
+    A.axpy(search.shift, M, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+    with LinearSolver(A, method, space) as solver:
         extra = 3
         while True:
             count = min(search.count + extra, space.size - 2)
@@ -93,8 +90,10 @@ def slowest_modes(
                 radius >= abs(modes[-1].value.real + 1j * search.frequency - search.shift)
             )
             if complete or extra > _MOST_EXTRA or count == space.size - 2:
-                return Found(modes, complete, solver.residual)
+                break
             extra = 2 * extra + 4
+    M.destroy()
+    return Found(modes, complete, solver.residual)
 
 
 def _nearest(

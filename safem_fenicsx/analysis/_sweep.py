@@ -7,16 +7,15 @@ own error estimate, until one of them finds it wanting. Those beyond are treated
 import time
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
 
 from mpi4py import MPI
 
 import numpy as np
-from petsc4py import PETSc
 
 from safem_fenicsx._errors import SafemError, SafemWarning, warn
-from safem_fenicsx._parallel import communicator, shared_failure
+from safem_fenicsx._parallel import communicator, failing_together, shared_failure
 from safem_fenicsx._progress import note, showing, stage, stopwatch
 from safem_fenicsx._settings import Settings, check_arguments
 from safem_fenicsx.analysis._adapt import adapt
@@ -122,13 +121,14 @@ def sweep(
         while stretches:
             stretch = stretches.pop()
             middle = len(stretch) // 2
-            anchor = None  # its factorisations make way for the next
-            PETSc.garbage_cleanup(comm)
             anchor = solve_at(stretch[middle])
-            for side in (stretch[middle + 1 :], stretch[:middle][::-1]):
-                while side and anchor and reuse_at(side[0], anchor):
-                    side.pop(0)
-                stretches += [sorted(side)] if side else []
+            sides = stretch[middle + 1 :], stretch[:middle][::-1]
+            if anchor is not None:
+                with closing(anchor), failing_together(comm):
+                    for side in sides:
+                        while side and reuse_at(side[0], anchor):
+                            side.pop(0)
+            stretches += [sorted(side) for side in sides if side]
 
     failures = dict(sorted(found.failures.items()))
     if not found.densities:

@@ -1,6 +1,7 @@
 """The dominant eigenvalues of an operator that is known only by its action, from SLEPc."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,27 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from safem_fenicsx._progress import stage
+from safem_fenicsx.fem._lifetimes import destroy, owned
 from safem_fenicsx.fem._linear import configured
 from safem_fenicsx.fem._space import Unknowns
+
+
+@dataclass(eq=False)
+class _Action:
+    """A context for PETSc's Python matrix. It keeps an error, which cannot pass through C."""
+
+    apply: Callable[[PETSc.Vec, PETSc.Vec], None]
+    failure: BaseException | None = None
+
+    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        if self.failure is None:
+            try:
+                return self.apply(x, y)
+            except (Exception, KeyboardInterrupt) as error:
+                self.failure = error
+                for handle in (matrix, x, y):  # the traceback holds them
+                    owned(handle)
+        x.copy(y)
 
 
 def dominant(
@@ -28,37 +48,23 @@ def dominant(
         defaults: SLEPc's options, such as ``eps_nev``.
         options: The user's, which win.
     """
-    failures: list[BaseException] = []
-
-    class Action:
-        def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-            try:
-                if not failures:
-                    apply(x, y)
-            except (Exception, KeyboardInterrupt) as error:  # it cannot pass through SLEPc's C
-                failures.append(error)
-            if failures:
-                x.copy(y)
-
-    real, imaginary = space.vector(), space.vector()
-    action = PETSc.Mat().createPython((real.getSizes(),) * 2, Action(), comm=space.comm)
-    eps = SLEPc.EPS().create(space.comm)
-    eps.setOperators(action)
+    real, imaginary, action = space.vector(), space.vector(), _Action(apply)
+    sizes = (real.getSizes(),) * 2
+    matrix = owned(PETSc.Mat().createPython(sizes, action, comm=space.petsc_comm))
+    eps = owned(SLEPc.EPS().create(space.petsc_comm))
+    eps.setOperators(matrix)
     eps.setProblemType(SLEPc.EPS.ProblemType.NHEP)
     eps.setInitialSpace(space.vector(guess))
-    try:
-        with stage("solve"), configured(eps, defaults, options or {}):
-            eps.solve()
-        if failures:
-            raise failures[0]
-        values = np.empty(eps.getConverged(), dtype=complex)
-        vectors = np.zeros((len(values), space.size), dtype=complex)
-        for k in range(len(values)):
-            values[k] = eps.getEigenpair(k, real, imaginary)
-            vectors[k].real = space.gather(real)
-            if values[k].imag:
-                vectors[k].imag = space.gather(imaginary)
-        return values, vectors
-    finally:
-        eps.destroy()
-        action.destroy()
+    with stage("solve"), configured(eps, defaults, options or {}):
+        eps.solve()
+    if action.failure is not None:
+        raise action.failure
+    values = np.empty(eps.getConverged(), dtype=complex)
+    vectors = np.zeros((len(values), space.size), dtype=complex)
+    for k in range(len(values)):
+        values[k] = eps.getEigenpair(k, real, imaginary)
+        vectors[k].real = space.gather(real)
+        if values[k].imag:
+            vectors[k].imag = space.gather(imaginary)
+    destroy(eps, matrix, real, imaginary)
+    return values, vectors

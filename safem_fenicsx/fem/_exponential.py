@@ -6,6 +6,7 @@ a rate that does not depend on the stiffness, and one factorisation and one basi
 
 import functools
 from contextlib import ExitStack
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -15,6 +16,7 @@ from safem_fenicsx._errors import SolverError
 from safem_fenicsx._parallel import concatenate
 from safem_fenicsx._progress import stage
 from safem_fenicsx.fem._field import lagrange
+from safem_fenicsx.fem._lifetimes import destroy
 from safem_fenicsx.fem._linear import LinearSolver, Method
 from safem_fenicsx.fem._space import Space
 
@@ -26,7 +28,7 @@ _MOST_CUTS = 12
 
 def l1_weights(space: Space, M: PETSc.Mat) -> np.ndarray:
     """Positive weights (size,) that sum the absolute unknowns to about the L1 norm. Collective."""
-    diagonal = space.gather(M.getDiagonal())
+    diagonal = space.gather(M.getDiagonal(space.vector()))
     return diagonal * (space.simplices.volumes.sum() / diagonal.sum())
 
 
@@ -47,14 +49,15 @@ class Exponential:
         self._space, self._M, self._A, self._method = space, M, A, method
         self._weights = l1_weights(space, M)[space.owned]
         self._powers = _power_integrals(space, M)
+        self._work = space.vector(), space.vector()
         self._held = ExitStack()
         self._factorise(step)
 
     def __enter__(self) -> "Exponential":
         return self
 
-    def __exit__(self, *failure: object) -> None:
-        self._held.close()
+    def __exit__(self, *failure: Any) -> None:
+        self._held.__exit__(*failure)
 
     def advance(
         self, starts: np.ndarray, since: float, times: np.ndarray, tols: np.ndarray
@@ -111,7 +114,7 @@ class Exponential:
         self, start: np.ndarray, stops: np.ndarray, tol: float, *, leading: bool = False
     ) -> tuple[np.ndarray, np.ndarray, int]:
         """This rank's part of the states at the stops, their errors, and the size of the basis."""
-        total, x, y = self._space.comm.allreduce, self._space.vector(), self._space.vector()
+        total, (x, y) = self._space.comm.allreduce, self._work
         # Orthogonal in M, which keeps the projected problem as stable as the whole one.
         basis, duals = np.empty((2, _LARGEST_BASIS + 1, len(start)))
         H, spans = np.zeros((_LARGEST_BASIS + 1, _LARGEST_BASIS)), stops * (_REACH / self._step)
@@ -168,14 +171,10 @@ def _power_integrals(space: Space, M: PETSc.Mat) -> np.ndarray:
     mesh = space.simplices
     nodes = np.empty((space.size, mesh.dimension))
     nodes[space.dofs] = mesh.points(lagrange(mesh.dimension, space.degree).points)
-    result = space.vector()
-
-    def integrals(values: np.ndarray) -> np.ndarray:
-        M.mult(space.vector(values), result)
-        return result.array_r.copy()
-
     centred = (nodes - np.median(nodes, axis=0)).T
-    return np.array([[integrals(x**power) for x in centred] for power in range(3)])
+    return np.array(
+        [[space.product(M, x**power)[space.owned] for x in centred] for power in range(3)]
+    )
 
 
 def _variance_errors(sums: np.ndarray, changes: np.ndarray) -> np.ndarray:
@@ -207,6 +206,5 @@ def _coefficients(H: np.ndarray, spans: np.ndarray) -> np.ndarray:
     for row, span in zip(columns, spans, strict=True):
         exponential.setScale(span, 1.0)
         row[:] = exponential.evaluateFunctionMatVec(argument, column).array_r
-    for made in (exponential, argument, column):
-        made.destroy()
+    destroy(exponential, argument, column)
     return columns

@@ -12,7 +12,7 @@ from safem_fenicsx.meshing._search import locator
 from safem_fenicsx.meshing._simplices import Simplices
 
 CELL_TYPES = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
-_BLOCK = 1 << 19  # points handled at once, which bounds the memory of temporaries
+_BLOCK = 1 << 19  # points handled at once, which bounds the memory of destroy
 
 
 @functools.cache

@@ -23,6 +23,7 @@ from safem_fenicsx._errors import SolverError
 from safem_fenicsx._parallel import shared_failure
 from safem_fenicsx._progress import stage
 from safem_fenicsx.fem._coefficients import Propensities, propensities
+from safem_fenicsx.fem._lifetimes import owned
 from safem_fenicsx.fem._space import Space, Unknowns
 from safem_fenicsx.fem._sparsity import empty_matrix
 from safem_fenicsx.model._system import System
@@ -102,7 +103,7 @@ def assemble(form: dolfinx.fem.Form, space: Unknowns, into: PETSc.Mat | None = N
         elif isinstance(space, Space) and space.size >= _WORTH_A_PATTERN:
             into = empty_matrix(space)
         else:
-            into = dolfinx.fem.petsc.create_matrix(form)
+            into = owned(dolfinx.fem.petsc.create_matrix(form))
         dolfinx.fem.petsc.assemble_matrix(into, form)
         into.assemble()
         return into

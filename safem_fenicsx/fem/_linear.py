@@ -12,6 +12,7 @@ from petsc4py import PETSc
 from safem_fenicsx._errors import MeshTooLargeError, SolverError
 from safem_fenicsx._progress import note, stage
 from safem_fenicsx.fem._blocks import block_starts, order_by_blocks
+from safem_fenicsx.fem._lifetimes import destroy, owned
 from safem_fenicsx.fem._space import Unknowns
 
 _PREFIXES = (f"safem{count}_" for count in itertools.count())
@@ -52,11 +53,11 @@ class LinearSolver:
     """
 
     def __init__(self, matrix: PETSc.Mat, method: Method, space: Unknowns | None = None) -> None:
-        self.matrix, self._method, self._space = matrix, method, space
+        self.matrix, self._method, self._space = owned(matrix), method, space
         self._left = [("preconditioned", context) for context in method.preconditioners]
         self._left += [(kind, None) for kind in method.chain]
         self.preconditioner: Any = None
-        self.ksp = PETSc.KSP()
+        self.ksp = owned(PETSc.KSP().create(matrix.getComm()))
         self.kind: str = ""
         self.residual = 0.0
         self._next_method("")
@@ -64,7 +65,7 @@ class LinearSolver:
     def solve(self, rhs: PETSc.Vec, solution: PETSc.Vec, *, transposed: bool = False) -> None:
         """Solve, taking what ``solution`` holds as the first guess."""
         with stage("solve"):
-            guess = solution.copy()
+            guess = solution.array_r.copy()
             while True:
                 (self.ksp.solveTranspose if transposed else self.ksp.solve)(rhs, solution)
                 residual = backward_error(self.matrix, solution, rhs, transposed)
@@ -75,7 +76,7 @@ class LinearSolver:
                 gave_way = self.preconditioner and self.ksp.getConvergedReason() == _OUT_OF_STEPS
                 failure = f"left a relative residual of {residual:.1e}"
                 self._next_method("would be slow here" if gave_way else failure)
-                guess.copy(solution)
+                solution.array[:] = guess
 
     @property
     def setting(self) -> str:
@@ -87,9 +88,11 @@ class LinearSolver:
     def __enter__(self) -> "LinearSolver":
         return self
 
-    def __exit__(self, *failure: object) -> None:
-        self.ksp.destroy()
-        self.matrix.destroy()
+    def __exit__(self, failure: type | None, *_: object) -> None:
+        # Freeing factors is collective, so after an error it is left to the scope.
+        if failure is None:
+            self.ksp.destroy()
+            self.matrix.destroy()
 
     def _name(self) -> str:
         return type(self.preconditioner).__name__ if self.preconditioner else self.kind
@@ -119,7 +122,7 @@ class LinearSolver:
     def _set_up(self, defaults: dict[str, Any]) -> str:
         """Prepare the current method, and say what went wrong, if anything."""
         self.ksp.destroy()
-        self.ksp = PETSc.KSP().create(self.matrix.getComm())
+        self.ksp.create(self.matrix.getComm())
         self.ksp.setOperators(self.matrix)
         defaults |= _defaults(self.kind, self.matrix, self._method)
         with stage("factorisation"), configured(self.ksp, defaults, self._method.options):
@@ -218,7 +221,8 @@ def backward_error(
     matrix: PETSc.Mat, solution: PETSc.Vec, rhs: PETSc.Vec | None = None, transposed: bool = False
 ) -> float:
     """‖A x − b‖ against the size of the terms that should cancel, ‖diag(A) x‖ + ‖b‖."""
-    residual, terms = solution.duplicate(), matrix.getDiagonal(solution.duplicate())
+    residual, terms = owned(solution.duplicate()), owned(solution.duplicate())
+    matrix.getDiagonal(terms)
     (matrix.multTranspose if transposed else matrix.mult)(solution, residual)
     terms.pointwiseMult(terms, solution)
     scale = terms.norm()
@@ -226,4 +230,5 @@ def backward_error(
         residual.axpy(-1.0, rhs)
         scale += rhs.norm()
     error = residual.norm() / scale if scale else 0.0
+    destroy(residual, terms)
     return error if np.isfinite(error) else np.inf

@@ -9,6 +9,7 @@ from contextlib import ExitStack
 import numpy as np
 from petsc4py import PETSc
 
+from safem_fenicsx.fem._lifetimes import owned
 from safem_fenicsx.fem._prolongation import Prolongation
 from safem_fenicsx.fem._space import Space
 
@@ -24,7 +25,7 @@ class Multigrid:
     """
 
     def __init__(self, coarse: Space, fine: Space, below: PETSc.PC, *, rough: bool) -> None:
-        self._coarse, self._fine, self._below, self._rough = coarse, fine, below, rough
+        self._coarse, self._fine, self._below, self._rough = coarse, fine, owned(below), rough
         self._seam: _Seam | None = None
         self._made = ExitStack()
 
@@ -32,14 +33,14 @@ class Multigrid:
         self._matrix = pc.getOperators()[0]
         self._prolongation = Prolongation(self._coarse, self._fine)
         self._work = self._coarse.vector(), self._coarse.vector()
-        # Left to Python's collector, the lower levels are never freed on several ranks.
+        # The lower levels make room as soon as this one is done with.
         for held in (self._below, self._matrix, *self._work):
             self._made.callback(held.destroy)
         # This context outlives its use when it gives way to a factorisation, which needs the room.
         self._made.callback(delattr, self, "_prolongation")
         self._coarse_solve = self._below.apply
         if self._rough:
-            inner = PETSc.KSP().create(self._coarse.comm)
+            inner = PETSc.KSP().create(self._coarse.petsc_comm)
             self._made.callback(inner.destroy)
             inner.setPC(self._below)
             inner.setType("fgmres")
@@ -74,7 +75,7 @@ class _Seam:
         own = (space.dofs >= space.owned.start) & (space.dofs < space.owned.stop)
         shared = own & ~own.all(axis=1, keepdims=True)
         unknowns = np.unique(space.dofs[shared])
-        rows = PETSc.IS().createGeneral(unknowns, comm=space.comm)
+        rows = PETSc.IS().createGeneral(unknowns, comm=space.petsc_comm)
         self._local = unknowns - space.owned.start
         self._rows, self._block = matrix.createSubMatrix(rows), matrix.createSubMatrix(rows, rows)
         self._work = self._block.createVecs()

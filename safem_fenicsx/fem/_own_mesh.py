@@ -8,6 +8,7 @@ from safem_fenicsx._errors import SafemError
 from safem_fenicsx._parallel import concatenate, on_root
 from safem_fenicsx.fem._coefficients import propensities
 from safem_fenicsx.fem._forms import assemble, compile_form, weak_form
+from safem_fenicsx.fem._lifetimes import petsc_scope
 from safem_fenicsx.fem._linear import Method
 from safem_fenicsx.fem._mixture import mixture
 from safem_fenicsx.fem._null_vector import null_vector, pinned
@@ -41,7 +42,7 @@ def stationary_function(network: Network, V: dolfinx.fem.FunctionSpace) -> dolfi
     Negative values are kept, and nothing estimates the error: the mesh is the caller's choice.
     """
     space = Unknowns(V, V.mesh.comm)
-    matrix = assemble(compile_form(fokker_planck_form(network, V), space.comm), space)
+    form = compile_form(fokker_planck_form(network, V), space.comm)
     wells = on_root(space.comm, lambda: survey(reduce(network))).wells
     own = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local, : wells.shape[1]]
     nodes = concatenate(space.comm, own)
@@ -51,7 +52,7 @@ def stationary_function(network: Network, V: dolfinx.fem.FunctionSpace) -> dolfi
     local = dolfinx.fem.assemble_vector(test)
     local.scatter_reverse(dolfinx.la.InsertMode.add)
     integrals = concatenate(space.comm, local.array[: len(own)].copy())
-    with pinned(matrix, space, pins, Method()) as K:
+    with petsc_scope(space.comm), pinned(assemble(form, space), space, pins, Method()) as K:
         unknowns = null_vector(K) if len(pins) == 1 else mixture(K, integrals).unknowns
         K.residual(unknowns)
     return space.function(unknowns / (unknowns @ integrals))

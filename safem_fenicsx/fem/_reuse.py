@@ -9,6 +9,7 @@ from safem_fenicsx._progress import stage
 from safem_fenicsx.fem._coefficients import switches
 from safem_fenicsx.fem._field import quadrature
 from safem_fenicsx.fem._forms import Operator
+from safem_fenicsx.fem._lifetimes import owned
 from safem_fenicsx.fem._linear import LinearSolver
 from safem_fenicsx.model._system import System
 
@@ -58,9 +59,11 @@ class Reuse:
             weights = space.comm.bcast(_combination([old for old, _ in known], rates))
             if weights is None:
                 matrix = form.matrix(system)
-                known[:] = [*known, (rates, matrix.copy())][-_MOST_MATRICES:]
+                known.append((rates, matrix.copy()))
+                if len(known) > _MOST_MATRICES:
+                    known.pop(0)[1].destroy()
                 return matrix
-            matrix = known[0][1].duplicate()
+            matrix = owned(known[0][1].duplicate())
             for weight, (_, old) in zip(weights, known, strict=True):
                 matrix.axpy(weight, old, structure=PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
             return matrix
@@ -69,7 +72,19 @@ class Reuse:
         """Keep the solver's factorisation, if it has made one of its own."""
         large = solver.matrix.getSize()[0] >= _WORTH_KEEPING
         if self.roomy and large and solver.kind in ("direct", "mixed"):
+            if degree in self.factors:
+                self.factors[degree].factors.destroy()
             self.factors[degree] = Stale(solver.ksp.getPC())
+
+    def close(self) -> None:
+        """Destroy what is kept, which outlives the scope of each solve."""
+        for stale in self.factors.values():
+            stale.factors.destroy()
+        for known in self.matrices.values():
+            for _, matrix in known:
+                matrix.destroy()
+        for kept in (self.forms, self.factors, self.matrices):
+            kept.clear()
 
 
 def _combination(known: list[np.ndarray], wanted: np.ndarray) -> np.ndarray | None:

@@ -16,6 +16,7 @@ from petsc4py import PETSc
 
 from safem_fenicsx._parallel import shared_failure
 from safem_fenicsx.fem._blocks import block_starts, order_by_blocks
+from safem_fenicsx.fem._lifetimes import owned
 from safem_fenicsx.fem._linear import configured, factorisation_options
 from safem_fenicsx.fem._parts import Part, parts
 from safem_fenicsx.fem._space import Space
@@ -78,7 +79,7 @@ class _Factors:
     def __init__(self, block: PETSc.Mat, space: Space, part: Part) -> None:
         self._block, self._part, self._is_whole = block, part, len(part.unknowns) == space.size
         self._rhs, self._solution = block.createVecs()
-        self._fetch = PETSc.Scatter().create(space.vector(), _rows(part), self._rhs, None)
+        self._fetch = owned(PETSc.Scatter().create(space.vector(), _rows(part), self._rhs, None))
         self._lu = PETSc.PC().create(PETSc.COMM_SELF)
 
     def factorise(self, kind: str, starts: np.ndarray, pin: int, sink: float) -> None:
@@ -108,7 +109,7 @@ class _Factors:
         self._fetch.scatter(self._solution, x, addv=True, mode=PETSc.ScatterMode.REVERSE)
 
     def destroy(self) -> None:
-        for held in (self._lu, self._fetch, self._block):
+        for held in (self._lu, self._fetch, self._block, self._rhs, self._solution):
             held.destroy()
 
     def _set_diagonal(self, row: int, value: float) -> None:

@@ -14,6 +14,7 @@ from petsc4py import PETSc
 from safem_fenicsx._parallel import concatenate
 from safem_fenicsx._progress import stage
 from safem_fenicsx.fem._field import Field, basis_means
+from safem_fenicsx.fem._lifetimes import destroy, owned
 from safem_fenicsx.meshing._distribute import distribute
 from safem_fenicsx.meshing._simplices import Simplices
 
@@ -40,10 +41,15 @@ class Unknowns:
         """This rank's part of the unknowns."""
         return slice(*self.V.dofmap.index_map.local_range)
 
+    @property
+    def petsc_comm(self) -> MPI.Intracomm:
+        """The mesh's own copy of ``comm``, which keeps our PETSc objects apart from all others."""
+        return self.V.mesh.comm
+
     def vector(self, whole: np.ndarray | None = None) -> PETSc.Vec:
         """A distributed vector: zero, or with the given values (size,)."""
         sizes = (self.owned.stop - self.owned.start, self.size)
-        vector = PETSc.Vec().create(self.comm)
+        vector = owned(PETSc.Vec().create(self.petsc_comm))
         vector.setSizes(sizes)
         vector.setUp()
         vector.array[:] = 0.0 if whole is None else whole[self.owned]
@@ -57,9 +63,11 @@ class Unknowns:
         self, matrix: PETSc.Mat, whole: np.ndarray, *, transposed: bool = False
     ) -> np.ndarray:
         """A matrix, or its transpose, times values (size,)."""
-        result = self.vector()
-        (matrix.multTranspose if transposed else matrix.mult)(self.vector(whole), result)
-        return self.gather(result)
+        factor, result = self.vector(whole), self.vector()
+        (matrix.multTranspose if transposed else matrix.mult)(factor, result)
+        values = self.gather(result)
+        destroy(factor, result)
+        return values
 
     def function(self, whole: np.ndarray) -> dolfinx.fem.Function:
         """The DOLFINx function whose unknowns are ``whole`` (size,)."""

@@ -11,6 +11,7 @@ import scipy.sparse
 from petsc4py import PETSc
 
 from safem_fenicsx._errors import MeshTooLargeError
+from safem_fenicsx.fem._lifetimes import owned
 from safem_fenicsx.fem._space import Space
 
 
@@ -19,10 +20,10 @@ def empty_matrix(space: Space) -> PETSc.Mat:
     own, others = _pattern(space)
     sizes = (space.owned.stop - space.owned.start, space.size)
     arrays = own if space.comm.size == 1 else (own, others)
-    matrix = PETSc.Mat().createAIJWithArrays((sizes, sizes), arrays, comm=space.comm)
+    matrix = owned(PETSc.Mat().createAIJWithArrays((sizes, sizes), arrays, comm=space.petsc_comm))
     ghosts = space.V.dofmap.index_map.ghosts
     numbers = np.append(np.arange(space.owned.start, space.owned.stop), ghosts)
-    numbering = PETSc.LGMap().create(numbers.astype(PETSc.IntType), comm=space.comm)
+    numbering = PETSc.LGMap().create(numbers.astype(PETSc.IntType), comm=space.petsc_comm)
     matrix.setLGMap(numbering, numbering)
     numbering.destroy()
     matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, True)

@@ -8,6 +8,7 @@ from petsc4py import PETSc
 from safem_fenicsx._errors import SolverError
 from safem_fenicsx._progress import stage
 from safem_fenicsx.fem._exponential import l1_weights
+from safem_fenicsx.fem._lifetimes import destroy, owned
 from safem_fenicsx.fem._linear import Method, configured
 from safem_fenicsx.fem._space import Space
 
@@ -65,8 +66,8 @@ class Stepper:
     ) -> tuple[np.ndarray, int]:
         """The unknowns at the stops, and the number of steps. ``tol`` bounds each one's error."""
         space, M, length = self._space, self._M, stops[-1] - since
-        state, J, P = space.vector(unknowns), M.copy(), M.copy()
-        ts = PETSc.TS().create(space.comm)
+        state, J, P = space.vector(unknowns), owned(M.copy()), owned(M.copy())
+        ts = owned(PETSc.TS().create(space.petsc_comm))
         latest: dict[float, PETSc.Mat] = {}
         factorised = [np.nan]
 
@@ -104,18 +105,16 @@ class Stepper:
         ts.setTolerances(rtol=0.0, atol=space.vector(tol / (space.size * self._weights)))
         ts.setTimeStep(0.02 * (stops[0] - since) / length)
         found = []
-        try:
-            with stage("stepping"), configured(ts, _defaults(space, tol), self._options):
-                for stop in stops:
-                    if (stop - since) / length > ts.getTime() + 1e-13:
-                        ts.setMaxTime((stop - since) / length)
-                        ts.solve(state)
-                        _require_success(ts, stop)
-                    found.append(space.gather(state))
-            return np.array(found), ts.getStepNumber()
-        finally:
-            for made in (ts, J, P):
-                made.destroy()
+        with stage("stepping"), configured(ts, _defaults(space, tol), self._options):
+            for stop in stops:
+                if (stop - since) / length > ts.getTime() + 1e-13:
+                    ts.setMaxTime((stop - since) / length)
+                    ts.solve(state)
+                    _require_success(ts, stop)
+                found.append(space.gather(state))
+        steps = ts.getStepNumber()
+        destroy(ts, J, P, state)
+        return np.array(found), steps
 
 
 def _defaults(space: Space, tol: float) -> dict[str, object]:

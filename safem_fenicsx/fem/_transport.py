@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from safem_fenicsx.fem._exponential import Exponential
 from safem_fenicsx.fem._field import Field, basis
 from safem_fenicsx.fem._forms import make_operator, mass_matrix
+from safem_fenicsx.fem._lifetimes import destroy, owned
 from safem_fenicsx.fem._linear import Method
 from safem_fenicsx.fem._losses import Loss
 from safem_fenicsx.fem._space import Space
@@ -45,7 +46,7 @@ def transport(
         For each start, the fields at the times, and the error that the time steps made.
     """
     system, form, M = course.seen, make_operator(course.seen, space), mass_matrix(space)
-    adders, A = [loss.adder(space) for loss in losses], M.copy()
+    adders, A = [loss.adder(space) for loss in losses], owned(M.copy())
 
     def operator(time: float) -> PETSc.Mat:
         form.matrix(system, time, A)
@@ -57,26 +58,23 @@ def transport(
     errors, made = np.zeros(len(loads)), [since]
     slack = 1e-12 * course.end
     jumps = course.jumps[(course.jumps > since + slack) & (course.jumps < times[-1] - slack)]
-    try:
-        for begin, end in itertools.pairwise([since, *jumps, times[-1]]):
-            stops = np.append(times[(times > begin) & (times < end)], end)
-            if is_steady(system, begin, end):
-                solver = Exponential(
-                    space, M, operator((begin + end) / 2), method, min(step, end - begin)
-                )
-            else:
-                solver = Stepper(space, M, operator, method, course.marks)  # type: ignore[assignment]
-            with solver:
-                starts = np.array([states[-1] for states in found])
-                tols = np.array([tol for *_, tol in loads]) / (len(jumps) + 1)
-                results, spent = solver.advance(starts, begin, stops, tols)
-            for states, result in zip(found, results, strict=True):
-                states.extend(result)
-            errors += spent
-            made.extend(stops)
-    finally:
-        A.destroy()
-        M.destroy()
+    for begin, end in itertools.pairwise([since, *jumps, times[-1]]):
+        stops = np.append(times[(times > begin) & (times < end)], end)
+        if is_steady(system, begin, end):
+            solver = Exponential(
+                space, M, operator((begin + end) / 2), method, min(step, end - begin)
+            )
+        else:
+            solver = Stepper(space, M, operator, method, course.marks)  # type: ignore[assignment]
+        with solver:
+            starts = np.array([states[-1] for states in found])
+            tols = np.array([tol for *_, tol in loads]) / (len(jumps) + 1)
+            results, spent = solver.advance(starts, begin, stops, tols)
+        for states, result in zip(found, results, strict=True):
+            states.extend(result)
+        errors += spent
+        made.extend(stops)
+    destroy(A, M)
     kept = np.searchsorted(made, times)
     return [
         ([space.field(states[k]) for k in kept], float(error))

@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 
 from safem_fenicsx._dolfinx import require_dolfinx
-from safem_fenicsx._parallel import share
+from safem_fenicsx._parallel import communicator, share
 from safem_fenicsx._progress import stage
 from safem_fenicsx.meshing._simplices import Simplices
 
@@ -19,6 +19,7 @@ def distribute(simplices: Simplices, comm: MPI.Intracomm) -> Any:
 
     ``mesh.topology.original_cell_index`` maps its cells back to those of ``simplices``.
     """
+    communicator(comm)  # a result may outlive the one that it was computed on
     require_dolfinx()
     import basix.ufl
     import dolfinx

@@ -13,6 +13,7 @@ import nbclient
 import nbformat
 import numpy as np
 import pytest
+from launch import environment
 
 import safem_fenicsx as safem
 
@@ -21,27 +22,18 @@ slow = pytest.mark.slow
 
 ROOT = Path(__file__).resolve().parents[2]
 DEMOS = ROOT / "demos"
+TWO_RANKS = ("mpiexec", "-n", "2")
 LIMIT = 900  # seconds for one script or cell, against a hang
-
-
-def environment():
-    """That of a user who has this checkout's package, and has not chosen a Matplotlib backend."""
-    # Inherited, the variables of this process's MPI would make a child try to join it.
-    own = ("MPLBACKEND", "OMPI_MCA_ess", "OMPI_MCA_orte", "OMPI_APP", "PMIX_", "PMI_", "HYDRA_")
-    variables = {name: value for name, value in os.environ.items() if not name.startswith(own)}
-    paths = os.pathsep.join(filter(None, [str(ROOT), variables.get("PYTHONPATH")]))
-    return variables | {"PYTHONPATH": paths}
 
 
 def run(*command, cwd, **variables):
     done = subprocess.run(
-        [str(part) for part in command],
+        ["timeout", "--kill-after=10", str(LIMIT), *map(str, command)],  # it ends every rank
         cwd=cwd,
         env=environment() | {"MPLBACKEND": "Agg"} | variables,
         stdin=subprocess.DEVNULL,
         capture_output=True,
         text=True,
-        timeout=LIMIT,
     )
     assert done.returncode == 0, done.stderr
     assert not re.search("(Safem|Accuracy|Approximation)Warning", done.stderr)
@@ -86,6 +78,21 @@ def test_notebooks_are_stored_with_their_figures_and_no_noise(path):
             assert (DEMOS / link).is_file()
 
 
+def test_the_readme_example_on_two_ranks(tmp_path):
+    (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
+    text = run(*TWO_RANKS, sys.executable, "-c", example, cwd=tmp_path, PYTHONUNBUFFERED="")
+    numbers = np.array(text.split(), dtype=float)
+    assert np.isclose(numbers, 1000, rtol=1e-4).sum() == 2  # the mean, from each rank
+    assert len(numbers) == 8 and len(set(numbers)) == 4
+    assert (tmp_path / "gene.png").is_file()
+
+
+def test_every_script_is_run_on_two_ranks_below():
+    run_here = {"dolfinx_by_hand", "parallel_solve", "readme_picture", "reproduce_paper"}
+    imported = {"paper_report", "paper_studies"}
+    assert {path.stem for path in DEMOS.glob("*.py")} == run_here | imported
+
+
 @slow
 def test_first_network(tmp_path):
     text = execute("1_first_network", tmp_path)
@@ -123,7 +130,7 @@ def test_fitting(tmp_path):
 @slow
 def test_the_paper_in_quick_mode(tmp_path, chain_table):
     command = sys.executable, DEMOS / "reproduce_paper.py", "--quick"
-    text = run(*command, cwd=tmp_path)
+    text = run(*TWO_RANKS, *command, cwd=tmp_path)
     folder = tmp_path / "paper-results" / "quick-seed-0"
     data = {path.stem: json.loads(path.read_text()) for path in folder.glob("*.json")}
 
@@ -175,7 +182,7 @@ def test_the_batch_job_solves_on_two_ranks(tmp_path):
 
 
 @slow
-@pytest.mark.parametrize("launcher", [(), ("mpiexec", "-n", "2")], ids=["serial", "two ranks"])
+@pytest.mark.parametrize("launcher", [(), TWO_RANKS], ids=["serial", "two ranks"])
 def test_carrying_on_in_dolfinx(tmp_path, launcher):
     text = run(*launcher, sys.executable, DEMOS / "dolfinx_by_hand.py", cwd=tmp_path)
     rows = re.findall(r"mass (\S+) +mean P (\S+) +exact (\S+)", text)
@@ -187,7 +194,7 @@ def test_carrying_on_in_dolfinx(tmp_path, launcher):
 
 @slow
 def test_the_readme_picture(tmp_path):
-    text = run(sys.executable, DEMOS / "readme_picture.py", "picture.png", cwd=tmp_path)
+    text = run(*TWO_RANKS, sys.executable, DEMOS / "readme_picture.py", "picture.png", cwd=tmp_path)
     assert number("\n  X3", text) == pytest.approx(24633, rel=1e-3)
     drawn = matplotlib.image.imread(tmp_path / "picture.png")
     assert drawn.shape[:2] == matplotlib.image.imread(ROOT / "docs/figures/readme.png").shape[:2]
