@@ -107,6 +107,11 @@ def test_info_describes_a_model_that_cannot_be_solved(run, shared_tmp_path):
         ("solve toggle_switch --system-size 2", "no volume"),
         ("solve schloegl -o no/such/p.png", "Make the folder"),
         ("solve schloegl -o .", "is a folder"),
+        ("solve schloegl --set k1=1 --set k1=2", "'k1' is given twice"),
+        ("solve schloegl --initial X=1 --initial X=2", "'X' is given twice"),
+        ("solve schloegl --initial X=1 --fix X=2", "'X' is given twice"),
+        ("solve schloegl --wall X=1:900 --wall X=:800", "upper wall of 'X' is given twice"),
+        ("first-passage schloegl --target X>9 --start X=1 --start X=2 --no-figure", "twice"),
     ],
 )
 def test_a_refusal_is_one_message_before_any_work(run, line, message):
@@ -119,6 +124,26 @@ def test_a_refusal_is_one_message_before_any_work(run, line, message):
 def test_a_malformed_line_gets_the_usage(run, line):
     status, out, err = run(line)
     assert (status, out) == (2, "") and err.startswith("usage: safem")
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "solve schloegl --tol 0.1 --tol 0.2",
+        "info schloegl --system-size 1 --system-size=2",
+        "evolve schloegl --times 1 --times 2",
+        "first-passage schloegl --target X>300 --target X<50",
+    ],
+)
+def test_a_flag_of_one_value_refuses_a_second(run, line):
+    status, _, err = run(line)
+    assert status == 2 and f"{line.split()[2]}: it is given twice" in err
+
+
+def test_repeated_flags_that_agree_add_up(run):
+    line = "info birth_death --wall X=90 --wall X=:110 --set k1=95 --set k1=95.0 --json"
+    data = json.loads(run(f"{line} --system-size 1 --system-size 1")[1])
+    assert (data["walls"], data["parameters"]["k1"]) == ({"X": [90, 110]}, 95)
 
 
 def test_version(run):

@@ -1,12 +1,13 @@
 """What a subcommand consists of, and the options that several of them share."""
 
 import argparse
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from safem_fenicsx._errors import SafemError
 from safem_fenicsx.model import Network
 from safem_fenicsx.model._names import quoted
 
@@ -53,6 +54,34 @@ class Command:
     add_options: Callable[[argparse.ArgumentParser], None] = lambda parser: None
     outputs: Sequence[Output] = ()
     figure: str | None = None
+
+
+class StoreOnce(argparse.Action):
+    """Stores a flag's value, and refuses a second one where argparse would drop the first."""
+
+    def __call__(
+        self,
+        parser: argparse.ArgumentParser,
+        namespace: argparse.Namespace,
+        values: Any,
+        option_string: str | None = None,
+    ) -> None:
+        given = vars(namespace).setdefault("_given", {})
+        if repr(given.setdefault(self.dest, values)) != repr(values):
+            raise argparse.ArgumentError(self, "it is given twice, and takes one value. Keep one")
+        setattr(namespace, self.dest, values)
+
+
+def by_name(pairs: Iterable[tuple[str, Any]], what: str) -> dict[str, Any]:
+    """The values of a repeatable flag, without any None. ``what`` names one in a refusal."""
+    values: dict[str, Any] = {}
+    for name, value in pairs:
+        if value is not None and repr(values.setdefault(name, value)) != repr(value):
+            raise SafemError(
+                f"{what} {quoted(name)} is given twice, as {quoted(values[name])} and as "
+                f"{quoted(value)}. Keep one."
+            )
+    return values
 
 
 def add_accuracy_options(parser: argparse.ArgumentParser) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 
 from safem_fenicsx import models
 from safem_fenicsx._errors import ModelError
+from safem_fenicsx.cli._command import by_name
 from safem_fenicsx.model import Network
 from safem_fenicsx.model._names import quoted
 
@@ -17,7 +18,7 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "model",
         metavar="MODEL",
-        help=f"an SBML or Antimony file, or one of: {', '.join(models.__all__)}",
+        help=f"an SBML, Antimony, .gz or .omex file, or one of: {', '.join(models.__all__)}",
     )
     group.add_argument(
         "--system-size",
@@ -43,8 +44,11 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
 
 def network_of(options: argparse.Namespace) -> Network:
     """The built-in model or the file, with the options applied. Not collective."""
-    parameters, walls = dict(options.set), dict(options.wall)
-    initial = dict(options.initial) | {name: n for name, n in options.fix if n is not None}
+    parameters = by_name(options.set, "The value of")
+    initial = by_name([*options.initial, *options.fix], "The starting count of")
+    lower = by_name(((name, low) for name, (low, _) in options.wall), "The lower wall of")
+    upper = by_name(((name, high) for name, (_, high) in options.wall), "The upper wall of")
+    walls = {name: (lower.get(name), upper.get(name)) for name, _ in options.wall}
     fixed = [name for name, _ in options.fix]
     name = options.model.lower().replace("-", "_")
     if name in models.__all__ and not os.path.isfile(options.model):

@@ -4,7 +4,7 @@ import argparse
 from typing import TYPE_CHECKING, Any
 
 import safem_fenicsx as safem
-from safem_fenicsx.cli._command import Command, accuracy, add_accuracy_options
+from safem_fenicsx.cli._command import Command, accuracy, add_accuracy_options, by_name
 from safem_fenicsx.cli._model import assignment
 from safem_fenicsx.cli._outputs import figure
 from safem_fenicsx.model import Network
@@ -31,7 +31,7 @@ def _add_options(parser: argparse.ArgumentParser) -> None:
 
 
 def _run(network: Network, options: argparse.Namespace) -> "FirstPassage":
-    start, target = dict(options.start), options.target
+    start, target = by_name(options.start, "The start of"), options.target
     return safem.first_passage(network, start, target, before=options.before, **accuracy(options))
 
 
