@@ -1,5 +1,6 @@
 """A file's model, in amounts and concentrations, rewritten in molecule counts."""
 
+import dataclasses
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -11,7 +12,7 @@ from safem_fenicsx.model._formula import parse_formula
 from safem_fenicsx.model._kinetics import dependency_order
 from safem_fenicsx.model._names import listing
 from safem_fenicsx.model._reaction import Reaction, Value, formulas_of
-from safem_fenicsx.model._source import Source, SourceReaction
+from safem_fenicsx.model._source import Source, SourceReaction, SourceSpecies
 from safem_fenicsx.model._tree import ONE, TIME_LEAF, Tree, product
 
 
@@ -23,15 +24,68 @@ def size_parameter(source: Source) -> str:
     return name
 
 
+def in_one_unit(source: Source, overrides: Mapping[str, Value]) -> Source:
+    """The model with one conversion factor, if its several ones only reconcile different units.
+
+    Raises:
+        ModelError: They do more than that.
+    """
+    varying = {name: source.species[name] for name in _varying(source)}
+    factors = {species.conversion for species in varying.values()}
+    for factor in sorted(filter(None, factors)):
+        if factor not in (*source.starts, *source.rules, *source.unset):
+            raise ModelError(f"The conversion factor {factor} is not defined. Define it.")
+    if len(factors) < 2:
+        return source
+    values = _context(source, frozenset(varying), overrides).values
+    common = min(varying.values(), key=lambda species: species.conversion is not None)
+    alike = len({species.unit for species in varying.values()}) == 1
+    moved = {
+        name: float(_tree.evaluate(_conversion(species), values))
+        * (1.0 if alike else species.molecules_per_unit or math.nan)
+        for name, species in varying.items()
+    }
+    first = next(iter(moved))
+    for name, molecules in moved.items():
+        # Values of Avogadro's number differ in the seventh digit.
+        if not math.isclose(molecules, moved[first], rel_tol=1e-5):
+            raise ModelError(
+                f"The conversion factors of {first} and {name} differ by more than their declared "
+                "units account for, so a reaction would not move whole molecules of both. Put "
+                "the ratio in the stoichiometry, or correct the units."
+            )
+    converted = {
+        name: dataclasses.replace(
+            species,
+            molecules_per_unit=common.molecules_per_unit,
+            unit=common.unit,
+            conversion=common.conversion,
+            scale=(*species.scale, _conversion(common), ("inv", _conversion(species))),
+        )
+        for name, species in varying.items()
+        if species.conversion != common.conversion
+    }
+    return dataclasses.replace(source, species=source.species | converted)
+
+
+def _reacting(source: Source) -> set[str]:
+    return {name for r in source.reactions for name, _ in (*r.reactants, *r.products)}
+
+
+def _varying(source: Source) -> list[str]:
+    free = _reacting(source) - source.rules.keys()
+    return [name for name, species in source.species.items() if name in free and not species.held]
+
+
 def definition(source: Source, size: float, overrides: Mapping[str, Value]) -> dict[str, Any]:
     """The arguments of the Network.
 
     Args:
-        source: The model.
+        source: The model, ``in_one_unit``.
         size: Molecules per unit of amount.
         overrides: Parameters that the user sets, which the file may therefore leave unset.
     """
-    reacting = {name for r in source.reactions for name, _ in (*r.reactants, *r.products)}
+    reacting = _reacting(source)
     ruled = [name for name in source.species if name in source.rules]
     for name in ruled:
         if name in reacting and not source.species[name].held:
@@ -40,10 +94,10 @@ def definition(source: Source, size: float, overrides: Mapping[str, Value]) -> d
                 "or remove the rule."
             )
     species = [name for name in source.species if name not in source.rules]
-    varying = frozenset(n for n in species if n in reacting and not source.species[n].held)
-    context = _context(source, varying, overrides)
+    varying = _varying(source)
+    context = _context(source, frozenset(varying), overrides)
     units, size_name = _Units(source, context), size_parameter(source)
-    conversion = _conversion(source, varying)
+    conversion = _conversion(source.species[varying[0]]) if varying else ONE
     reactions = [
         reaction for r in source.reactions if (reaction := _reaction(r, conversion, units, context))
     ]
@@ -151,8 +205,9 @@ class _Units:
 
     def scale(self, species: str) -> list[Tree]:
         """The factors that turn the species' symbol into its count."""
-        compartment = self._species[species].compartment
-        return [self.size, ("name", compartment)] if compartment else [self.size]
+        own = self._species[species]
+        factors = [self.size, ("name", own.compartment) if own.compartment else ONE, *own.scale]
+        return [factor for factor in factors if factor not in (ONE, ("inv", ONE))]
 
     def text(self, tree: Tree) -> Value:
         """The formula in counts, or its number if it is no more than that."""
@@ -166,8 +221,10 @@ class _Units:
             return leaf
         if leaf[1] not in self._species:
             return leaf if leaf[1] in self._rules else ("name", leaf[1])
-        factors = [self._leaf((leaf[0], name)) for _, name in self.scale(leaf[1])]
-        return product(leaf, *(("inv", factor) for factor in factors))
+        scale = self.scale(leaf[1])
+        scale = [_tree.at_start(factor) for factor in scale] if leaf[0] == "initial" else scale
+        factors = [_tree.substitute(factor, self._leaf) for factor in scale]
+        return product(leaf, *(f[1] if f[0] == "inv" else ("inv", f) for f in factors))
 
 
 def _cancelled(tree: Tree) -> Tree:
@@ -184,18 +241,9 @@ def _cancelled(tree: Tree) -> Tree:
     return product(*([part for part in parts if part != ONE] or [ONE]))
 
 
-def _conversion(source: Source, varying: frozenset[str]) -> Tree:
-    """The amount that one unit of a reaction's extent stands for."""
-    factors = {source.species[name].conversion for name in varying}
-    if len(factors) > 1:
-        raise ModelError(
-            "The species have different conversion factors, so one reaction event would move "
-            "fractions of a molecule. Express all amounts in one unit."
-        )
-    factor = next(iter(factors), None)
-    if factor and factor not in (*source.starts, *source.rules, *source.unset):
-        raise ModelError(f"The conversion factor {factor} is not defined. Define it.")
-    return ("name", factor) if factor else ONE
+def _conversion(species: SourceSpecies) -> Tree:
+    """The amount of the species that one unit of a reaction's extent stands for."""
+    return ("name", species.conversion) if species.conversion else ONE
 
 
 def _reaction(

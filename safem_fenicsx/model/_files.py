@@ -1,23 +1,20 @@
 """From a model file's bytes to SBML text that is safe to hand to libSBML."""
 
 import codecs
-import importlib.util
-import json
+import itertools
 import os
 import re
-import subprocess
-import sys
 from xml.parsers import expat
 
 from safem_fenicsx._errors import ModelError
+from safem_fenicsx.model._antimony import Releases, from_antimony
+from safem_fenicsx.model._archives import unpacked
 from safem_fenicsx.model._names import quoted
 from safem_fenicsx.model._network import MAX_REACTIONS, MAX_SPECIES
 
 MAX_BYTES = 20_000_000
 MAX_XML_DEPTH = 200
 MAX_XML_CHILDREN = 10_000
-ANTIMONY_SECONDS = 20
-_ANTIMONY_BYTES = 2 * 2**30
 
 # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
 _MARKS = (
@@ -26,31 +23,13 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_ARCHIVES = (b"PK\x03\x04", b"\x1f\x8b", b"BZh9", b"\xfd7zXZ")
-_COMMENT_OR_STRING = re.compile(
-    r'(?P<notes>```.*?(?:```|\Z))|(?P<string>"[^"\n]*")|/\*.*?(?:\*/|\Z)|(?://|#)[^\n]*', re.DOTALL
-)
-
-# libAntimony expands modules and functions without limit and can crash on deep formulas, so it
-# runs in a process of its own, with a cap on its time and memory.
-_CONVERTER = """
-import json, resource, sys
-text, sys.path[:], room = json.load(sys.stdin)
-import antimony
-try:
-    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-    resource.setrlimit(resource.RLIMIT_AS, (room, room))
-except (ValueError, OSError):
-    pass
-read = antimony.loadAntimonyString(text) >= 0
-sbml = antimony.getSBMLString(antimony.getMainModuleName()) if read else None
-print()
-print(json.dumps([sbml, None if sbml else antimony.getLastError()]))
-"""
+# Packages for drawings, groupings and flux bounds, none of which bears on the kinetics.
+IGNORED_PACKAGES = ("layout", "render", "groups", "fbc")
+_IGNORED_NAMESPACE = re.compile(rf".*/sbml/level3/version\d+/({'|'.join(IGNORED_PACKAGES)})/")
 
 
 def read_text(path: str | os.PathLike[str]) -> str:
-    """The text of a file in any common encoding."""
+    """The text of a file in any common encoding, or of the model in an archive."""
     try:
         with open(os.path.expanduser(path), "rb") as file:
             data = file.read(MAX_BYTES + 1)
@@ -61,8 +40,8 @@ def read_text(path: str | os.PathLike[str]) -> str:
             "or Antimony file on this machine."
         ) from None
     require_size(len(data))
-    if data.startswith(_ARCHIVES):
-        raise ModelError("The file is an archive. Unpack it, and load the SBML file inside.")
+    data = unpacked(data, MAX_BYTES + 1)
+    require_size(len(data))
     try:
         text = _decoded(data)
     except UnicodeError as error:
@@ -99,16 +78,24 @@ def _decoded(data: bytes) -> str:
             return data.decode("cp1252", errors="replace")
 
 
-def to_sbml(text: str) -> str:
-    """SBML, from text that is either SBML or Antimony. The content tells which."""
+def to_sbml(text: str) -> tuple[str, Releases | None]:
+    """SBML, from text that is either SBML or Antimony, and for Antimony its releases."""
     text = re.sub(r"\r\n?", "\n", text).lstrip("\ufeff").rstrip("\x1a \t\n")
     if not text.strip():
         raise ModelError("The model file is empty. Give an SBML or Antimony file.")
-    return _vetted_xml(text if text.lstrip().startswith("<") else _from_antimony(text))
+    if text.lstrip().startswith("<"):
+        return _vetted_xml(text), None
+    sbml, releases = from_antimony(text)
+    require_size(len(sbml))
+    return _vetted_xml(sbml), releases
 
 
 def _vetted_xml(text: str) -> str:
-    """The root element alone, once it is known to be SBML within the limits."""
+    """The root element alone, once it is known to be SBML within the limits.
+
+    Drawings, notes and annotations are cut out, since libSBML reports many of their flaws as
+    flaws of the model.
+    """
     body = text.lstrip()
     skipped = text[: len(text) - len(body)].count("\n")
     data = body.encode("utf-8", errors="replace")
@@ -117,8 +104,23 @@ def _vetted_xml(text: str) -> str:
     root: list[int] = []
     room = {"reaction": MAX_REACTIONS, "species": MAX_SPECIES}
 
-    def start(tag: str, _: object) -> None:
-        name = tag.rpartition(":")[2]
+    # For each open element: its name, the prefixes of ignored packages, and whether it is cut.
+    parents: list[tuple[str, frozenset[str], bool]] = [("", frozenset(), False)]
+    edges: list[int] = []  # the bytes at which a cut begins and ends, in turn
+
+    def mark(cut: bool) -> None:
+        if cut != len(edges) % 2:
+            edges.append(parser.CurrentByteIndex)
+
+    def start(tag: str, attributes: dict[str, str]) -> None:
+        prefix, _, name = tag.rpartition(":")
+        parent, ignored, cut = parents[-1]
+        ignored = _ignored_prefixes(ignored, attributes)
+        # A function's annotation may say that it draws a random number.
+        remark = name == "notes" or (name == "annotation" and parent != "functionDefinition")
+        cut = cut or (bool(root) and (remark or prefix in ignored))
+        parents.append((name, ignored, cut))
+        mark(cut)
         if not root:
             root.extend([parser.CurrentByteIndex, parser.CurrentLineNumber + skipped])
             if name != "sbml":
@@ -133,13 +135,17 @@ def _vetted_xml(text: str) -> str:
                 f"than {MAX_XML_CHILDREN} children, which are the limits. Simplify the model."
             )
         children.append(0)
-        if tag in room:
+        if tag in room and not cut:
             room[tag] -= 1
             if room[tag] < 0:
                 raise ModelError(
                     f"The model has more than {MAX_REACTIONS} reactions or {MAX_SPECIES} species, "
                     "which are the limits. Reduce it."
                 )
+
+    def end(_: str) -> None:
+        children.pop()
+        mark(parents.pop()[2])
 
     def entity(name: str, *_: object) -> None:
         raise ModelError(
@@ -148,7 +154,7 @@ def _vetted_xml(text: str) -> str:
         )
 
     parser.StartElementHandler = start
-    parser.EndElementHandler = lambda _: children.pop()
+    parser.EndElementHandler = end
     parser.EntityDeclHandler = parser.SkippedEntityHandler = entity
     try:
         parser.Parse(data, True)
@@ -159,54 +165,20 @@ def _vetted_xml(text: str) -> str:
         ) from None
     # Dropping the prologue drops any DOCTYPE. The blank lines keep libSBML's line numbers true.
     offset, line = root
-    return '<?xml version="1.0" encoding="UTF-8"?>' + "\n" * (line - 1) + data[offset:].decode()
+    parts = [data[first:last] for first, last in itertools.pairwise([offset, *edges, len(data)])]
+    parts[1::2] = [b"\n" * part.count(b"\n") for part in parts[1::2]]
+    return '<?xml version="1.0" encoding="UTF-8"?>' + "\n" * (line - 1) + b"".join(parts).decode()
 
 
-def _from_antimony(text: str) -> str:
-    def without_comment(match: re.Match[str]) -> str:
-        return match["string"] or ('"-"' if match["notes"] else " ") + "\n" * match[0].count("\n")
-
-    text = _COMMENT_OR_STRING.sub(without_comment, text).replace("\u00a0", " ")
-    code = re.sub(r'"[^"\n]*"', '""', text)
-    if re.search(r'\bimport\b[\s\\]*"', code, re.IGNORECASE):
-        raise ModelError(
-            "The Antimony model imports another file, and imports are never followed. Paste that "
-            "file's text in place of the import."
-        )
-    if odd := re.search(r"[^\0-\x7f]", code):
-        line = code.count("\n", 0, odd.start()) + 1
-        raise ModelError(
-            f"Antimony allows {quoted(odd[0])} (line {line}) only in comments and quoted text. "
-            "Replace it with ASCII characters."
-        )
-    if importlib.util.find_spec("antimony") is None:
-        raise ModelError(
-            "The model is not XML, and reading it as Antimony needs the package antimony. Install "
-            "it with 'pip install antimony', or, where it has no wheel, export the model as SBML."
-        )
-    try:
-        done = subprocess.run(
-            [sys.executable, "-P", "-c", _CONVERTER],
-            input=json.dumps([text + "\n", [str(p) for p in sys.path if p], _ANTIMONY_BYTES]),
-            capture_output=True,
-            encoding="utf-8",
-            errors="replace",
-            timeout=ANTIMONY_SECONDS,
-            check=True,
-        )
-    except subprocess.TimeoutExpired:
-        raise ModelError(
-            f"Antimony did not read the model within {ANTIMONY_SECONDS} s, the limit. Its modules "
-            "or functions may expand without bound; simplify them."
-        ) from None
-    except subprocess.CalledProcessError as error:
-        reason = error.stderr.strip().rpartition("\n")[2][:200] or f"status {error.returncode}"
-        raise ModelError(
-            f"Antimony failed on the model ({reason}). Simplify it, or export it as SBML."
-        ) from None
-    sbml, complaint = json.loads(done.stdout.splitlines()[-1])
-    if not sbml:
-        reason = " ".join(str(complaint).split())[:500]
-        raise ModelError(f"The model is neither SBML nor valid Antimony. {reason}")
-    require_size(len(sbml))
-    return sbml
+def _ignored_prefixes(outer: frozenset[str], attributes: dict[str, str]) -> frozenset[str]:
+    """The prefixes that stand for ignored packages within an element; "" is that of plain tags."""
+    declared = {
+        key.partition(":")[2]: uri
+        for key, uri in attributes.items()
+        if key.partition(":")[0] == "xmlns"
+    }
+    if not declared:
+        return outer
+    return outer.difference(declared).union(
+        prefix for prefix, uri in declared.items() if _IGNORED_NAMESPACE.match(uri)
+    )

@@ -8,7 +8,7 @@ from pathlib import Path
 from safem_fenicsx._errors import ModelError, warn
 from safem_fenicsx.model import _counts, _files
 from safem_fenicsx.model._names import checked_number, listing, quoted
-from safem_fenicsx.model._network import Network, Wall, checked_values, merged
+from safem_fenicsx.model._network import MAX_COUNT, Network, Wall, checked_values, merged
 from safem_fenicsx.model._reaction import Value
 from safem_fenicsx.model._reduce import require_low_rank
 from safem_fenicsx.model._source import Source
@@ -17,6 +17,8 @@ from safem_fenicsx.model._source import Source
 # leave it below the second with fractions of a molecule about.
 _ABSURDLY_MANY = 1e12
 _FEW = 10
+# The relative gap between published values of Avogadro's number, or left by six printed digits.
+_ROUNDING = 1e-5
 
 
 def load_model(
@@ -33,7 +35,7 @@ def load_model(
     Not collective: each rank that calls it reads the file.
 
     Args:
-        path: The file, or the model's text itself.
+        path: The file, which may be gzipped or a COMBINE archive, or the model's text itself.
         system_size: Molecules per unit of the model's amounts. By default the declared units
             decide. It stays adjustable as the network's parameter ``system_size``.
         parameters: New values, in the model's own units, for parameters and compartment sizes.
@@ -53,13 +55,22 @@ def load_model(
         _files.require_size(len(path))
         source, title = _read(path), None
     else:
-        source, title = _read(_files.read_text(path)), Path(path).stem
+        source, title = (
+            _read(_files.read_text(path)),
+            Path(Path(path).name.removesuffix(".gz")).stem,
+        )
+    source = _counts.in_one_unit(source, parameters)
 
     size_name = _counts.size_parameter(source)
     given = system_size is not None or size_name in parameters
     definition = _counts.definition(source, 1.0 if system_size is None else system_size, parameters)
     definition["name"] = source.name or title
     network = Network(**merged(definition, parameters, initial if given else None, None, fixed))
+    if guessed := [place for place, name in source.guessed.items() if name not in parameters]:
+        warn(
+            f"The model leaves the stoichiometry of {listing(guessed)} unset, which SBML Level 3 "
+            "takes to be unknown. It is read as 1. Set it in the file."
+        )
     units = {source.species[name].unit for name in network._varying}
     if given:
         if len({source.species[name].molecules_per_unit for name in network._varying}) > 1:
@@ -83,7 +94,7 @@ def load_model(
 
 
 def _read(text: str) -> Source:
-    sbml = _files.to_sbml(text)
+    sbml, antimony = _files.to_sbml(text)
     try:
         from safem_fenicsx.model._sbml import read_sbml
     except ImportError as error:
@@ -91,7 +102,7 @@ def _read(text: str) -> Source:
             f"Reading a model file needs libSBML ({error}). Install it with 'pip install "
             "python-libsbml' or from conda-forge, or write the model as a Network."
         ) from error
-    return read_sbml(sbml)
+    return read_sbml(sbml, antimony)
 
 
 def _declared_size(source: Source, network: Network, initial: Mapping[str, Value]) -> float:
@@ -107,6 +118,8 @@ def _declared_size(source: Source, network: Network, initial: Mapping[str, Value
     if sizes or size is None:
         raise ModelError(f"The model's units ({unit}) do not tell how to count molecules. {remedy}")
     amounts, values = network.initial, network._scope.values
+    if size != 1:
+        size = _for_whole_counts(size, [amounts[name] for name in species if amounts[name]])
     counts = {name: size * amounts[name] for name in species}
     if not any(counts.values()):
         # With nothing there at the start, one unit of each species has to show the scale.
@@ -121,10 +134,28 @@ def _declared_size(source: Source, network: Network, initial: Mapping[str, Value
             f"noise to matter. {remedy}"
         )
     counts |= {name: count for name, count in initial.items() if isinstance(count, float)}
-    fractions = [name for name, count in counts.items() if abs(count - round(count)) > 1e-9]
+    fractions = [
+        name
+        for name, count in counts.items()
+        if abs(count - round(count)) > _ROUNDING * count + 1e-9
+    ]
     if fractions and max(counts.values()) < _FEW:
         raise ModelError(
             f"By the model's units ({unit}), it starts with fractions of a molecule "
             f"({listing(f'{name} = {counts[name]:.3g}' for name in fractions)}). {remedy}"
         )
     return size
+
+
+def _for_whole_counts(size: float, amounts: list[float]) -> float:
+    """The size, or one within rounding of it that makes whole counts of all the amounts.
+
+    A tool that exports counts as moles may have divided by another value of Avogadro's number.
+    """
+    least = size * min(amounts, default=0.0)
+    if not 0.5 < least < 0.01 / _ROUNDING:
+        return size
+    near = round(least) / min(amounts)
+    counts = [near * amount for amount in amounts]
+    whole = all(n < MAX_COUNT and abs(n - round(n)) <= 1e-12 * n for n in counts)
+    return near if whole and 1e-14 < abs(near / size - 1) < _ROUNDING else size

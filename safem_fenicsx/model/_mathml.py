@@ -128,12 +128,17 @@ class MathReader:
         return self._budget.spend(tree, f"A call of the function {name}")
 
 
+def literal_value(node: libsbml.ASTNode) -> float:
+    """The value of a number."""
+    if node.getType() != libsbml.AST_REAL_E:
+        return node.getValue()
+    # libSBML multiplies mantissa and power, which turns 1.1e2 into 110.00000000000001.
+    mantissa, _, power = f"{node.getMantissa()!r}".partition("e")
+    return float(f"{mantissa}e{int(power or 0) + node.getExponent()}")
+
+
 def _literal(node: libsbml.ASTNode) -> Tree:
-    value = node.getValue()
-    if node.getType() == libsbml.AST_REAL_E:
-        # libSBML multiplies mantissa and power, which turns 1.1e2 into 110.00000000000001.
-        mantissa, _, power = f"{node.getMantissa()!r}".partition("e")
-        value = float(f"{mantissa}e{int(power or 0) + node.getExponent()}")
+    value = literal_value(node)
     if math.isnan(value):
         return _UNDEFINED
     return quotient(number(math.copysign(1, value)), ZERO) if math.isinf(value) else number(value)

@@ -6,26 +6,29 @@ import math
 
 import libsbml
 
-from safem_fenicsx._errors import ModelError
+from safem_fenicsx._errors import ModelError, warn
 from safem_fenicsx.model import _tree
-from safem_fenicsx.model._mathml import MathReader
+from safem_fenicsx.model._antimony import Releases
+from safem_fenicsx.model._files import IGNORED_PACKAGES
+from safem_fenicsx.model._mathml import MathReader, literal_value
 from safem_fenicsx.model._names import listing, quoted, suggestion
 from safem_fenicsx.model._network import MAX_REACTIONS
 from safem_fenicsx.model._source import Source, SourceReaction, SourceSpecies
 from safem_fenicsx.model._tree import ONE, ZERO, Tree, number, product, quotient
+from safem_fenicsx.model._units import own_avogadro, rate_factor, size_factor, substance_unit
 
-AVOGADRO = 6.02214076e23
-
-_MOLECULES = {"mole": AVOGADRO, "avogadro": AVOGADRO, "item": 1.0, "dimensionless": 1.0}
 # Packages that may be marked as required and yet leave the reactions' meaning alone.
-_HARMLESS_PACKAGES = ("comp", "distrib", "l3v2extendedmath", "layout", "render", "groups")
+_HARMLESS_PACKAGES = ("comp", "distrib", "l3v2extendedmath", *IGNORED_PACKAGES)
 # libSBML's numbers for faults in notes, annotations, metaids and ontology terms.
 _COSMETIC_ERRORS = {10307, 10308, 10309, *range(10401, 10405), *range(10801, 10806)}
 _MOST_SUBMODELS = 200
+# Releases of Antimony: the first in which a substanceOnly start is an amount, and those that
+# divide such a species' concentration by its compartment when they write it.
+_AMOUNTS_SINCE, _MISWRITERS = (3, 1), ((3, 1),)
 
 
-def read_sbml(text: str) -> Source:
-    """The model in an SBML document."""
+def read_sbml(text: str, antimony: Releases | None = None) -> Source:
+    """The model in an SBML document, which may have come through those releases of Antimony."""
     document = libsbml.readSBMLFromString(text)
     _require_valid(document)
     _flatten(document)
@@ -33,14 +36,15 @@ def read_sbml(text: str) -> Source:
     reader = MathReader(model)
     _require_jump_process(model)
     _require_unique_names(model)
+    if antimony:
+        _restate_antimony_starts(model, antimony)
 
     values = {c.getId(): c.getSize() if c.isSetSize() else 1.0 for c in model.compartments}
     values |= {p.getId(): _value(p) for p in model.parameters}
     reactions = tuple(_reaction(reaction, model, reader, values) for reaction in model.reactions)
     starts = {name: number(value) for name, value in values.items() if math.isfinite(value)}
-    species = {s.getId(): _species(s, model) for s in model.species}
-    starts |= {s.getId(): _start(s, species[s.getId()].compartment) for s in model.species}
-    known = {*values, *species}
+    starts |= {s.getId(): _start(s, model) for s in model.species}
+    known = {*values, *starts}
     for assignment in model.getListOfInitialAssignments():
         if assignment.isSetMath():
             name = _target(assignment.getSymbol(), known)
@@ -64,6 +68,8 @@ def read_sbml(text: str) -> Source:
                     f"define. {suggestion(name, sorted(known))}"
                 )
     rules |= {reaction.name: reaction.law for reaction in reactions if reaction.name in read}
+    avogadro = own_avogadro(formulas.values())
+    species = {s.getId(): _species(s, model, avogadro) for s in model.species}
     for s in model.species:
         if s.getConstant() and species[s.getId()].compartment in rules:
             # It is the concentration that is constant, while the compartment changes.
@@ -76,6 +82,7 @@ def read_sbml(text: str) -> Source:
         unset=tuple(name for name in values if name not in starts and name not in rules),
         rules=rules,
         reactions=reactions,
+        guessed=_unset_stoichiometries(model),
     )
 
 
@@ -83,7 +90,7 @@ def _require_valid(document: libsbml.SBMLDocument) -> None:
     for i in range(document.getNumErrors()):
         error = document.getError(i)
         cosmetic = error.getErrorId() in _COSMETIC_ERRORS
-        cosmetic |= error.getPackage() in ("layout", "render", "groups")
+        cosmetic |= error.getPackage() in IGNORED_PACKAGES
         if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR and not cosmetic:
             detail = error.getMessage().strip().rpartition("\n")[2].strip()[:300]
             raise ModelError(
@@ -185,43 +192,36 @@ def _value(parameter: libsbml.Parameter) -> float:
     return parameter.getValue() if parameter.isSetValue() else math.nan
 
 
-def _species(species: libsbml.Species, model: libsbml.Model) -> SourceSpecies:
+def _divisor(species: libsbml.Species, model: libsbml.Model) -> str | None:
+    """The compartment that divides the species' amount in formulas, if any."""
     compartment = model.getCompartment(species.getCompartment())
     if compartment is None:
         raise ModelError(f"The compartment of {species.getId()} is not defined. Define it.")
-    point = compartment.getSpatialDimensionsAsDouble() == 0
+    # From Level 3 on, the number of dimensions changes no value.
+    point = model.getLevel() == 2 and compartment.getSpatialDimensions() == 0
+    return None if species.getHasOnlySubstanceUnits() or point else compartment.getId()
+
+
+def _size_factors(species: libsbml.Species, model: libsbml.Model) -> tuple[Tree, ...]:
+    factor = size_factor(species, model)
+    return (number(factor),) * (factor != 1)
+
+
+def _species(species: libsbml.Species, model: libsbml.Model, avogadro: float) -> SourceSpecies:
+    divisor = _divisor(species, model)
     return SourceSpecies(
-        None if species.getHasOnlySubstanceUnits() or point else compartment.getId(),
+        divisor,
         species.getBoundaryCondition() or species.getConstant(),
-        *_substance_unit(species, model),
+        *substance_unit(species, model, avogadro),
         species.getConversionFactor() or model.getConversionFactor() or None,
+        _size_factors(species, model) if divisor else (),
     )
 
 
-def _substance_unit(species: libsbml.Species, model: libsbml.Model) -> tuple[float | None, str]:
-    """The molecules in one unit of the species' amount, and that unit's name."""
-    default = "substance" if model.getLevel() == 2 else model.getSubstanceUnits()
-    name = species.getSubstanceUnits() or default or model.getExtentUnits()
-    # Antimony writes "unit substance = ..." as a definition alone, as Level 2 did.
-    definition = model.getUnitDefinition(name or "substance")
-    if definition is None:
-        name = "mole" if name == "substance" else name
-        return (_MOLECULES.get(name), name) if name else (1.0, "undeclared")
-    factor, kinds = 1.0, []
-    for unit in definition.getListOfUnits():
-        kind, exponent = libsbml.UnitKind_toString(unit.getKind()), unit.getExponentAsDouble()
-        if exponent != 1 or abs(unit.getScale()) > 300:
-            return None, definition.getId()
-        factor *= unit.getMultiplier() * 10.0 ** unit.getScale()
-        kinds.append(kind)
-    text = " ".join(kinds) if factor == 1 else f"{factor:g} {' '.join(kinds)}"
-    molecules = factor * math.prod(_MOLECULES.get(kind, math.nan) for kind in kinds)
-    return (molecules if 0 < molecules < math.inf else None), text
-
-
-def _start(species: libsbml.Species, divisor: str | None) -> Tree:
+def _start(species: libsbml.Species, model: libsbml.Model) -> Tree:
     """The starting value of the species' symbol, an amount or a concentration."""
-    size: Tree = ("name", species.getCompartment())
+    divisor = _divisor(species, model)
+    size = product(("name", species.getCompartment()), *_size_factors(species, model))
     is_amount = species.isSetInitialAmount()
     if not is_amount and not species.isSetInitialConcentration():
         return ZERO
@@ -259,10 +259,74 @@ def _reaction(
             raise ModelError(f"The stoichiometry of {species} in {name} is infinite. Correct it.")
         return species, ONE if math.isnan(count) else number(count)
 
+    reactants, products = tuple(map(term, reaction.reactants)), tuple(map(term, reaction.products))
+    if (factor := rate_factor(reaction, model)) != 1:
+        tree = product(number(factor), tree)
     return SourceReaction(
         name,
-        tuple(map(term, reaction.reactants)),
-        tuple(map(term, reaction.products)),
+        reactants,
+        products,
         _tree.substitute(tree, lambda leaf: local.get(leaf, leaf)),
         reaction.getReversible(),
     )
+
+
+def _unset_stoichiometries(model: libsbml.Model) -> dict[str, str]:
+    """The place and the name of each that matters. Level 3 gives them no default."""
+    assigned = {rule.getVariable() for rule in model.rules if rule.isSetMath()}
+    assigned |= {a.getSymbol() for a in model.getListOfInitialAssignments() if a.isSetMath()}
+    return {
+        f"{term.getSpecies()} in reaction {reaction.getId()}": term.getId()
+        for reaction in model.reactions
+        for term in (*reaction.reactants, *reaction.products)
+        if math.isnan(term.getStoichiometry())
+        and term.getId() not in assigned
+        and not model.getSpecies(term.getSpecies()).getBoundaryCondition()
+    }
+
+
+def _restate_antimony_starts(model: libsbml.Model, releases: Releases) -> None:
+    """Give the start of each substanceOnly species the meaning that its writer had in mind.
+
+    Before Antimony 3.1, ``A = 200`` was a concentration, and ``A = 200/cell`` an amount of 200.
+    Since then both are the amount that they say, as we take them to be if no writer is named.
+    """
+    old_writer = releases.writer is not None and releases.writer < _AMOUNTS_SINCE
+    old_reader = releases.reader < _AMOUNTS_SINCE
+    for species in model.species:
+        if not species.getHasOnlySubstanceUnits():
+            continue
+        name, compartment = species.getId(), species.getCompartment()
+        plain = species.getInitialConcentration() if old_reader else species.getInitialAmount()
+        divided = species.getInitialAmount() if old_reader else _numerator(model, species)
+        if releases.writer in _MISWRITERS and abs(divided) > 0:
+            warn(
+                f"The Antimony that wrote this model put a concentration c of {name} as "
+                f"c/{compartment}, where it meant c*{compartment}. The start is read as written. "
+                "Check it, or load the SBML that it came from."
+            )
+        if old_writer == old_reader:
+            continue
+        if not math.isnan(plain):
+            (species.setInitialConcentration if old_writer else species.setInitialAmount)(plain)
+        elif not math.isnan(divided) and old_writer:
+            model.removeInitialAssignment(name)
+            species.setInitialAmount(divided)
+        elif not math.isnan(divided):
+            formula = libsbml.parseL3Formula("amount / size")
+            formula.getChild(0).setValue(divided)
+            formula.getChild(1).setName(compartment)
+            assignment = model.createInitialAssignment()
+            assignment.setSymbol(name)
+            assignment.setMath(formula)
+
+
+def _numerator(model: libsbml.Model, species: libsbml.Species) -> float:
+    """The number in a start of the form ``number / compartment``; NaN for any other start."""
+    assignment = model.getInitialAssignment(species.getId())
+    node = assignment.getMath() if assignment else None
+    if node is None or node.getType() != libsbml.AST_DIVIDE or node.getNumChildren() != 2:
+        return math.nan
+    above, below = node.getChild(0), node.getChild(1)
+    matches = above.isNumber() and below.isName() and below.getName() == species.getCompartment()
+    return literal_value(above) if matches else math.nan

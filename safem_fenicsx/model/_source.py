@@ -16,6 +16,7 @@ class SourceSpecies:
         molecules_per_unit: According to its declared unit; None if that is a mass or the like.
         unit: The declared unit, for messages.
         conversion: The parameter that turns a reaction's extent into its amount, if any.
+        scale: Further factors that turn its symbol into an amount in that unit.
     """
 
     compartment: str | None
@@ -23,6 +24,7 @@ class SourceSpecies:
     molecules_per_unit: float | None
     unit: str
     conversion: str | None
+    scale: tuple[Tree, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,8 @@ class Source:
         unset: Parameters that have neither a finite value nor a rule.
         rules: Formulas that hold at all times; among them each reaction rate that is read.
         reactions: The reactions.
+        guessed: The stoichiometries that are unset and taken as 1: each one's place in words,
+            and its name, which may be empty.
     """
 
     name: str | None
@@ -58,3 +62,4 @@ class Source:
     unset: tuple[str, ...]
     rules: dict[str, Tree]
     reactions: tuple[SourceReaction, ...]
+    guessed: dict[str, str]

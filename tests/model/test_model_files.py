@@ -1,6 +1,6 @@
 """Encodings, limits, entities and imports, and Antimony."""
 
-import gzip
+import bz2
 import importlib.util
 import sys
 
@@ -8,7 +8,7 @@ import pytest
 from sbml_writer import rates, sbml
 
 from safem_fenicsx import ModelError, load_model
-from safem_fenicsx.model import _files
+from safem_fenicsx.model import _antimony, _files
 
 pytestmark = pytest.mark.serial
 needs_antimony = pytest.mark.skipif(not importlib.util.find_spec("antimony"), reason="no antimony")
@@ -60,7 +60,7 @@ def test_encoding_and_extension_change_nothing(tmp_path, encoding, declared, new
         (b"", "empty"),
         (SBML.encode()[:400], "not well-formed XML.*line"),
         (SBML.encode("utf-16")[:401], "cut or damaged"),
-        (gzip.compress(SBML.encode(), mtime=0), "archive"),
+        (bz2.compress(SBML.encode()), "archive"),
         (b"\x89PNG\0\0\0", "not text"),
         (b"<html></html>", "not SBML"),
         (SBML.replace('value="25"', 'value="2,5"').encode(), "not valid on line"),
@@ -143,7 +143,9 @@ def test_bad_antimony_is_refused(text, cause):
         load_model(text)
 
 
-@pytest.mark.parametrize("statement", ['import "{}"', 'X = 1; import /* */ "{}"'])
+@pytest.mark.parametrize(
+    "statement", ['import "{}"', 'X = 1; import /* */ "{}"', 'import /*\n*/ "{}"']
+)
 def test_antimony_imports_are_never_followed(tmp_path, statement):
     (tmp_path / "other.ant").write_text(ANTIMONY, encoding="utf-8")
     with pytest.raises(ModelError, match="imports are never followed"):
@@ -152,7 +154,7 @@ def test_antimony_imports_are_never_followed(tmp_path, statement):
 
 @needs_antimony
 def test_antimony_modules_cannot_expand_without_bound(monkeypatch):
-    monkeypatch.setattr(_files, "ANTIMONY_SECONDS", 0.5)
+    monkeypatch.setattr(_antimony, "ANTIMONY_SECONDS", 0.5)
     modules = [f"model m{i + 1}()\n a: m{i}()\n b: m{i}()\nend\n" for i in range(40)]
     with pytest.raises(ModelError, match="Antimony (did not read|failed on) the model"):
         load_model("model m0()\n -> X; 1\nend\n" + "".join(modules))
