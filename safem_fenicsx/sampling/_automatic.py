@@ -184,12 +184,15 @@ def _cover(runs: Runs, plan: _Plan, pace: _Pace, Q: float | None, B: float | Non
 
 def _refuse_hopeless(system: System, landscape: Landscape, survive: bool) -> None:
     if landscape.unbounded and (landscape.escapes or not (landscape.living or landscape.doomed)):
+        if landscape.beyond is not None:
+            raise _refusals.too_many(system, landscape.beyond)
         raise _refusals.unbounded(landscape.unbounded, "the mean field escapes to infinity")
     if landscape.doomed and not survive:
         raise _refusals.extinction(landscape.doomed, "the mean field leads to an absorbing state")
     if landscape.unbounded:
+        how = "without bound" if landscape.beyond is None else f"to {landscape.beyond.max():.3g}"
         warn(
-            f"From some states {', '.join(landscape.unbounded)} grows without bound, though not "
+            f"From some states {', '.join(landscape.unbounded)} grows {how}, though not "
             f"from {_refusals.describe(system, system.initial)}. The result describes the time "
             "before such an escape. An upper wall, set with walls=, rules one out."
         )

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from safem_fenicsx.model._network import MAX_COUNT
 from safem_fenicsx.model._system import System
 from safem_fenicsx.sampling._algebra import (
     IDENTITY,
@@ -34,7 +35,7 @@ from safem_fenicsx.sampling._source import rates_source
 
 STATE, MINIMUM, MAXIMUM, COUNTERS = range(4)
 CLOCK, STEP, EVENTS = range(3)
-CEILING = 1e15  # a little beyond this, a double no longer counts single molecules
+CEILING = MAX_COUNT
 
 
 class Kinetics(NamedTuple):

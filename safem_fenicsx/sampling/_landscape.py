@@ -38,6 +38,7 @@ class Landscape:
         doomed: Those of them that are lost at an attractor.
         unbounded: The coordinates that grow without bound from some state.
         escapes: Whether they do so from the initial state.
+        beyond: (d,) where they come to rest after all, if only the limit on counts is passed.
         living: The attractors at which no species is lost.
         home: The attractor that the initial state leads to, if any.
     """
@@ -52,6 +53,7 @@ class Landscape:
     doomed: tuple[str, ...]
     unbounded: tuple[str, ...]
     escapes: bool
+    beyond: np.ndarray | None
     living: tuple[Attractor, ...]
     home: Attractor | None
 
@@ -75,6 +77,7 @@ def survey(system: System) -> Landscape:
         search.add_point(state)
 
     escaping = np.zeros(system.dimension, dtype=bool)
+    limits: list[np.ndarray | None] = []
     vetted = functools.cache(functools.partial(_vetted, search, traps))
 
     def settle(seed: np.ndarray) -> Attractor | None:
@@ -89,7 +92,9 @@ def survey(system: System) -> Landscape:
                 if path.outcome == ESCAPED:
                     end, path = search.settle(seed, drift_only=True)
         if path.outcome == ESCAPED and not traps.lost(path.points[-1:])[0]:
-            escaping[:] |= escape_axes(kinetics, path)
+            axes = escape_axes(kinetics, path)
+            escaping[:] |= axes
+            limits.extend([path.limit] * bool(axes.any()))
         return end and vetted(end)
 
     from_initial = settle(inward(kinetics, initial + 0.1 * _ASKEW[: len(initial)], 0.1))
@@ -139,6 +144,7 @@ def survey(system: System) -> Landscape:
         doomed=traps.union(list(fatal)),
         unbounded=tuple(system.coordinates[i] for i in np.flatnonzero(escaping)),
         escapes=escapes,
+        beyond=limits[0] if limits and all(limit is not None for limit in limits) else None,
         living=tuple(living),
         home=from_initial,
     )

@@ -26,21 +26,34 @@ from safem_fenicsx.sampling._algebra import (
     trapezoidal_step,
 )
 from safem_fenicsx.sampling._compile import compiled, kernel
-from safem_fenicsx.sampling._kinetics import CEILING, Kinetics, evaluate, padded, with_row
+from safem_fenicsx.sampling._kinetics import (
+    CEILING,
+    Kinetics,
+    evaluate,
+    padded,
+    propensities,
+    with_row,
+)
 
 MOVING, AT_REST, ESCAPED, UNDEFINED = range(4)
 
 # Sets of walls. As NumPy's integers, since numba would compile a function anew for each literal.
 _NO_WALLS, _FIND_WALLS = np.int64(0), np.int64(-1)
+# How far past the ceiling, and for how many steps, a trajectory may go and still come back.
+_FARTHEST, _STEPS_BEYOND = 1e100, 1500
 
 
 @dataclass(frozen=True, eq=False)
 class Trajectory:
-    """Points (k, d) at times (k,), and one of the four outcomes above."""
+    """Points (k, d) at times (k,), and one of the four outcomes above.
+
+    ``limit`` (d,) is where one that escaped comes to rest after all, beyond the ceiling.
+    """
 
     points: np.ndarray
     times: np.ndarray
     outcome: int
+    limit: np.ndarray | None = None
 
 
 def follow(
@@ -60,10 +73,32 @@ def follow(
         drift_only: Leave div D out of the field.
         stride: If finite, the longest step in √x; every turn is then resolved too.
     """
-    path = np.zeros((steps + 1, 4))
-    path[0, : len(start)] = start
-    count, outcome = _integrate(kinetics, path, not drift_only, float(stride))
-    return Trajectory(path[:count, : len(start)], path[:count, 3], outcome)
+
+    def stretch(start: np.ndarray, steps: int, stride: float, ceiling: float) -> Trajectory:
+        path = np.zeros((steps + 1, 4))
+        path[0, : len(start)] = start
+        count, outcome = _integrate(kinetics, path, not drift_only, float(stride), ceiling)
+        return Trajectory(path[:count, : len(start)], path[:count, 3], outcome)
+
+    first = stretch(start, steps, stride, CEILING)
+    if first.outcome != ESCAPED:
+        return first
+    # No count is too large for a bounded network to pass through, so see where this leads.
+    rest = stretch(first.points[-1], max(steps, _STEPS_BEYOND), math.inf, _FARTHEST)
+    end = rest.points[-1]
+    if end.max() <= CEILING and rest.outcome != UNDEFINED:
+        times = np.append(first.times, first.times[-1] + rest.times[1:])
+        return Trajectory(np.vstack([first.points, rest.points[1:]]), times, rest.outcome)
+    settles = rest.outcome == AT_REST and _is_restored(kinetics, end)
+    return Trajectory(first.points, first.times, ESCAPED, end if settles else None)
+
+
+def _is_restored(kinetics: Kinetics, point: np.ndarray) -> bool:
+    """Whether the drift pulls back from farther out. A slow growth may rest by rounding alone."""
+    large = point > CEILING
+    rates = propensities(kinetics, np.where(large, 2 * point, point)[None])[0]
+    steps = kinetics.jumps[:, : len(point)] @ large
+    return bool(rates @ steps < -1e-13 * (rates @ np.abs(steps)))
 
 
 def zeros(kinetics: Kinetics, seeds: np.ndarray, *, drift_only: bool = False) -> np.ndarray:
@@ -164,7 +199,7 @@ def _size(move: Vector, x: Vector) -> float:
 
 @kernel
 def _integrate(
-    kinetics: Kinetics, path: np.ndarray, corrected: bool, stride: float
+    kinetics: Kinetics, path: np.ndarray, corrected: bool, stride: float, ceiling: float
 ) -> tuple[int, int]:
     """An exponential Rosenbrock method of order 3. Fills ``path`` with states and times."""
     x, h, previous, last_h, last_creep = row(path, 0), 0.0, ORIGIN, 0.0, 0.0
@@ -204,7 +239,7 @@ def _integrate(
             return count, UNDEFINED
         store(path, count, y)
         path[count, 3] = path[count - 1, 3] + h
-        if max(y) > CEILING:
+        if max(y) > ceiling:
             return count + 1, ESCAPED
         # A slow drift beside a fast mode also moves little, but further with a longer step.
         if size < 1e-7 and h * rate > 1e4 and h > 20 * last_h and creep <= 2 * last_creep:

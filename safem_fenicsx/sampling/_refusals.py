@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from safem_fenicsx._errors import ExtinctionError, ModelError, SafemError, UnboundedGrowthError
+from safem_fenicsx.model._network import MAX_COUNT
 from safem_fenicsx.model._system import System
 
 SAMPLERS = ("gillespie", "tau", "langevin")
@@ -29,6 +30,15 @@ def unbounded(names: Sequence[str], evidence: str) -> UnboundedGrowthError:
         f"{_listed(names)} {'grows' if len(names) == 1 else 'grow'} without bound: {evidence}. So "
         "there is no stationary density. Add a reaction that removes the excess, or set an upper "
         "wall with walls=, or use safem.evolve for the density over a finite time."
+    )
+
+
+def too_many(system: System, state: np.ndarray) -> ModelError:
+    """The refusal for a network that is bounded, but beyond the limit on counts."""
+    return ModelError(
+        f"The mean field settles at {describe(system, state)}, too many molecules to count one "
+        f"by one (the limit is {MAX_COUNT:.0e}). Model a smaller system, or hold the most abundant "
+        "species with fixed=."
     )
 
 
@@ -105,8 +115,8 @@ def checked_starts(system: System, starts: object, *, whole: bool = True) -> np.
         raise SafemError(
             f"starts must be one or more rows of counts of {names}, not of shape {points.shape}."
         )
-    if not (np.abs(points) < 1e15).all():
-        raise SafemError("starts must be finite counts, below 1e15 molecules.")
+    if not (np.abs(points) <= MAX_COUNT).all():
+        raise SafemError(f"starts must be finite counts, up to {MAX_COUNT:.0e} molecules.")
     for fault, wrong in (
         ("is negative or beyond a wall", ~system.allows(points) | (points < 0).any(axis=1)),
         ("is not a whole number of molecules", whole & (points % 1 != 0).any(axis=1)),

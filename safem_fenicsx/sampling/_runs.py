@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 
 from safem_fenicsx import _progress
-from safem_fenicsx._errors import SafemError, UnboundedGrowthError
+from safem_fenicsx._errors import ModelError, SafemError
 from safem_fenicsx._parallel import communicator, concatenate, share, shared_failure
 from safem_fenicsx.model._system import System
 from safem_fenicsx.sampling import _langevin, _leaping, _refusals
@@ -29,7 +29,7 @@ from safem_fenicsx.sampling._kinetics import (
     propensities,
 )
 from safem_fenicsx.sampling._landscape import require_constant_rates
-from safem_fenicsx.sampling._mean_field import follow
+from safem_fenicsx.sampling._mean_field import ESCAPED, Trajectory, follow
 from safem_fenicsx.sampling._samples import Samples
 from safem_fenicsx.sampling._source import gillespie_source
 from safem_fenicsx.sampling._statistics import relaxation_lag
@@ -188,7 +188,15 @@ class Runs:
             reached = _refusals.describe(system, state)
             raise _refusals.extinction(lost, f"a run reached {reached}")
         if max(state) > CEILING:
-            raise self._growth(state > 1e-3 * CEILING, f"a run passed {CEILING:.0e} molecules")
+            path = follow(self._kinetics, state, 600, drift_only=True)
+            if path.outcome != ESCAPED:
+                raise ModelError(
+                    f"A run passed {_refusals.describe(system, state)}, too many molecules to "
+                    f"count one by one (the limit is {CEILING:.0e}). Model a smaller system."
+                )
+            raise self._growth(
+                path, state > 1e-3 * CEILING, f"a run passed {CEILING:.0e} molecules"
+            )
         if failed:
             rates = propensities(self._kinetics, state[None], time)[0]
             raise _refusals.undefined_rate(system, state, rates)
@@ -199,9 +207,13 @@ class Runs:
             axes = escape_axes(self._kinetics, path)
             if axes.any() and not self._traps.lost(state[None])[0]:
                 reached = _refusals.describe(system, state)
-                raise self._growth(axes, f"a run reached {reached}, from where the drift escapes")
+                raise self._growth(
+                    path, axes, f"a run reached {reached}, from where the drift escapes"
+                )
 
-    def _growth(self, axes: np.ndarray, evidence: str) -> UnboundedGrowthError:
+    def _growth(self, path: Trajectory, axes: np.ndarray, evidence: str) -> SafemError:
+        if path.limit is not None:
+            return _refusals.too_many(self.system, path.limit)
         names = [self.system.coordinates[i] for i in np.flatnonzero(axes)]
         return _refusals.unbounded(names, evidence)
 
