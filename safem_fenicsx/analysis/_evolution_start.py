@@ -124,7 +124,8 @@ def is_absorbed(course: Course, point: np.ndarray) -> bool:
         return False
     if not is_still(course, point[None])[0]:
         system = course.system
-        lost = [name for name, n in zip(system.species, system.counts(point), strict=True) if n < 1]
+        scarce = (system.counts(point) < 1) & system.species_matrix.any(axis=1)
+        lost = [system.species[i] for i in np.flatnonzero(scarce)]
         warn(
             f"The start is already absorbed: {listed(lost or system.species, 'or')} can "
             "never change. So there is no density, and the moments come from runs. Give that "
@@ -186,10 +187,11 @@ def _reduction(network: Network, start: Start) -> dict[str, Any]:
 
 def _from_density(system: System, start: Density) -> tuple[State, Part | None]:
     frame = start._frame
-    shared = [name for name in system.species if name in frame.species + system.observables]
-    rows = [system.species.index(name) for name in shared if name not in system.observables]
+    real = [row for row, name in enumerate(system.species) if name not in system.observables]
+    rows = [row for row in real if system.species[row] in frame.species]
     matrix, offset = frame.map_to([system.species[row] for row in rows])
-    if len(shared) < len(system.species) or not (
+    # A constant that the start does not hold keeps its initial count.
+    if system.species_matrix[np.setdiff1d(real, rows)].any() or not (
         np.allclose(matrix, system.species_matrix[rows])
         and np.allclose(offset, system.species_offset[rows], rtol=1e-9)
     ):

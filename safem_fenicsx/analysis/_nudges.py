@@ -4,6 +4,7 @@ A parameter may act through other parameters, initial counts and conserved total
 Rebuilding the network follows all of those. Only the rate laws are differenced, never a solve.
 """
 
+import contextlib
 import math
 
 import numpy as np
@@ -14,6 +15,8 @@ from safem_fenicsx.fem._field import Field
 from safem_fenicsx.fem._motion import Motion, following_walls, touching, wall_planes
 from safem_fenicsx.fem._perturbation import Nudge
 from safem_fenicsx.model import Network
+from safem_fenicsx.model._idle import laws_from_idleness
+from safem_fenicsx.model._names import listing
 from safem_fenicsx.model._reduce import reduce
 from safem_fenicsx.model._system import System
 from safem_fenicsx.model._varied import value_of, varied
@@ -36,6 +39,7 @@ def nudge(network: Network, system: System, name: str, points: np.ndarray) -> Nu
     """
     value = value_of(network, name)
     step, longest = _CHANGE * (abs(value) or 1.0), 1e9 * max(abs(value), 1.0)
+    _require_same_constants(network, name, value, step)
     failure, flat = "a rate law has a kink, a jump or an infinite slope there", None
     for count in range(_TRIALS):
         try:
@@ -93,6 +97,21 @@ def wall_motion(nudge: Nudge, name: str, density: Field, tol: float) -> Motion |
             "differ, or give both in terms of one parameter."
         )
     return following_walls(nudge.system, density.mesh, np.where(kinked, 0.0, nudge.slope(offsets)))
+
+
+def _require_same_constants(network: Network, name: str, value: float, step: float) -> None:
+    """Refuse a parameter that frees what is constant. However slowly, that then drifts away."""
+    held = laws_from_idleness(network)
+    for other in (value + step, value - step) if held else ():
+        with contextlib.suppress(ModelError):
+            still = [law.coefficients for law in laws_from_idleness(varied(network, name, other))]
+            if freed := [str(law) for law in held if law.coefficients not in still]:
+                raise SafemError(
+                    f"There is no derivative by {name} at {value:g} to compute. Reactions that "
+                    f"never fire at this value keep {listing(freed)}, and {name} switches one on. "
+                    "Name the other parameters, give it another value, or compare densities with "
+                    "safem.sweep."
+                )
 
 
 def _stencil(network: Network, system: System, name: str, step: float, points: np.ndarray) -> Nudge:

@@ -12,6 +12,7 @@ from sympy.polys.matrices import DomainMatrix
 from safem_fenicsx.model._reaction import Side
 
 Rows = tuple[tuple[int, ...], ...]
+_Pivots = dict[str, dict[str, int]]
 
 _MOST_CANDIDATES = 500
 
@@ -66,20 +67,46 @@ def row_basis(rows: Rows) -> tuple[tuple[int, ...], tuple[tuple[sympy.Rational, 
 def rank_exceeds(species: Iterable[str], changes: Iterable[Side], most: int) -> bool:
     """Whether more than ``most`` of the species are independent. Quick on large networks."""
     wanted = set(species)
-    pivots: dict[str, dict[str, int]] = {}
+    return len(_pivots(([t for t in change if t[0] in wanted] for change in changes), most)) > most
+
+
+def within_span(changes: Iterable[Side], others: Iterable[Side], most: int) -> set[Side]:
+    """The others that the changes span; none if those have a rank of more than ``most``."""
+    pivots = _pivots(changes, most)
+    return {side for side in others if len(pivots) <= most and not _remainder(side, pivots)}
+
+
+def _pivots(changes: Iterable[Iterable[tuple[str, int]]], most: int) -> _Pivots:
+    """An echelon form of the changes, left unfinished once its rank exceeds ``most``."""
+    pivots: _Pivots = {}
     for change in changes:
-        column = {name: count for name, count in change if name in wanted}
-        for name, other in pivots.items():
-            if name in column:
-                a, b = other[name], column[name]
-                mixed = {n: a * column.get(n, 0) - b * other.get(n, 0) for n in column | other}
-                divisor = math.gcd(*mixed.values())
-                column = {n: value // divisor for n, value in mixed.items() if value}
-        if column:
+        if column := _remainder(change, pivots):
             pivots[next(iter(column))] = column
             if len(pivots) > most:
-                return True
-    return False
+                break
+    return pivots
+
+
+def _remainder(change: Iterable[tuple[str, int]], pivots: _Pivots) -> dict[str, int]:
+    column = dict(change)
+    for name, other in pivots.items():
+        if name in column:
+            a, b = other[name], column[name]
+            mixed = {n: a * column.get(n, 0) - b * other.get(n, 0) for n in column | other}
+            divisor = math.gcd(*mixed.values())
+            column = {n: value // divisor for n, value in mixed.items() if value}
+    return column
+
+
+def conservation_laws(
+    species: Sequence[str], changes: Iterable[Side], counts: Mapping[str, float]
+) -> tuple[ConservationLaw, ...]:
+    """Independent sums of the species that the changes leave at their value for these counts."""
+    laws = []
+    for weights in conserved_weights(stoichiometry(species, changes)):
+        terms = {name: w for name, w in zip(species, weights, strict=True) if w}
+        laws.append(ConservationLaw(terms, sum(w * counts[name] for name, w in terms.items())))
+    return tuple(laws)
 
 
 @functools.lru_cache(maxsize=64)

@@ -3,6 +3,7 @@
 import html
 from typing import TYPE_CHECKING
 
+from safem_fenicsx.model._idle import laws_from_idleness
 from safem_fenicsx.model._tree import format_number
 
 if TYPE_CHECKING:
@@ -65,5 +66,6 @@ def _facts(network: "Network") -> list[tuple[str, str]]:
             for name, (lower, upper) in definition["walls"].items()
         ],
         "Conserved": [str(law) for law in network.conservation_laws],
+        "Constant, as some reactions never fire": [str(law) for law in laws_from_idleness(network)],
     }
     return [(heading, ", ".join(items)) for heading, items in facts.items() if items]

@@ -7,7 +7,7 @@ from typing import Any
 
 from safem_fenicsx._errors import ModelError
 from safem_fenicsx.model import _display, _tree
-from safem_fenicsx.model._conservation import ConservationLaw, conserved_weights, stoichiometry
+from safem_fenicsx.model._conservation import ConservationLaw, conservation_laws
 from safem_fenicsx.model._formula import parse_formula
 from safem_fenicsx.model._kinetics import Channel, Scope, channels, net_change, sides
 from safem_fenicsx.model._names import checked_name, checked_number, quoted, suggestion
@@ -175,12 +175,8 @@ class Network:
     @property
     def conservation_laws(self) -> tuple[ConservationLaw, ...]:
         """Independent sums of varying species that no reaction changes."""
-        rows = stoichiometry(self._varying, (channel.change for channel in self._channels))
-        initial, laws = self.initial, []
-        for weights in conserved_weights(rows):
-            terms = {name: w for name, w in zip(self._varying, weights, strict=True) if w}
-            laws.append(ConservationLaw(terms, sum(w * initial[name] for name, w in terms.items())))
-        return tuple(laws)
+        changes = (channel.change for channel in self._channels)
+        return conservation_laws(self._varying, changes, self.initial)
 
     def replace(
         self,

@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 import sympy
@@ -12,29 +12,40 @@ from safem_fenicsx.model import _tree, _walls
 from safem_fenicsx.model._checks import check_start, consumed_at_zero
 from safem_fenicsx.model._conservation import rank_exceeds, row_basis, stoichiometry
 from safem_fenicsx.model._formula import condition_names
+from safem_fenicsx.model._idle import acting_channels
 from safem_fenicsx.model._kinetics import Channel
 from safem_fenicsx.model._laws import Constants, linear_form, symbolic_counts, symbolic_laws
 from safem_fenicsx.model._long_run import long_run_counts
 from safem_fenicsx.model._names import listing, quoted, suggestion
 from safem_fenicsx.model._network import Network
+from safem_fenicsx.model._reaction import Side
 from safem_fenicsx.model._system import System
+from safem_fenicsx.model._thresholds import without_slivers
 
 _LARGEST_RANK_NAMED = 12
 
 
 def reduce(
-    network: Network, *, keep_products: bool = False, coordinates: Sequence[str] | None = None
+    network: Network,
+    *,
+    keep_products: bool = False,
+    coordinates: Sequence[str] | None = None,
+    starts: object = None,
 ) -> System:
     """Eliminate conservation laws and express the network in what remains. Not collective.
 
     With the same ``coordinates``, networks that differ only in their values have the same laws,
-    and constants that are smooth functions of those values.
+    and constants that are smooth functions of those values. The exception is a value at which
+    some species or sum can never change. Such a species stays among ``System.species``, with a
+    row of zeros in ``species_matrix``.
 
     Args:
         network: The network. It remembers the result.
         keep_products: Keep species that only accumulate, as evolution in time needs.
         coordinates: The species to keep, in order. By default they are those nearest to zero in
             the long run of the mean field, so that the mesh can follow the walls that matter.
+        starts: Where the caller will start, if not at the initial counts: a dict of counts, or a
+            list of them. Reactions that are idle at the initial counts may fire from there.
     """
     if not isinstance(network, Network):
         raise ModelError(
@@ -43,9 +54,10 @@ def reduce(
         )
     if coordinates is not None:
         coordinates = (coordinates,) if isinstance(coordinates, str) else tuple(coordinates)
-    key = (keep_products, coordinates)
+    displaced = _displaced(network, starts)
+    key = (keep_products, coordinates, displaced)
     if key not in network._reductions:
-        system = _reduce(network, keep_products, coordinates)
+        system = _reduce(network, keep_products, coordinates, displaced)
         if system.set_aside and coordinates is None:
             warn(
                 f"Set aside {listing(system.set_aside)}: no rate depends on it and it only "
@@ -65,12 +77,24 @@ def reduce(
     return network._reductions[key]
 
 
-def names_a_product(network: Network, conditions: Sequence[str]) -> bool:
+def _displaced(network: Network, starts: object) -> frozenset[str]:
+    """The species that some start gives another count than the initial one."""
+    rows, initial = starts if isinstance(starts, list | tuple) else [starts], network.initial
+    return frozenset(
+        name
+        for row in rows
+        if isinstance(row, Mapping)
+        for name, count in row.items()
+        if name in initial and not np.array_equal(count, initial[name])
+    )
+
+
+def names_a_product(network: Network, conditions: Sequence[str], starts: object = None) -> bool:
     """Whether a condition reads a species that ``reduce`` would set aside or refuse."""
     if not isinstance(network, Network):
         return False
     try:
-        aside = _essentials(network, False, ())[2]
+        aside = _essentials(network, False, (), _displaced(network, starts))[2]
     except UnboundedGrowthError:
         return True
     return any(name in aside for text in conditions for name in condition_names(text))
@@ -83,10 +107,13 @@ def require_low_rank(network: Network) -> None:
 
 
 def _essentials(
-    network: Network, keep_products: bool, wanted: tuple[str, ...]
+    network: Network, keep_products: bool, wanted: tuple[str, ...], displaced: Collection[str] = ()
 ) -> tuple[tuple[str, ...], list[Channel], tuple[str, ...]]:
     """The species to solve for, the reactions that change them, and the products set aside."""
-    channels = [channel for channel in network._channels if channel.change]
+    channels = acting_channels(network, {*wanted, *displaced})
+    if keep_products and wanted and not rank_exceeds(wanted, _changes(channels), len(wanted) - 1):
+        # A density that is spread already can be carried on where nothing moves any more.
+        channels = [channel for channel in network._channels if channel.change]
     if not channels:
         raise ModelError(
             "No reaction changes any species, so there is nothing to solve. Check the equations "
@@ -97,12 +124,12 @@ def _essentials(
     needed = read | {*wanted} | {name for c in channels for name, change in c.change if change < 0}
     needed |= {name for name, (_, upper) in network.walls.items() if upper < np.inf}
     needed |= {*network._varying} if keep_products else set()
-    if rank_exceeds(needed, (channel.change for channel in channels), _LARGEST_RANK_NAMED):
+    if rank_exceeds(needed, _changes(channels), _LARGEST_RANK_NAMED):
         raise _too_many(f"more than {_LARGEST_RANK_NAMED} independent species")
     aside = _accumulating(network, channels, needed)
     species = tuple(name for name in network._varying if name not in aside)
     channels = [c for c in channels if any(name not in aside for name, _ in c.change)]
-    if not species:
+    if not channels:
         raise UnboundedGrowthError(
             f"{listing(aside)} can only grow, without bound, so there is no stationary density. "
             "Add a reaction that removes it, or follow it in time with evolve."
@@ -113,6 +140,10 @@ def _essentials(
     return species, channels, aside
 
 
+def _changes(channels: list[Channel]) -> list[Side]:
+    return [channel.change for channel in channels]
+
+
 def _too_many(count: str) -> ModelError:
     return ModelError(
         f"The network has {count} once conservation laws are eliminated, and at most 3 can be "
@@ -120,12 +151,20 @@ def _too_many(count: str) -> ModelError:
     )
 
 
-def _reduce(network: Network, keep_products: bool, coordinates: tuple[str, ...] | None) -> System:
-    species, channels, aside = _essentials(network, keep_products, coordinates or ())
+def _reduce(
+    network: Network,
+    keep_products: bool,
+    coordinates: tuple[str, ...] | None,
+    displaced: Collection[str],
+) -> System:
+    species, channels, aside = _essentials(network, keep_products, coordinates or (), displaced)
+    changed = {name for change in _changes(channels) for name, _ in change}
+    varying = tuple(name for name in species if name in changed)
+    channels = without_slivers(channels, varying, network._scope.values)
     independent = _independent(species, channels)
     read = {name for channel in channels for name in _tree.names(channel.law)}
     if coordinates is not None:
-        _require_coordinates(coordinates, species, channels, len(independent))
+        _require_coordinates(coordinates, varying, channels, len(independent))
     system = _build(network, channels, species, coordinates or independent)
     unread = [name for name in species if name not in read and name not in network.walls]
     placeholders = {
@@ -134,7 +173,7 @@ def _reduce(network: Network, keep_products: bool, coordinates: tuple[str, ...] 
         for name, change in c.change
         if change < 0 and name in unread
     }
-    if coordinates is None and (len(species) > len(independent) or placeholders):
+    if coordinates is None and (len(varying) > len(independent) or placeholders):
         late = dict(zip(species, long_run_counts(system), strict=True))
         for name, label in placeholders.items():
             if late[name] < -0.5 and not keep_products:
@@ -142,14 +181,14 @@ def _reduce(network: Network, keep_products: bool, coordinates: tuple[str, ...] 
         # Whole molecules, so that rounding errors do not decide between equals.
         nearest = _independent(sorted(species, key=lambda name: round(late[name])), channels)
         system = _build(network, channels, species, tuple(n for n in species if n in nearest))
-    _walls.require_room(system, network, placeholders)
+    _walls.require_room(system, network, channels, placeholders)
     check_start(system)
     return _with_observables(dataclasses.replace(system, set_aside=aside), network)
 
 
 def _independent(species: Sequence[str], channels: list[Channel]) -> tuple[str, ...]:
     """The earliest species that determine all the others."""
-    pivots, _ = row_basis(stoichiometry(species, (channel.change for channel in channels)))
+    pivots, _ = row_basis(stoichiometry(species, _changes(channels)))
     return tuple(species[i] for i in pivots)
 
 
@@ -159,7 +198,7 @@ def _accumulating(network: Network, channels: list[Channel], needed: set[str]) -
     products = [name for name in network._varying if name not in needed]
     if not products:
         return ()
-    pivots, links = row_basis(stoichiometry(others + products, (c.change for c in channels)))
+    pivots, links = row_basis(stoichiometry(others + products, _changes(channels)))
     return tuple(
         name
         for name, link in zip(products, links[len(others) :], strict=True)
@@ -194,7 +233,7 @@ def _build(
     kept = tuple(index[name] for name in coordinates)
     eliminated = [i for i in range(len(species)) if i not in kept]
     order = [*kept, *eliminated]
-    rows = stoichiometry([species[i] for i in order], (channel.change for channel in channels))
+    rows = stoichiometry([species[i] for i in order], _changes(channels))
     ordered_links = dict(zip(order, row_basis(rows)[1], strict=True))
     links = tuple(ordered_links[i] for i in range(len(species)))
     matrix = np.array(links, dtype=float)

@@ -2,6 +2,7 @@
 
 from safem_fenicsx._errors import ModelError
 from safem_fenicsx.model import _tree
+from safem_fenicsx.model._idle import laws_from_idleness
 from safem_fenicsx.model._names import quoted, suggestion
 from safem_fenicsx.model._network import Network
 
@@ -13,7 +14,8 @@ def value_of(network: Network, name: object) -> float:
         ModelError: The name is none of these.
     """
     scope = network._scope
-    conserved = {species for law in network.conservation_laws for species in law.coefficients}
+    laws = (*network.conservation_laws, *laws_from_idleness(network))
+    conserved = {species for law in laws for species in law.coefficients}
     known = [
         *network.parameters,
         *(rule for rule, tree in scope.rules.items() if not _changes(network, tree)),

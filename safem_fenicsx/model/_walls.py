@@ -7,7 +7,7 @@ import numpy as np
 
 from safem_fenicsx._errors import ModelError
 from safem_fenicsx.model._checks import consumed_at_zero
-from safem_fenicsx.model._conservation import stoichiometry
+from safem_fenicsx.model._conservation import conservation_laws, stoichiometry
 from safem_fenicsx.model._kinetics import Channel
 from safem_fenicsx.model._laws import linear_form
 from safem_fenicsx.model._network import Network
@@ -37,6 +37,8 @@ def walls(
     normals, offsets = [], []
     for row, shift, low, high in bounds:
         axes = np.flatnonzero(row)
+        if not len(axes):
+            continue
         if len(axes) == 1:
             (axis,) = axes
             ends = sorted(((low - shift) / row[axis], (high - shift) / row[axis]))
@@ -114,19 +116,22 @@ def nearest_state(system: System) -> np.ndarray:
     return corners[np.abs(corners - start).sum(axis=1).argmin()] if len(corners) else start
 
 
-def require_room(system: System, network: Network, placeholders: Mapping[str, str]) -> None:
+def require_room(
+    system: System, network: Network, channels: list[Channel], placeholders: Mapping[str, str]
+) -> None:
     """Refuse walls that leave the density no volume, as a conserved total of zero does.
 
     Args:
         system: The reduced network.
         network: The network itself.
+        channels: The reactions of the system.
         placeholders: Species that no rate depends on, each with a reaction that consumes it.
     """
-    empty = [
-        law
-        for law in network.conservation_laws
-        if law.total < 1 - 1e-9 and min(law.coefficients.values()) > 0
-    ]
+    changes = [channel.change for channel in channels]
+    changed = {name for change in changes for name, _ in change}
+    varying = [name for name in system.species if name in changed]
+    laws = conservation_laws(varying, changes, network.initial)
+    empty = [law for law in laws if law.total < 1 - 1e-9 and min(law.coefficients.values()) > 0]
     for name, label in placeholders.items():
         if any(name in law.coefficients for law in empty):
             raise consumed_at_zero(label, name)
@@ -137,10 +142,10 @@ def require_room(system: System, network: Network, placeholders: Mapping[str, st
             "or hold them with fixed=."
         )
     if not _has_room(system):
-        laws = "; ".join(map(str, network.conservation_laws))
+        totals = "; ".join(map(str, laws))
         raise ModelError(
-            f"The conserved totals ({laws}) and the walls leave a species no room to vary. Change "
-            "the initial counts or the walls, or hold that species with fixed=."
+            f"The conserved totals ({totals}) and the walls leave a species no room to vary. "
+            "Change the initial counts or the walls, or hold that species with fixed=."
         )
 
 

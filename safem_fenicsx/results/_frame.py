@@ -18,7 +18,7 @@ class Frame:
 
     Attributes:
         coordinates: Names of the d independent species.
-        species: Names of all s varying species.
+        species: Names of all s species that are not fixed. A constant one has a row of zeros.
         matrix: (s, d). The counts are ``matrix @ x + offset``.
         offset: (s,).
         jumps: (m, d) the change of the coordinates in each one-way reaction.
@@ -57,11 +57,20 @@ class Frame:
 
     def require_independent(self, names: Sequence[str]) -> None:
         """Refuse species that have no joint density."""
+        self._require_varying(names)
         if len(self.independent(names)) < len(names):
             raise SafemError(
                 f"{listed(names)} have no joint density, because one of them follows from the "
                 "rest. Leave one out."
             )
+
+    def _require_varying(self, names: Sequence[str]) -> None:
+        for name, row, count in zip(names, *self.map_to(names), strict=True):
+            if not row.any():
+                raise SafemError(
+                    f"{name} is constant at {count:.12g}, so it has no density and no other "
+                    "count. Leave it out."
+                )
 
     def read(self, counts: Mapping[str, ArrayLike]) -> tuple[tuple[str, ...], np.ndarray]:
         """The independent species among the given ones, and their counts (..., k).
@@ -85,12 +94,15 @@ class Frame:
         if np.isnan(values).any():
             raise SafemError("The counts hold NaN. Leave those entries out.")
         names = self.independent(sorted(given, key=lambda name: name not in self.coordinates))
+        if not names:
+            self._require_varying(given)
         columns = [given.index(name) for name in names]
         points = values[..., columns]
         for column in sorted(set(range(len(given))) - set(columns)):
             factors = matrix[column] @ np.linalg.pinv(matrix[columns])
             implied = (points - offset[columns]) @ factors + offset[column]
             if not np.allclose(values[..., column], implied, rtol=1e-9, atol=1e-6):
+                self._require_varying([given[column]])
                 raise SafemError(
                     f"The counts of {given[column]} break the conservation law that ties them to "
                     f"{listed(names)}. Leave {given[column]} out, or correct the model's totals."

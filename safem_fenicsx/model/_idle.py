@@ -1,0 +1,90 @@
+"""Reactions that can never fire, as after a knock-out, and the species that they leave constant."""
+
+import math
+from collections.abc import Collection, Mapping
+from typing import TYPE_CHECKING
+
+from safem_fenicsx.model import _tree
+from safem_fenicsx.model._conservation import ConservationLaw, conservation_laws, within_span
+from safem_fenicsx.model._kinetics import Channel
+from safem_fenicsx.model._tree import TIME_LEAF, Tree
+
+if TYPE_CHECKING:
+    from safem_fenicsx.model._network import Network
+
+_LARGEST_RANK = 12  # far beyond what can be solved, and still quick to eliminate
+
+
+def acting_channels(network: "Network", unknown: Collection[str] = ()) -> list[Channel]:
+    """The reactions, less the idle ones that lead where the others cannot.
+
+    Nothing diffuses in such a direction, so it is a conservation law. Other idle reactions stay,
+    so that a rate of zero compiles nothing anew and has a derivative. If nothing at all can fire,
+    all stay: the start is then an absorbing state of the whole network.
+
+    Args:
+        network: The network.
+        unknown: Species that may start at other counts than their initial ones.
+    """
+    channels = [channel for channel in network._channels if channel.change]
+    idle = _idle(channels, network._scope.values, unknown)
+    if len(idle) in (0, len(channels)):
+        return channels
+    live = [channel.change for k, channel in enumerate(channels) if k not in idle]
+    harmless = within_span(live, [channels[k].change for k in idle], _LARGEST_RANK)
+    return [c for k, c in enumerate(channels) if k not in idle or c.change in harmless]
+
+
+def laws_from_idleness(network: "Network") -> tuple[ConservationLaw, ...]:
+    """The counts and sums that stay constant only because some reactions can never fire."""
+    acting = acting_channels(network)
+    if len(acting) == sum(bool(channel.change) for channel in network._channels):
+        return ()
+    laws = conservation_laws(network._varying, (c.change for c in acting), network.initial)
+    anyway = network.conservation_laws
+    return tuple(law for law in laws if law not in anyway)
+
+
+def _idle(
+    channels: list[Channel], start: Mapping[Tree, float], unknown: Collection[str]
+) -> set[int]:
+    """The reactions whose laws stay zero, whatever the time and the other reactions do."""
+    known = {leaf: value for leaf, value in start.items() if leaf != TIME_LEAF}
+    for name in unknown:
+        known.pop(("name", name), None)
+    reads = [set(_tree.names(channel.law)) for channel in channels]
+    idle = set(range(len(channels)))
+    doubtful = set(idle)
+    while live := {k for k in doubtful if _known_value(channels[k].law, known) != 0}:
+        changed = {name for k in live for name, _ in channels[k].change if ("name", name) in known}
+        for name in changed:
+            del known["name", name]
+        idle -= live
+        doubtful = {k for k in idle if reads[k] & changed}
+    return idle
+
+
+def _known_value(tree: Tree, known: Mapping[Tree, float]) -> float | None:
+    """The tree's value, if the leaves that are not known cannot change it."""
+    kind = tree[0]
+    if kind in _tree.LEAVES:
+        return tree[1] if kind == "number" else known.get(tree)
+    parts = [_known_value(part, known) for part in tree[1:]]
+    if kind == "piecewise":
+        branches = set()
+        for value, holds in zip(parts[::2], (*parts[1::2], 1.0), strict=True):
+            if holds != 0:
+                branches.add(value)
+            if holds:
+                break
+        return branches.pop() if len(branches) == 1 else None
+    given = [value for value in parts if value is not None]
+    if len(given) == len(parts):
+        return float(_tree.evaluate((kind, *(("number", value) for value in given)), {}))
+    if kind == "or":
+        return 1.0 if any(given) else None
+    # The least of zero and a count is zero too, since no count is negative.
+    counts = all(part[0] == "name" for part, n in zip(tree[1:], parts, strict=True) if n is None)
+    if kind in ("*", "and") or (kind == "min" and counts and min(given, default=0) >= 0):
+        return 0.0 if 0 in given and all(map(math.isfinite, given)) else None
+    return None
