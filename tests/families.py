@@ -367,7 +367,8 @@ def brusselator(rng):
     "X Y",
     [
         mass("-> X", "k", (1, 0), lambda s: s.k),
-        mass("X -> 2 X", 1, (1, 0), lambda s: s.X),
+        mass("X -> 2 X", 1.3, (1, 0), lambda s: 1.3 * s.X),
+        mass("2 X -> X", "e", (-1, 0), lambda s: s.e * s.X * (s.X - 1)),
         mass("X + Y -> 2 Y", "c", (-1, 1), lambda s: s.c * s.X * s.Y),
         mass("-> Y", "k", (0, 1), lambda s: s.k),
         mass("Y ->", "g", (0, -1), lambda s: s.g * s.Y),
@@ -376,7 +377,8 @@ def brusselator(rng):
 def predator_prey(rng):
     inflow = between(rng, 0.15, 1.5)
     n = size(rng, 5, 220 * min(inflow, 1))
-    return Case({"k": inflow * n, "c": (1 + inflow) / n, "g": 1 + 2 * inflow}, (n, n))
+    values = {"k": inflow * n, "e": 0.3 / n, "c": (1 + inflow) / n, "g": 1 + 2 * inflow}
+    return Case(values, (n, n))
 
 
 @family(
