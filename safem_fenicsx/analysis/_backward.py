@@ -14,11 +14,12 @@ from safem_fenicsx._errors import SafemError
 from safem_fenicsx._progress import stage
 from safem_fenicsx.analysis._adapt import Attempt
 from safem_fenicsx.analysis._exits import carve, edge_errors, stopping
+from safem_fenicsx.analysis._overshoot import model_terms
 from safem_fenicsx.analysis._study import Study
 from safem_fenicsx.fem._escape import Backward, Escape
 from safem_fenicsx.fem._estimate import coupling_errors, ladder
 from safem_fenicsx.fem._field import Field, basis
-from safem_fenicsx.fem._goal import at_least, jump_terms, noise_loads, wall_errors, wall_fluxes
+from safem_fenicsx.fem._goal import at_least, noise_loads, wall_errors, wall_fluxes
 from safem_fenicsx.fem._losses import losses
 from safem_fenicsx.fem._space import make_space
 from safem_fenicsx.fem._tails import Walls, artificial_walls
@@ -122,7 +123,7 @@ def attempt_passage(passage: Passage, meshed: Meshed) -> Attempt[Solution]:
             errors.append(inner + edge_errors(study, carved, space, g, goal.z.field))
             tails.append(wall_errors(walls, g, goal.z.local, goal.source))
             if number != 1:
-                shifts.append(abs(jump_terms(system, carved.meshed, g, goal.z.local)))
+                shifts.append(abs(model_terms(system, carved, g, goal.z)))
         worst = max(tails, key=lambda one: one.masses.sum())
     values = np.abs([goal.value for goal in kept])
     solution = Solution(values, tuple(fields), abs(lost), max(shifts), A.K.solver.residual)

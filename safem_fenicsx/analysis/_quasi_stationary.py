@@ -2,12 +2,14 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from mpi4py import MPI
 
 import numpy as np
+import scipy.special
 from petsc4py import PETSc
 
 from safem_fenicsx._errors import SafemError, SolverError
@@ -23,6 +25,7 @@ from safem_fenicsx.analysis._exits import (
     stopping,
     trap_region,
 )
+from safem_fenicsx.analysis._overshoot import model_terms
 from safem_fenicsx.analysis._routes import Routes, plan_routes
 from safem_fenicsx.analysis._study import Study, begin
 from safem_fenicsx.fem._eigen import dominant
@@ -30,7 +33,7 @@ from safem_fenicsx.fem._escape import Backward, Escape
 from safem_fenicsx.fem._estimate import cell_errors, coupling_errors, jump_errors, ladder
 from safem_fenicsx.fem._field import Field
 from safem_fenicsx.fem._forms import mass_matrix
-from safem_fenicsx.fem._goal import at_least, jump_terms, wall_errors
+from safem_fenicsx.fem._goal import at_least, wall_errors
 from safem_fenicsx.fem._losses import losses
 from safem_fenicsx.fem._space import make_space
 from safem_fenicsx.fem._tails import artificial_walls
@@ -49,12 +52,13 @@ from safem_fenicsx.sampling._landscape import survey
 
 @dataclass(frozen=True, eq=False)
 class _Solution:
-    """The density and the rate on one mesh, the rate's model error, and the residual."""
+    """The density and the rate on one mesh, with the model errors of the rate and the wells."""
 
     field: Field
     rate: float
     model_error: float
     residual: float
+    wells: float | None
 
 
 def quasi_stationary(
@@ -108,6 +112,8 @@ def quasi_stationary(
         diagnostics,
         study.comm,
         extinction_rate=solution.rate,
+        wells=solution.wells,
+        unjudged="the rate, below degree 3" if math.isnan(solution.model_error) else None,
     )
 
 
@@ -160,6 +166,7 @@ def _attempt(
             rates.append(1 / lifetime)
             if degree == degrees[-1]:
                 survival, *weights = _duals(study, A, M, space.unknowns(fields[-1]), lifetime)
+                shares = A.endings[: len(weights)] @ space.product(M, space.unknowns(fields[-1]))
             M.destroy()
 
     with stage("estimate"):
@@ -175,10 +182,24 @@ def _attempt(
         candidates += [wall_errors(walls, p, weight.local, 0.0) for weight in weights]
         tails = max(candidates, key=lambda one: one.masses.sum())
         tails = dataclasses.replace(tails, inside=carved.gathered(p.absolute_integrals()))
-        model_error = abs(jump_terms(system, carved.meshed, g, survival.local))
+        model_error = abs(model_terms(system, carved, g, survival))
+        changes = [model_terms(system, carved, p, weight) for weight in weights]
     own = degrees.index(study.degree)
-    solution = _Solution(fields[own], abs(rates[own]), model_error, A.K.solver.residual)
+    wells = _weight_bias(shares, np.array(changes)) if weights else None
+    solution = _Solution(fields[own], abs(rates[own]), model_error, A.K.solver.residual, wells)
     return Attempt(solution, space.size, carved.gathered(np.maximum(of_rate, of_density)), tails)
+
+
+def _weight_bias(shares: np.ndarray, changes: np.ndarray) -> float | None:
+    """The L1 distance between the weights of wells, from first-order changes to all but the last.
+
+    It is their odds that change in proportion, however far that takes them.
+    """
+    if not np.isfinite(changes).all():
+        return None
+    shares = np.maximum(np.append(shares, 1 - shares.sum()), 1e-12)
+    logs = np.log(shares) + np.append(changes, -changes.sum()) / shares
+    return float(np.abs(scipy.special.softmax(logs) - shares).sum())
 
 
 def _slowest(

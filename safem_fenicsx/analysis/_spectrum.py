@@ -18,7 +18,8 @@ from safem_fenicsx.analysis._modes import Eigenmode, Found, Search, slowest_mode
 from safem_fenicsx.analysis._study import Study, begin
 from safem_fenicsx.fem._estimate import coupling_errors, ladder
 from safem_fenicsx.fem._field import Field
-from safem_fenicsx.fem._goal import at_least, jump_terms, wall_errors
+from safem_fenicsx.fem._goal import at_least, wall_errors
+from safem_fenicsx.fem._jump_terms import jump_terms
 from safem_fenicsx.fem._mixture import UNDERFLOW
 from safem_fenicsx.fem._space import make_space
 from safem_fenicsx.fem._tails import Tails, Walls, artificial_walls, find_tails
@@ -168,9 +169,7 @@ def _attempt(study: Study, search: Search, core: Region, meshed: Meshed) -> Atte
                 at_least(_CANCELLING * coupling_errors(system, r, mode.left.local), change)
             )
             tails.append(_wall_errors(walls, mode))
-            shifts.append(
-                _relative(jump_terms(system, meshed, mode.right, mode.left.local), mode.value)
-            )
+            shifts.append(_relative(jump_terms(system, meshed, mode.right, mode.left), mode.value))
     totals = np.array([e.sum() + 2 * t.masses.sum() for e, t in zip(errors, tails, strict=True)])
     worst = max(tails, key=lambda one: one.masses.sum())
     cells = np.max(errors, axis=0)

@@ -14,15 +14,18 @@ import numpy as np
 from safem_fenicsx._progress import note, showing, stage, stopwatch
 from safem_fenicsx._settings import Settings
 from safem_fenicsx.analysis._adapt import Attempt, Outcome, adapt, report
+from safem_fenicsx.analysis._balance import balance, raised_to
+from safem_fenicsx.analysis._barrier_bias import weight_bias
 from safem_fenicsx.analysis._rungs import Rungs, factorisations
 from safem_fenicsx.analysis._study import Study, begin
 from safem_fenicsx.analysis._wells import unknowable, weight_errors
 from safem_fenicsx.fem._estimate import cell_errors, coarsening_errors, jump_errors, ladder
 from safem_fenicsx.fem._field import Field
 from safem_fenicsx.fem._forms import Operator
-from safem_fenicsx.fem._mixture import UNDERFLOW, Mixture, mixture
+from safem_fenicsx.fem._mixture import UNDERFLOW, Mixture, mixture, responses
 from safem_fenicsx.fem._null_vector import Pinned, null_vector
-from safem_fenicsx.fem._outflow import pressed, with_outflow
+from safem_fenicsx.fem._outflow import leaks, pressed, with_outflow
+from safem_fenicsx.fem._space import Space
 from safem_fenicsx.fem._tails import artificial_walls
 from safem_fenicsx.meshing._layout import Meshed, build, coarsened
 from safem_fenicsx.meshing._scouting import Scouting
@@ -31,7 +34,7 @@ from safem_fenicsx.results._density import Density
 from safem_fenicsx.results._make_density import make_density
 
 Sequel = Callable[[Operator, Pinned, Field, Mixture | None], Any]
-"""Work to do with the solution of the final degree, while its factorisation is at hand."""
+"""Work to do with the solution of each degree, while its factorisation is at hand."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +47,7 @@ class Solution:
         wall_mass: The probability beyond the artificial walls.
         solver: The linear solver that succeeded.
         sequel: What the ``Sequel`` returned.
+        wells: The L1 distance from the master equation's weights, if there are several wells.
     """
 
     field: Field
@@ -51,6 +55,7 @@ class Solution:
     wall_mass: float
     solver: str
     sequel: Any = None
+    wells: float | None = None
 
 
 def solve(
@@ -106,32 +111,35 @@ def conclude(
         settings=diagnostics.settings.replace(**used),
     )
     return make_density(
-        study.network, study.system, solution.field, diagnostics, study.comm, samples=samples
+        study.network,
+        study.system,
+        solution.field,
+        diagnostics,
+        study.comm,
+        samples=samples,
+        wells=2.0 if scouting.contested else solution.wells,
+        unjudged="the weight of a well that was left out" if scouting.incomplete else None,
     )
 
 
-def solver(
-    study: Study, wells: np.ndarray, sequel: Sequel | None = None
-) -> Callable[[Meshed], Attempt[Solution]]:
+def solver(study: Study, wells: np.ndarray) -> Callable[[Meshed], Attempt[Solution]]:
     """The function that ``adapt`` calls with each mesh, given a point (w, d) in each well."""
     if study.degree > 1 or study.settings.adapt:
-        attempt = functools.partial(
-            _attempt, study, wells=wells, degrees=ladder(study.degree), sequel=sequel
-        )
+        attempt = functools.partial(_attempt, study, wells=wells, degrees=ladder(study.degree))
         # Losses would swamp rare transfers, and the walls of a given box are meant to reflect.
-        if len(wells) > 1 or sequel or study.settings.box or not study.settings.adapt:
+        if len(wells) > 1 or study.settings.box or not study.settings.adapt:
             return attempt
         return _draining_if_need_be(study, attempt)
 
     def attempt_with_coarser_mesh(meshed: Meshed) -> Attempt[Solution]:
         # On a large fixed mesh of degree 1, a solve of degree 2 would cost far more than it.
-        attempt = _attempt(study, meshed, wells, range(1, 2), sequel)
+        attempt = _attempt(study, meshed, wells, range(1, 2))
         note("  estimating the error, on a coarser mesh")
         with stage("estimate"), stopwatch():
             coarser = build(coarsened(meshed), study.comm, wells)
             errors = np.full(len(meshed.cuboids), 2 / len(meshed.cuboids))
             if len(coarser.cuboids) < len(meshed.cuboids):
-                rough = _attempt(study, coarser, wells, range(1, 2), None).result.field
+                rough = _attempt(study, coarser, wells, range(1, 2)).result.field
                 errors = coarsening_errors(attempt.result.field, rough)
         return dataclasses.replace(attempt, cell_errors=attempt.cell_errors + errors)
 
@@ -141,17 +149,20 @@ def solver(
 def _draining_if_need_be(
     study: Study, attempt: Callable[..., Attempt[Solution]]
 ) -> Callable[[Meshed], Attempt[Solution]]:
-    """Reflecting walls are the more accurate, until they trap a flow and refining stops helping."""
+    """Reflecting walls can trap a flow, and draining ones can empty a slow mode.
+
+    So whenever refining stops helping, the other kind is tried, and the better one is kept.
+    """
     before, drained = 0.5, False
 
     def attempt_either(meshed: Meshed) -> Attempt[Solution]:
         nonlocal before, drained
         latest = attempt(meshed, drained=drained)
-        stuck = not drained and latest.error > max(before, study.tol)
+        stuck = latest.error > max(before, study.tol)
         if stuck and len(pressed(artificial_walls(study.system, meshed))):
-            other = attempt(meshed, drained=True)
-            drained = other.error < latest.error
-            latest = other if drained else latest
+            other = attempt(meshed, drained=not drained)
+            if other.error < latest.error:
+                latest, drained = other, not drained
         before = min(before, latest.error)
         return latest
 
@@ -159,18 +170,10 @@ def _draining_if_need_be(
 
 
 def _attempt(
-    study: Study,
-    meshed: Meshed,
-    wells: np.ndarray,
-    degrees: range,
-    sequel: Sequel | None,
-    drained: bool = False,
+    study: Study, meshed: Meshed, wells: np.ndarray, degrees: range, drained: bool = False
 ) -> Attempt[Solution]:
-    def on_final_degree(form: Operator, K: Pinned, field: Field, parts: Mixture | None) -> Any:
-        return sequel(form, K, field, parts) if sequel and field.degree == study.degree else None
-
-    rungs = factorisations(study, meshed, wells, degrees, reused=bool(sequel), drained=drained)
-    return climb(study, meshed, rungs, on_final_degree)
+    rungs = factorisations(study, meshed, wells, degrees, reused=False, drained=drained)
+    return climb(study, meshed, rungs)
 
 
 def climb(
@@ -186,7 +189,7 @@ def climb(
     """
     system, count = study.system, len(meshed.cuboids)
     fields: list[Field] = []
-    errors, transits, obstacle = np.zeros(count), None, ""
+    errors, transits, obstacle, bias = np.zeros(count), None, "", None
     with closing(rungs):
         for form, K in rungs:
             space = form.space
@@ -207,11 +210,14 @@ def climb(
             if parts and unknowable(parts):
                 errors = np.full(count, 2 / count)
                 obstacle = "the wells switch too rarely for floating point to give their weights"
-            elif parts and fields and space.degree == ladder(study.degree)[-1]:
+            elif parts and space.degree == (ladder(study.degree)[-1] if fields else study.degree):
                 with stage("estimate"):
-                    errors, transits = weight_errors(
-                        system, meshed, space, K, parts, fields[-1], study.tol
-                    )
+                    endings = responses(K, transposed=True)
+                    bias = weight_bias(system, space, parts, endings)
+                    if fields:
+                        errors, transits = weight_errors(
+                            system, meshed, space, K, parts, endings, fields[-1], study.tol
+                        )
             fields.append(field)
 
     with stage("estimate"):
@@ -220,7 +226,21 @@ def climb(
             errors += cell_errors(fields, study.degree, study.comm)
         walls = artificial_walls(system, meshed)
         tails = walls.tails(solution.field, study.comm)
+        drained = None
         if K.losses is not None:
-            tails = with_outflow(tails, system, walls, solution.field)
-    solution = dataclasses.replace(solution, wall_mass=float(tails.masses.sum()))
-    return Attempt(solution, dofs, errors, tails + transits if transits else tails, obstacle)
+            drained = leaks(system, walls, solution.field), _place(space, K.pins[0])
+        found = balance(system, solution.field, walls, study.comm, drained)
+        if drained is not None:
+            tails = with_outflow(tails, drained[0], found.mixing_time)
+        solution = dataclasses.replace(solution, wall_mass=float(tails.masses.sum()), wells=bias)
+        errors, tails = raised_to(found, errors, tails)
+    attempt = Attempt(solution, dofs, errors, tails + transits if transits else tails, obstacle)
+    if not obstacle and attempt.error > study.tol and found.drowns(attempt.error, study.tol):
+        return dataclasses.replace(attempt, obstacle=found.time_scales)
+    return attempt
+
+
+def _place(space: Space, pin: int) -> np.ndarray:
+    """The vertex (d,) that a pin is at."""
+    cell, node = np.argwhere(space.dofs == pin)[0]
+    return space.simplices.vertices[space.simplices.cells[cell, node]]

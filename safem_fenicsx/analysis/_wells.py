@@ -13,7 +13,7 @@ import numpy as np
 
 from safem_fenicsx.fem._estimate import coupling_errors
 from safem_fenicsx.fem._field import Field
-from safem_fenicsx.fem._mixture import UNDERFLOW, Mixture, responses, solve_backward
+from safem_fenicsx.fem._mixture import UNDERFLOW, Mixture, solve_backward
 from safem_fenicsx.fem._null_vector import Pinned
 from safem_fenicsx.fem._space import Space
 from safem_fenicsx.fem._tails import Tails, find_tails
@@ -37,6 +37,7 @@ def weight_errors(
     space: Space,
     K: Pinned,
     wells: Mixture,
+    endings: np.ndarray,
     coarser: Field,
     tol: float,
 ) -> tuple[np.ndarray, Tails | None]:
@@ -48,11 +49,11 @@ def weight_errors(
         space: The elements on it.
         K: The matrix that gave ``wells``.
         wells: The solution to be judged.
+        endings: (w, size) the chance of ending at each pin.
         coarser: The density with one degree less.
         tol: Even a negligible well must be resolved roughly, or it is not known to be negligible.
     """
     density = space.field(wells.unknowns).normalised()
-    endings = responses(K, transposed=True)
     # Each cell belongs to the well that a run from it is likeliest to reach, less the pins' pull.
     basins = np.argmax([np.abs(row[space.dofs]).mean(axis=1) for row in endings], axis=0)
     nearest = np.argmax([_relative(space.field(row)) for row in endings], axis=0)

@@ -14,7 +14,6 @@ import numpy as np
 from safem_fenicsx.fem._field import Field, basis, lagrange, quadrature
 from safem_fenicsx.fem._space import Space
 from safem_fenicsx.fem._tails import Tails, Walls
-from safem_fenicsx.meshing._layout import Meshed
 from safem_fenicsx.model._system import System
 
 _HOPELESS = 10.0  # a larger relative error says no more than this one
@@ -58,7 +57,7 @@ def noise_loads(system: System, space: Space, local: Field) -> np.ndarray:
     points, weights = quadrature(mesh.dimension, 3 * space.degree - 1)
     rates = system.propensities(mesh.points(points))
     squares = sum(
-        rates[..., k] * slope**2 for k, slope in enumerate(_along(local, system.jumps, points, 1))
+        rates[..., k] * slope**2 for k, slope in enumerate(along(local, system.jumps, points, 1))
     )
     loads = (squares * np.outer(mesh.volumes, weights)) @ basis(
         mesh.dimension, space.degree, points
@@ -66,25 +65,7 @@ def noise_loads(system: System, space: Space, local: Field) -> np.ndarray:
     return np.bincount(space.dofs.ravel(), loads.ravel(), space.size)
 
 
-def jump_terms(system: System, meshed: Meshed, g: Field, local: Field) -> complex:
-    """∫ g Σ α ((ν·∇)³z / 6 + (ν·∇)⁴z / 24), which the master equation adds. NaN below degree 3.
-
-    Where reactions nearly balance, the odd term nearly cancels, and the even one is as large.
-    """
-    if local.degree < 3:
-        return math.nan
-    mesh = g.mesh
-    points, weights = quadrature(mesh.dimension, g.degree + 1)
-    rates = system.propensities(mesh.points(points))
-    series = sum(_along(local, system.jumps, points, n) / math.factorial(n) for n in (3, 4))
-    terms = np.einsum("cqm,mcq->cq", rates, series)
-    # High derivatives are noise in the slivers that a cut leaves.
-    lower, upper = meshed.tree.corners()
-    whole = mesh.volumes > (upper - lower).prod(axis=1)[meshed.cuboids] / 4**mesh.dimension
-    return complex((terms * g.at(points))[whole] @ weights @ mesh.volumes[whole])
-
-
-def _along(field: Field, directions: np.ndarray, points: np.ndarray, order: int) -> np.ndarray:
+def along(field: Field, directions: np.ndarray, points: np.ndarray, order: int) -> np.ndarray:
     """(m, cells, q) a derivative along each direction (m, d), at reference points (q, d)."""
     mesh = field.mesh
     corners = mesh.vertices[mesh.cells]

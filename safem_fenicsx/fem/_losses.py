@@ -7,6 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from safem_fenicsx._parallel import share
+from safem_fenicsx.fem._facets import barycentric_slopes, facet_quadrature, just_inside
 from safem_fenicsx.fem._field import basis, quadrature
 from safem_fenicsx.fem._space import Space
 from safem_fenicsx.meshing._simplices import Simplices, boundary_facets
@@ -54,14 +55,6 @@ class Loss:
         return shapes.reshape(count, points, -1)
 
 
-def facet_quadrature(dimension: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """Barycentric points (q, d) in a facet, and weights (q,) of sum 1."""
-    if dimension == 1:
-        return np.ones((1, 1)), np.ones(1)
-    points, weights = quadrature(dimension - 1, degree)
-    return np.column_stack([1 - points.sum(axis=1), points]), weights
-
-
 def losses(
     system: System, mesh: Simplices, traps: list[Trap], degree: int, *, open_walls: bool = False
 ) -> tuple[list[Loss], list[Loss]]:
@@ -106,11 +99,9 @@ def _outlet(
     dimension = mesh.dimension
     in_facet, weights = facet_quadrature(dimension, 2 * degree + 1)
     # Just inside, so that differences of the laws stay within the walls.
-    tables = [np.insert(in_facet * (1 - 1e-6), j, 1e-6, axis=1) for j in range(dimension + 1)]
-    barycentric, corners = np.array(tables)[facing], mesh.vertices[mesh.cells[cells]]
+    barycentric = just_inside(in_facet, facing, 1e-6)
+    corners, slopes = mesh.vertices[mesh.cells[cells]], barycentric_slopes(mesh, cells)
     places = barycentric @ corners
-    slopes = np.linalg.inv(corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
-    slopes = np.concatenate([-slopes.sum(axis=1, keepdims=True), slopes], axis=1)
     outward = -slopes[np.arange(len(cells)), facing]  # the normal, over the cell's height
     across = (outward @ system.jumps.T)[:, None]  # (k, 1, m) jumps, in heights
     # The derivative of a law along its own jump, from differences towards the cell's corners.

@@ -102,7 +102,9 @@ def null_vector(
 
     if guess is None or not guess[K.pins].all():
         guess = K.sources(np.ones(len(K.pins)))
-    defaults = {"eps_type": "power", "eps_tol": 1e-9, "eps_max_it": 20, "eps_ncv": 3}
+    # At rank one, any step gives the eigenvector. Steps differ by rounding alone, which is large
+    # where time scales lie far apart, and is for the residual and the error estimate to judge.
+    defaults = {"eps_type": "power", "eps_tol": 0.5, "eps_max_it": 20, "eps_ncv": 3}
     vectors = dominant(space, step, guess, defaults, options)[1]
     if not len(vectors):
         raise SolverError(

@@ -11,8 +11,9 @@ import dataclasses
 import numpy as np
 from petsc4py import PETSc
 
+from safem_fenicsx.fem._facets import facet_quadrature
 from safem_fenicsx.fem._field import Field
-from safem_fenicsx.fem._losses import Loss, facet_quadrature
+from safem_fenicsx.fem._losses import Loss
 from safem_fenicsx.fem._space import Space
 from safem_fenicsx.fem._tails import Tails, Walls
 from safem_fenicsx.meshing._simplices import Simplices
@@ -34,18 +35,23 @@ def drain(matrix: PETSc.Mat, system: System, space: Space, walls: Walls) -> np.n
     return np.bincount(space.dofs[loss.cells].ravel(), loss.loads(space.degree).ravel(), space.size)
 
 
-def with_outflow(tails: Tails, system: System, walls: Walls, density: Field) -> Tails:
-    """The tails, plus what has drained: that is out of place until the process has mixed."""
-    fluxes = np.zeros(len(walls.cells))
+def leaks(system: System, walls: Walls, density: Field) -> np.ndarray:
+    """(f,) the rate at which probability drains through each facet."""
+    rates = np.zeros(len(walls.cells))
     if len(facets := pressed(walls)):
         loss = _outflow(system, density.mesh, walls, density.degree)
-        fluxes[facets] = (loss.loads(density.degree) * density.values[loss.cells]).sum(axis=1)
-    if not fluxes.sum():
-        return tails
+        rates[facets] = (loss.loads(density.degree) * density.values[loss.cells]).sum(axis=1)
+    return rates
+
+
+def with_outflow(tails: Tails, rates: np.ndarray, mixing_time: float) -> Tails:
+    """The tails, plus what ``leaks``: that is out of place until the process has mixed."""
     # Ripples carry far more out and in again than is lost, and a wider mesh would not lessen them.
-    net = fluxes.sum()
-    leaks = np.maximum(fluxes * np.sign(net), 0.0)
-    lost = leaks / leaks.sum() * abs(net) * _mixing_time(system, density) / 2
+    net = rates.sum()
+    if not net:
+        return tails
+    shares = np.maximum(rates * np.sign(net), 0.0)
+    lost = shares / shares.sum() * min(abs(net) * mixing_time, 2.0) / 2
     lengths = np.where(lost > tails.masses, tails.sizes / 2, tails.lengths)
     return dataclasses.replace(tails, masses=np.maximum(tails.masses, lost), lengths=lengths)
 
@@ -65,16 +71,3 @@ def _outflow(system: System, mesh: Simplices, walls: Walls, degree: int) -> Loss
     speeds -= (_HELD * walls.noise / walls.sides)[facets, None]
     sinks = np.maximum(np.nan_to_num(speeds), 0.0) * weights * walls.areas[facets, None]
     return Loss(walls.cells[facets], reference, lambda time: sinks)
-
-
-def _mixing_time(system: System, density: Field) -> float:
-    """The time to cross the density by noise or by drift, along its slowest principal axis."""
-    mesh, masses = density.mesh, density.absolute_integrals()
-    centres, masses = mesh.vertices[mesh.cells].mean(axis=1), masses / masses.sum()
-    centred = centres - masses @ centres
-    variances, axes = np.linalg.eigh((masses * centred.T) @ centred)
-    variances = np.maximum(variances, 0.0)
-    noise = np.einsum("c,cij,ia,ja->a", masses, system.diffusion(centres), axes, axes)
-    speeds = masses @ np.abs(system.drift(centres) @ axes)
-    times = variances / np.maximum(noise, 1e-300), 4 * variances**0.5 / np.maximum(speeds, 1e-300)
-    return float(np.minimum(*times).max())

@@ -52,6 +52,7 @@ class Walls:
 
     Attributes:
         cells: (f,) the cell inside each.
+        facing: (f,) that cell's other vertex.
         corners: (f, d, d).
         normals: (f, d) pointing outwards.
         areas: (f,).
@@ -62,6 +63,7 @@ class Walls:
     """
 
     cells: np.ndarray
+    facing: np.ndarray
     corners: np.ndarray
     normals: np.ndarray
     areas: np.ndarray
@@ -115,6 +117,7 @@ def artificial_walls(system: System, meshed: Meshed, time: float = 0.0) -> Walls
     cells, centres, normals = cells[kept], centres[kept], normals[kept]
     return Walls(
         cells=cells,
+        facing=facing[kept],
         corners=facets[kept],
         normals=normals,
         areas=dimension * mesh.volumes[cells] / np.abs(heights[kept]),

@@ -35,6 +35,8 @@ class Scouting:
         wells: (w, d) a point in each well that the mesh can reach.
         warnings: The warnings given.
         decided: False if a well was left out although it may hold the probability.
+        contested: Whether the master equation may put the probability in a well that was left out.
+        incomplete: Whether a well of unknown weight was left out, by the ranking or by the box.
     """
 
     landscape: Landscape
@@ -44,6 +46,8 @@ class Scouting:
     wells: np.ndarray
     warnings: tuple[str, ...]
     decided: bool = True
+    contested: bool = False
+    incomplete: bool = False
 
 
 def scout(
@@ -97,7 +101,8 @@ def scout(
         warn(ranking.notice, SafemWarning if ranking.decided else AccuracyWarning)
         warnings.append(ranking.notice)
     wells = wells[inside] if inside.any() else np.median(points, axis=0)[None]
-    return Scouting(landscape, samples, points, layout, wells, tuple(warnings), ranking.decided)
+    doubts = ranking.decided, ranking.contested, not (ranking.decided and inside.all())
+    return Scouting(landscape, samples, points, layout, wells, tuple(warnings), *doubts)
 
 
 def sample(

@@ -22,28 +22,35 @@ class Trust:
         jumps: From the sizes of the jumps against the width of the density.
         walls: The probability within one step of a wall, such as a count of zero.
         wall: The species whose wall has most of that probability.
-        wells: From the weights of the wells; None unless one species has several wells.
+        amplified: What the dynamics make of reflection at walls; over time, of all earlier errors.
+        wells: From the weights of the wells; None unless there are several.
         samples: From the moments of the runs, beyond their sampling error; None without runs
             of the jump process that can be compared.
         separate_wells: Whether the runs stayed in different wells.
+        unjudged: A part of the result that no figure covers, if there is one.
     """
 
     jumps: float
     walls: float = 0.0
     wall: str | None = None
+    amplified: float = 0.0
     wells: float | None = None
     samples: float | None = None
     separate_wells: bool = False
+    unjudged: str | None = None
 
     @property
     def error(self) -> float:
         """The estimated L1 distance from the master equation's distribution."""
-        return min(max(max(self.jumps, self.wells or 0.0) + self.walls, self.samples or 0.0), 2.0)
+        smooth = max(self.jumps, self.amplified, self.wells or 0.0)
+        return min(max(smooth + self.walls, self.samples or 0.0), 2.0)
 
     @property
     def verdict(self) -> str:
-        """One of "good" (``error`` up to 0.02), "fair" (up to 0.05) and "poor"."""
-        return "good" if self.error <= GOOD else "fair" if self.error <= POOR else "poor"
+        """One of "good" (``error`` up to 0.02, and all judged), "fair" (up to 0.05) and "poor"."""
+        if self.error <= GOOD and not self._unjudged():
+            return "good"
+        return "fair" if self.error <= POOR else "poor"
 
     @property
     def warning(self) -> str | None:
@@ -60,18 +67,23 @@ class Trust:
         causes = [
             (self.jumps, "the jumps are large against the width of the density"),
             (self.walls, f"{self.walls:.1%} of the probability is next to the wall of {self.wall}"),
+            (self.amplified, "the dynamics amplify its errors at low counts"),
             (self.wells or 0.0, "the two equations weigh rarely switching wells differently"),
             (self.samples or 0.0, "its moments differ from those of the simulated runs"),
         ]
         return max(causes)[1]
 
+    def _unjudged(self) -> str | None:
+        unweighed = self.separate_wells and self.wells is None
+        return self.unjudged or ("the weights of rarely switching wells" if unweighed else None)
+
     def __str__(self) -> str:
         size = f"about {self.error:.1g} from" if self.error >= 1e-3 else "within about 0.001 of"
         text = f"{self.verdict}: {size} the master equation in L1"
-        if self.verdict != "good":
+        if self.error > GOOD:
             text += f", because {self._cause()}"
-        if self.separate_wells and self.wells is None:
-            text += "; the weights of rarely switching wells may differ by more"
+        if part := self._unjudged():
+            text += f"; that does not count {part}"
         return text
 
 
@@ -93,6 +105,7 @@ class Diagnostics:
         seed: Seed of the runs.
         settings: The settings used, with the automatic choices filled in.
         trust: How far the Fokker-Planck equation itself may be from the master equation.
+        model_error: The same for a time, a rate or an eigenvalue, as the logarithm of a factor.
         warnings: The warnings that came with the result.
     """
 
@@ -108,6 +121,7 @@ class Diagnostics:
     seed: int = 0
     settings: Settings = field(default_factory=Settings)
     trust: Trust | None = None
+    model_error: float | None = None
     warnings: tuple[str, ...] = ()
 
     def rows(self, *, masses: bool = True) -> list[tuple[str, str]]:

@@ -1,6 +1,7 @@
 """From the field that a solve found to a Density, with its moments and trust judgement."""
 
 import dataclasses
+from typing import Any
 
 from mpi4py import MPI
 
@@ -30,6 +31,8 @@ def make_density(
     absorbed: float = 0.0,
     moments: tuple[np.ndarray, np.ndarray] | None = None,
     extinction_rate: float | None = None,
+    wells: float | None = None,
+    unjudged: str | None = None,
     quiet: bool = False,
 ) -> Density:
     """The result of a solve, with its moments, negative mass and trust judgement. Not collective.
@@ -45,16 +48,17 @@ def make_density(
         absorbed: The probability that has left the mesh.
         moments: The mean (d,) and covariance (d, d) of the coordinates, in place of the field's.
         extinction_rate: That of a quasi-stationary density.
+        wells: ``Trust.wells``.
+        unjudged: ``Trust.unjudged``.
         quiet: Record ``diagnostics.trust.warning`` without issuing it.
     """
     frame, shape = Frame.of(system), field.cut_off()
     centre, spread = best_moments(field, shape) if moments is None else moments
     mean, covariance = system.counts(centre), frame.matrix @ spread @ frame.matrix.T
     runs = samples if time is None else None
+    known: dict[str, Any] = {"time": time, "wells": wells, "unjudged": unjudged}
     error = diagnostics.error_estimate
-    # Probability flows through a quasi-stationary density, so no balance weighs its wells.
-    when = time if extinction_rate is None else 0.0
-    trust = judge(system, shape, centre, spread, samples=runs, error=error, time=when)
+    trust = judge(system, shape, centre, spread, samples=runs, error=error, **known)
     kept = diagnostics.warnings
     if diagnostics.trust is not None:  # those of another density, such as an earlier time's
         kept = tuple(message for message in kept if message != diagnostics.trust.warning)

@@ -10,17 +10,18 @@ import math
 from safem_fenicsx._errors import ApproximationWarning, warn
 from safem_fenicsx.results._diagnostics import Diagnostics
 
-_POOR = 0.25  # a larger model error gets a warning
+_POOR = math.log(1.1)  # a larger model error gets a warning
 
 
 def with_model_error(diagnostics: Diagnostics, what: str, model_error: float) -> Diagnostics:
-    """Warn of a large model error, and record the warning."""
+    """Record the model error, and warn if it is large."""
+    diagnostics = dataclasses.replace(diagnostics, model_error=model_error)
     if not model_error > _POOR:
         return diagnostics
     message = (
         f"The master equation's {what} may differ from this Fokker-Planck one by "
         f"{_size(model_error)}, because the jumps are not small against the slopes on the way. "
-        "Take it as a guide to the order of magnitude, or solve the master equation."
+        "Allow for that, or solve the master equation."
     )
     warn(message, ApproximationWarning)
     return dataclasses.replace(diagnostics, warnings=(*diagnostics.warnings, message))

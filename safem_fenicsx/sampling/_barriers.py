@@ -13,6 +13,7 @@ import scipy.optimize
 
 from safem_fenicsx.model._system import System
 from safem_fenicsx.sampling._attractors import Attractor, noise_units
+from safem_fenicsx.sampling._exponents import extra_decay
 from safem_fenicsx.sampling._kinetics import kinetics_of
 from safem_fenicsx.sampling._landscape import Landscape
 from safem_fenicsx.sampling._mean_field import jacobian
@@ -32,11 +33,22 @@ class Ranking:
         landscape: The survey, without the others.
         notice: What the user must be told, if anything.
         decided: False if a well was left out although it may hold the probability.
+        contested: Whether the master equation may give weight to a well that has none here.
     """
 
     landscape: Landscape
     notice: str = ""
     decided: bool = True
+    contested: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Barrier:
+    """A low and a high estimate of S, and the best way (k, d) found, in ``noise_units``."""
+
+    least: float = 0.0
+    most: float = np.inf
+    way: np.ndarray | None = None
 
 
 def rank_wells(system: System, landscape: Landscape) -> Ranking:
@@ -44,8 +56,8 @@ def rank_wells(system: System, landscape: Landscape) -> Ranking:
     wells, home = list(landscape.living), landscape.home
     if len(wells) < 2 or len(wells) < len(landscape.wells):
         return Ranking(landscape)
-    bounds = _barriers(system, landscape)
-    notice = ""
+    bounds = barriers(system, landscape, _DECISIVE)
+    notice = contest = ""
     cheap = _DEEP if system.dimension == 1 else 0.0  # on a line, even a weight of 1e-200 is cheap
 
     def neighbours(well: Attractor) -> list[Attractor]:
@@ -55,15 +67,19 @@ def rank_wells(system: System, landscape: Landscape) -> Ranking:
     for well in wells * len(wells):
         if well in wells and len(neighbours(well)) == 1:
             (other,) = neighbours(well)
-            (least, most), back = bounds[well, other], bounds[other, well][0]
-            if back > max(cheap, most + _DECISIVE):
+            out, back = bounds[well, other], bounds[other, well]
+            if back.least > max(cheap, out.most + _DECISIVE):
                 wells.remove(well)
+                kept_out = back.least * (1 + extra_action(system, back) / back.most)
+                if kept_out < out.most + extra_action(system, out) + _LASTING:
+                    contest = _contested(system, well)
                 if well is home:
-                    notice = notice or (_abandoned(system, well, least) if least > _LASTING else "")
+                    if out.least > _LASTING:
+                        notice = notice or _abandoned(system, well, out.least)
                     home = other
     ways = [bounds[pair] for pair in itertools.permutations(wells, 2) if pair in bounds]
-    if not ways or min(least for least, _ in ways) < _DEEP:
-        return Ranking(_with_only(landscape, wells), notice)
+    if not ways or min(way.least for way in ways) < _DEEP:
+        return Ranking(_with_only(landscape, wells), contest or notice, contested=bool(contest))
     kept = home if home is not None and home in wells else wells[0]
     others = "; ".join(describe(system, well.well) for well in wells if well is not kept)
     notice = (
@@ -79,6 +95,14 @@ def _abandoned(system: System, well: Attractor, barrier: float) -> str:
         f"The initial counts lead to a well near {describe(system, well.well)}, which has no "
         "weight in the stationary density. But it lasts for some "
         f"1e{barrier / np.log(10):.0f} relaxation times or more, so a simulation stays there. "
+        "For the density of that well, give a box around it with Settings(box=...)."
+    )
+
+
+def _contested(system: System, well: Attractor) -> str:
+    return (
+        f"The well near {describe(system, well.well)} has no weight under the Fokker-Planck "
+        "equation, but the master equation's barriers differ by enough to give it some, or all. "
         "For the density of that well, give a box around it with Settings(box=...)."
     )
 
@@ -99,42 +123,61 @@ def _with_only(landscape: Landscape, wells: list[Attractor]) -> Landscape:
     )
 
 
-def _barriers(
-    system: System, landscape: Landscape
-) -> dict[tuple[Attractor, Attractor], tuple[float, float]]:
-    """A low and a high estimate of S for each ordered pair of linked wells."""
-    bounds: dict[tuple[Attractor, Attractor], tuple[float, float]] = {}
+def barriers(
+    system: System, landscape: Landscape, lowest: float
+) -> dict[tuple[Attractor, Attractor], Barrier]:
+    """The barrier of each ordered pair of linked wells. One under ``lowest`` may stay unknown."""
+    bounds: dict[tuple[Attractor, Attractor], Barrier] = {}
     saddles = landscape.steady_states[~landscape.stable]
     for a, b, points in landscape.links:
         if a is b:
             continue
         gaps = np.linalg.norm(noise_units(points)[:, None] - noise_units(saddles), axis=2)
         top = int(gaps.min(axis=1, initial=np.inf).argmin())
-        found = [(0.0, np.inf)] * 2
+        found = [Barrier()] * 2
         if gaps[top].min(initial=np.inf) < 1 and not (a.period or b.period):
-            found = _both_sides(system, points[: top + 1], points[top:][::-1])
-        for pair, estimates in zip(((a, b), (b, a)), found, strict=True):
-            least, most = np.minimum(bounds.get(pair, np.inf), estimates)
-            bounds[pair] = float(least), float(most)
+            found = _both_sides(system, [points[: top + 1], points[top:][::-1]], lowest)
+        for pair, new in zip(((a, b), (b, a)), found, strict=True):
+            old = bounds.get(pair, new)
+            best = min(old, new, key=lambda barrier: barrier.most)
+            bounds[pair] = replace(best, least=min(old.least, new.least))
     return bounds
 
 
-def _both_sides(system: System, *ways: np.ndarray) -> list[tuple[float, float]]:
-    """The estimates for ways (k, d) that each lead from a well to the saddle."""
+def extra_action(system: System, barrier: Barrier) -> float:
+    """How much higher the barrier is under the master equation, along the same way."""
+    assert barrier.way is not None
+    nodes = _resampled(barrier.way, 4 * _NODES)
+    points = nodes**2 - 1
+    middles, noise = _noise(system, points)
+    steps, drift = np.diff(points, axis=0), np.nan_to_num(system.drift(middles))
+    pulls = np.linalg.solve(noise, np.stack([steps, drift], axis=-1))
+    lengths = np.einsum("kd,kd->k", steps, pulls[..., 0]), (drift * pulls[..., 1]).sum(axis=1)
+    speeds = np.sqrt(np.abs(lengths[1]) / np.maximum(lengths[0], 1e-300))
+    slopes = speeds[:, None] * pulls[..., 0] - pulls[..., 1]  # of minus the density's logarithm
+    rates = np.nan_to_num(system.propensities(middles), posinf=0.0)
+    extras = [extra_decay(*pair) for pair in zip(rates, slopes @ system.jumps.T, strict=True)]
+    return float(extras @ (slopes * steps).sum(axis=1))
+
+
+def _both_sides(system: System, ways: list[np.ndarray], lowest: float) -> list[Barrier]:
+    """The barriers of ways (k, d) that each lead from a well to the saddle."""
     if system.dimension == 1:  # there is only one way, so S is an integral
-        actions = [_action(system, _resampled(noise_units(way), 4000)) for way in ways]
-        return [(0.999 * action, 1.001 * action) for action in actions]
+        lines = [_resampled(noise_units(way), 4000) for way in ways]
+        actions = [_action(system, line) for line in lines]
+        return [Barrier(0.999 * S, 1.001 * S, line) for S, line in zip(actions, lines, strict=True)]
     # The search may miss the best way, such as a spiral out of a focus. The linear noise does not
     # miss that, and a cubic potential has a third of the height of its parabola.
     limits = [_parabola(system, way[0], way[-1]) / 3 for way in ways]
-    if max(limits) < _DECISIVE:
-        return [(0.0, np.inf)] * len(ways)
+    if max(limits) < lowest:
+        return [Barrier()] * len(ways)
     found = []
     for way, limit in zip(ways, limits, strict=True):
         guesses = (noise_units(way), noise_units(way[[0, -1]]))
-        best = [_relaxed(system, _resampled(guess, _NODES)) for guess in guesses]
-        most = min(_action(system, _resampled(nodes, 16 * _NODES)) for nodes in best)
-        found.append((min(limit, *(0.8 * _action(system, nodes) for nodes in best)), most))
+        lines = [_relaxed(system, _resampled(guess, _NODES)) for guess in guesses]
+        actions = [_action(system, _resampled(nodes, 16 * _NODES)) for nodes in lines]
+        least = min(limit, *(0.8 * _action(system, nodes) for nodes in lines))
+        found.append(Barrier(least, min(actions), lines[np.argmin(actions)]))
     return found
 
 
@@ -166,13 +209,19 @@ def _deviations(system: System, nodes: np.ndarray) -> np.ndarray:
     the inverse of 2 D.
     """
     points = nodes**2 - 1
+    middles, noise = _noise(system, points)
+    vectors = np.stack([np.diff(points, axis=-2), np.nan_to_num(system.drift(middles))], axis=-1)
+    whitened = np.linalg.solve(np.linalg.cholesky(noise), vectors)
+    lengths = np.linalg.norm(whitened, axis=-2, keepdims=True) + 1e-100
+    return (np.diff(whitened / lengths) * np.sqrt(lengths.prod(axis=-1, keepdims=True)))[..., 0]
+
+
+def _noise(system: System, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The middles of the steps of lines (..., k, d), and 2 D there, made invertible."""
     middles = (points[..., 1:, :] + points[..., :-1, :]) / 2
     noise = 2 * np.nan_to_num(system.diffusion(middles), posinf=0.0)
     floor = 1e-12 * np.trace(noise, axis1=-2, axis2=-1)[..., None, None] + 1e-100
-    vectors = np.stack([np.diff(points, axis=-2), np.nan_to_num(system.drift(middles))], axis=-1)
-    whitened = np.linalg.solve(np.linalg.cholesky(noise + floor * np.eye(nodes.shape[-1])), vectors)
-    lengths = np.linalg.norm(whitened, axis=-2, keepdims=True) + 1e-100
-    return (np.diff(whitened / lengths) * np.sqrt(lengths.prod(axis=-1, keepdims=True)))[..., 0]
+    return middles, noise + floor * np.eye(points.shape[-1])
 
 
 def _relaxed(system: System, nodes: np.ndarray) -> np.ndarray:

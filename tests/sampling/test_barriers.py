@@ -6,7 +6,7 @@ from scipy.integrate import quad
 
 from safem_fenicsx import Network, Reaction, models
 from safem_fenicsx.model._reduce import reduce
-from safem_fenicsx.sampling._barriers import _barriers, rank_wells
+from safem_fenicsx.sampling._barriers import barriers, rank_wells
 from safem_fenicsx.sampling._landscape import survey
 
 
@@ -39,12 +39,12 @@ def test_the_estimates_enclose_the_exact_barriers(follower):
         up, down = 2250 + 0.18 * x**2, 37.5 * x + 2.5e-4 * x**3
         return 2 * size * (down - up) / (up + down)
 
-    bounds = _barriers(system, landscape)
+    bounds = barriers(system, landscape, 0.0)
     assert len(bounds) == 2
-    for (well, _), (least, most) in bounds.items():
+    for (well, _), found in bounds.items():
         barrier = quad(slope, well.well[0] / size, saddle)[0]
-        assert barrier / 2 < least < barrier * 1.002
-        assert barrier * 0.998 < most < barrier * 1.1
+        assert barrier / 2 < found.least < barrier * 1.002
+        assert barrier * 0.998 < found.most < barrier * 1.1
 
 
 def test_a_weightless_well_is_left_out_with_notice_if_the_start_is_in_it():

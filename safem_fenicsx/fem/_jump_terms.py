@@ -1,0 +1,83 @@
+"""What the master equation adds to a number that pairs a forward g with a backward z.
+
+It is ∫ g (A − L) z, with the generators A of the jumps and L of the diffusion. Away from walls that
+is a Taylor series. Beside one, z bends within a molecule or two, so states are taken singly.
+"""
+
+import math
+
+import numpy as np
+
+from safem_fenicsx.fem._escape import Backward
+from safem_fenicsx.fem._field import Field, quadrature
+from safem_fenicsx.fem._goal import along
+from safem_fenicsx.fem._motion import gradient, wall_planes
+from safem_fenicsx.meshing._layout import Meshed
+from safem_fenicsx.model._system import System
+
+_LAYER = 4.5  # molecules from a wall
+_FINE = {1: 200, 2: 24, 3: 9}  # by dimension, a quadrature degree that tells the states apart
+
+
+def jump_terms(system: System, meshed: Meshed, g: Field, z: Backward) -> complex:
+    """The sum over the mesh. NaN below degree 3."""
+    if z.local.degree < 3:
+        return math.nan
+    mesh = g.mesh
+    # High derivatives are noise in the slivers that a cut leaves.
+    lower, upper = meshed.tree.corners()
+    whole = mesh.volumes > (upper - lower).prod(axis=1)[meshed.cuboids] / 4**mesh.dimension
+    beside = _heights(system, mesh.vertices).min(axis=1)[mesh.cells].min(axis=1) < _LAYER
+
+    cells = np.flatnonzero(whole & ~beside)
+    reference, weights = quadrature(mesh.dimension, g.degree + 1)
+    total = _series(system, g, z.local, cells, reference) @ weights @ mesh.volumes[cells]
+    if beside.any():
+        cells = np.flatnonzero(beside)
+        reference, weights = quadrature(mesh.dimension, _FINE[mesh.dimension])
+        terms = _series(system, g, z.local, cells, reference) * whole[cells, None]
+        points = mesh.points(reference, cells)
+        near = _heights(system, points).min(axis=2) < _LAYER
+        states, which = np.unique(np.rint(points[near]), axis=0, return_inverse=True)
+        terms[near] = _at_states(system, g, z, states)[which.ravel()]
+        total += terms @ weights @ mesh.volumes[cells]
+    return complex(total)
+
+
+def _series(
+    system: System, g: Field, local: Field, cells: np.ndarray, reference: np.ndarray
+) -> np.ndarray:
+    """(cells, q) g Σ α ((ν·∇)³z / 6 + (ν·∇)⁴z / 24).
+
+    Where reactions nearly balance, the odd term nearly cancels, and the even one is as large.
+    """
+    part = local.part(cells)
+    series = sum(along(part, system.jumps, reference, n) / math.factorial(n) for n in (3, 4))
+    rates = system.propensities(part.mesh.points(reference))
+    return np.einsum("cqm,mcq->cq", rates, series) * g.at(reference, cells)
+
+
+def _at_states(system: System, g: Field, z: Backward, states: np.ndarray) -> np.ndarray:
+    """(n,) g (A − L) z at whole states (n, d), for each unit of the volume that rounds to them."""
+    rates = np.nan_to_num(system.propensities(states), posinf=0.0)
+    slopes = [z.local.with_values(part) for part in np.moveaxis(gradient(z.local), 2, 0)]
+    first = np.transpose([slope(states) for slope in slopes])
+    second = np.array(
+        [[s.with_values(part)(states) for part in np.moveaxis(gradient(s), 2, 0)] for s in slopes]
+    )
+    total, here = np.zeros_like(first[:, 0]), z.field(states)
+    for jump, rate in zip(system.jumps, rates.T, strict=True):
+        kept = first @ jump + np.einsum("i,ijn,j->n", jump, second, jump) / 2
+        # ``local`` has the digits, but is shifted by another constant in each basin.
+        plain = z.field(states + jump, np.nan) - here
+        precise = z.local(states + jump) - z.local(states)
+        change = np.where(np.abs(plain - precise) <= 1e-9 * np.abs(here), precise, plain)
+        change = np.where(system.allows(states + jump), change, 0.0)
+        total += rate * np.nan_to_num(change - kept)
+    on_walls = (np.abs(_heights(system, states)) < 1e-6).sum(axis=1)  # half of their volume is cut
+    return total * g(states) * 2.0**on_walls * system.allows(states)
+
+
+def _heights(system: System, points: np.ndarray) -> np.ndarray:
+    normals, offsets = wall_planes(system)
+    return points @ normals.T + offsets
