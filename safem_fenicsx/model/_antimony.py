@@ -14,11 +14,13 @@ ANTIMONY_SECONDS = 20
 _ANTIMONY_BYTES = 2 * 2**30
 
 _TOKEN = re.compile(
-    r'(?P<notes>```.*?(?:```|\Z))|(?P<string>"[^"\n]*")'
+    r"(?P<notes>```.*?(?:```|\Z))"
+    r'|"(?P<string>(?:[^"\\\n]|\\.)*+|[^"\n]*+)"|(?P<unclosed>")'
     r"|/\*.*?(?:\*/|\Z)|(?://|#)[^\n]*"  # comments
     r"|(?:\\[ \t]*)?\n",  # the end of a line, which a backslash continues
     re.DOTALL,
 )
+_WITHOUT_ESCAPES = str.maketrans('"\n', "' ", "\\")
 _EMPTY_SIDE = re.compile(
     r'(?P<string>"[^"\n]*")'
     r"|(?P<before>(?:^|[;:)])[ \t]*)[0∅Ø](?=[ \t]*[-=]>)"
@@ -75,8 +77,14 @@ def _vetted(text: str) -> str:
     def blank(match: re.Match[str]) -> str:
         nonlocal owed
         owed += match[0].count("\n")
+        if match["unclosed"]:
+            line = text.count("\n", 0, match.start()) + 1
+            raise ModelError(f"The quoted text on line {line} of the model has no end. Close it.")
+        if match["string"] is not None:
+            # Only later releases know escapes, and all must agree on where a string ends.
+            return f'"{match["string"].translate(_WITHOUT_ESCAPES)}"'
         if match[0] != "\n":
-            return match["string"] or ('"-"' if match["notes"] else " ")
+            return '"-"' if match["notes"] else " "
         breaks, owed = "\n" * owed, 0
         return breaks
 

@@ -1,6 +1,7 @@
 """Refusals that depend on the question asked, or on where the probability lies."""
 
 import numpy as np
+import sympy
 
 from safem_fenicsx._errors import ModelError
 from safem_fenicsx.model._names import listing, quoted
@@ -88,6 +89,8 @@ def check_laws(system: System, points: np.ndarray, time: float | np.ndarray = 0.
             law = np.where((system.evaluate(system.supports[k], states) >= 0).all(axis=1), law, 0)
         if not np.isfinite(law).all():
             raise _not_finite(system, k, counts[~np.isfinite(law)][0])
+        if system.laws[k].has(sympy.Piecewise):
+            _require_every_case(system, k, states, times)
         rounding = 1e-9 * np.abs(law).max()
         if np.mean(law < -rounding) > _NOTICEABLE:
             raise _negative(system, k, law.min(), counts[law.argmin()])
@@ -96,6 +99,20 @@ def check_laws(system: System, points: np.ndarray, time: float | np.ndarray = 0.
         for i in np.flatnonzero((changes[k] < 0) & guarded):
             if np.mean((counts[:, i] < 1e-6) & (law > rounding)) > _NOTICEABLE:
                 raise consumed_at_zero(label, system.species[i])
+
+
+def _require_every_case(system: System, k: int, states: np.ndarray, times: np.ndarray) -> None:
+    """Refuse a law whose cases leave a gap between neighbouring states (n, d)."""
+    for step in np.eye(system.dimension) / 2:
+        inside = system.allows(states + 2 * step)
+        ends = states[inside] + np.array([step, 2 * step])[:, None]
+        between, after = system.evaluate(system.laws[k : k + 1], ends, times[inside])[..., 0]
+        if (gaps := np.isnan(between) & np.isfinite(after)).any():
+            raise ModelError(
+                f"The propensity of {quoted(system.labels[k])} is undefined at "
+                f"{_place(system, system.counts(ends[0, gaps][0]))}, and counts are continuous "
+                "here. End its piecewise with a value for all other cases."
+            )
 
 
 def _whole_states(system: System, points: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ import pytest
 
 import safem_fenicsx as safem
 from safem_fenicsx import Network, Reaction
+from safem_fenicsx.model._checks import check_laws
 from safem_fenicsx.model._reduce import reduce
 
 
@@ -46,3 +47,9 @@ def test_the_density_is_the_master_equations():
 def test_a_law_that_is_undefined_at_a_whole_count_is_named():
     with pytest.raises(safem.ModelError, match="0 -> X.*X = 5[789]"):
         safem.solve(made_at("piecewise(70, X <= 56, 50, X >= 60, 0 / 0)"))
+
+
+def test_a_gap_that_cannot_be_closed_is_named():
+    system = reduce(made_at("piecewise(70, X^2 <= 59^2, 50, X^2 >= 60^2, 0 / 0)"))
+    with pytest.raises(safem.ModelError, match="0 -> X.* undefined at X = 59.5"):
+        check_laws(system, np.arange(50.0, 70.0))

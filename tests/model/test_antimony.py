@@ -25,7 +25,7 @@ def test_a_comment_of_any_style_may_stand_anywhere():
     nothing */ => X; 10 /* basal, # plus
        induced */ + 5 /*/ still a comment */ # and /* no more
     lose: X => ; 2 /***/ * X // /* nor here
-    X is "a // b /* c"; X notes ```over
+    X is "a \\" // b /* c"; X notes ```over
     # two lines```; X = 20
     """
     assert rates(load_model(text)) == {"make: 0 -> X": 15, "lose: X -> 0": 40}

@@ -135,6 +135,7 @@ def test_antimony(tmp_path):
         ("X = 1\n/* a\nb */\nA -> ; ; k * (\n", "nor valid Antimony.*line 4"),
         ("-> X; 1\npulse: at time > 1: X = 5\n", r"events \(pulse\)"),
         ("X = 1\nX -> ; κ * X\n", r"'κ' \(line 2\)"),
+        ('X = 1\nX is "open\n', "text on line 2 .* has no end"),
         ("X -> ; k * X\nX = 50\n", "no finite value to k"),
     ],
 )
@@ -144,7 +145,8 @@ def test_bad_antimony_is_refused(text, cause):
 
 
 @pytest.mark.parametrize(
-    "statement", ['import "{}"', 'X = 1; import /* */ "{}"', 'import /*\n*/ "{}"']
+    "statement",
+    ['import "{}"', 'X = 1; import /* */ "{}"', 'import /*\n*/ "{}"', r'X is "\" "; import "{}"'],
 )
 def test_antimony_imports_are_never_followed(tmp_path, statement):
     (tmp_path / "other.ant").write_text(ANTIMONY, encoding="utf-8")
