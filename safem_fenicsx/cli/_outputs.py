@@ -2,6 +2,7 @@
 
 import argparse
 import functools
+import io
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -30,7 +31,9 @@ def figure(draw: Callable[[Any, Any, argparse.Namespace], object]) -> Output:
         canvas = Figure(layout="constrained")
         draw(result, canvas, options)
         kind = Path(path).suffix[1:].lower()
-        write_whole(path, functools.partial(canvas.savefig, format=kind, dpi=130))
+        # In memory first: Pillow writes past Python's file, and does not notice a short write.
+        canvas.savefig(content := io.BytesIO(), format=kind, dpi=130)
+        write_whole(path, lambda stream: stream.write(content.getvalue()))
 
     return Output("a figure", FIGURE_SUFFIXES, write)
 

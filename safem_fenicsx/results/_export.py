@@ -1,21 +1,35 @@
 """Files for other programs: ParaView, and tables."""
 
+import codecs
 import csv
-import io
+import ctypes
+import os
+import shutil
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 from mpi4py import MPI
 
 from safem_fenicsx._dolfinx import require_dolfinx
 from safem_fenicsx._errors import SafemError
-from safem_fenicsx._parallel import on_root
-from safem_fenicsx.results._files import FilePath, as_path, require_writable, write_whole
+from safem_fenicsx._parallel import on_root, shared_failure
+from safem_fenicsx.results._files import (
+    FilePath,
+    as_path,
+    draft_in,
+    move_whole,
+    refusing,
+    require_writable,
+    write_whole,
+)
 
 if TYPE_CHECKING:
     from safem_fenicsx.results._density import Density
 
 PARAVIEW_SUFFIXES = (".pvd", ".bp")
+_VTK_END = b"</VTKFile>"
+_BP_HEADERS = 8192  # bytes for each rank, beside its arrays
 
 
 def require_exportable(path: FilePath, comm: MPI.Intracomm) -> None:
@@ -30,32 +44,115 @@ def require_exportable(path: FilePath, comm: MPI.Intracomm) -> None:
 
     if not hasattr(dolfinx.io, "VTXWriter"):
         raise SafemError("This DOLFINx was built without ADIOS2. Export to a .pvd file instead.")
-    if on_root(comm, target.is_file):
+    if on_root(comm, lambda: os.path.isfile(target)):
         raise SafemError(f"Cannot write the folder {path}, as a file has its name. Choose another.")
-    on_root(comm, lambda: require_writable(target / "md.idx" if target.is_dir() else target))
+    on_root(comm, lambda: require_writable(target / "md.idx" if os.path.isdir(target) else target))
 
 
 def for_paraview(density: "Density", path: FilePath) -> None:
-    """Write the mesh and the density, at its full degree. Collective."""
+    """Write the mesh and the density, at its full degree. Collective.
+
+    The files are made in a hidden folder, and replace earlier ones only when all are whole.
+    """
     comm, time = density._comm, density.time or 0.0
     require_exportable(path, comm)  # DOLFINx would fail on one rank alone
     function, target = density.function, as_path(path)
+    is_vtk = target.suffix.lower() == ".pvd"
+    folder = target.parent if is_vtk else Path(os.path.realpath(target))
+
+    def make_drafts() -> Path:
+        with refusing(path):
+            (drafts := draft_in(folder if folder.is_dir() else folder.parent)).mkdir()
+        return drafts
+
+    def publish() -> None:
+        with refusing(path):
+            files = list((drafts if is_vtk else drafts / target.name).iterdir())
+            for file in files:
+                _require_whole(file, is_vtk)
+            if not folder.exists():
+                os.replace(drafts / target.name, folder)
+                return
+            for file in files:
+                require_writable(folder / file.name)
+            # The index last, so that it never names a piece that is not there.
+            for file in sorted(files, key=lambda file: file.name in (target.name, "md.idx")):
+                move_whole(file, folder / file.name)
+
+    drafts = on_root(comm, make_drafts)
+    try:
+        if not is_vtk:
+            size = comm.allreduce(_bp_bytes(function))
+            on_root(comm, lambda: _require_room(drafts / "room", size, path))
+        with shared_failure(comm), refusing(path):
+            (_write_vtk if is_vtk else _write_bp)(comm, drafts / target.name, function, time)
+        on_root(comm, publish)
+    finally:
+        if comm.rank == 0:
+            shutil.rmtree(drafts, ignore_errors=True)
+    comm.Barrier()
+
+
+def _write_vtk(comm: MPI.Intracomm, path: Path, function: Any, time: float) -> None:
     import dolfinx.io
 
-    if target.suffix.lower() == ".pvd":
-        with dolfinx.io.VTKFile(comm, target, "w") as file:
+    try:
+        with dolfinx.io.VTKFile(comm, path, "w") as file:
             file.write_function(function, time)
-    else:
-        with dolfinx.io.VTXWriter(comm, target, [function], engine="BP4") as writer:
-            writer.write(time)
-    comm.Barrier()
+    except RuntimeError as error:
+        raise OSError("DOLFINx could not finish it, as on a full disk") from error
+
+
+def _write_bp(comm: MPI.Intracomm, path: Path, function: Any, time: float) -> None:
+    import dolfinx.io
+
+    writer = None
+    try:
+        writer = dolfinx.io.VTXWriter(comm, path, [function], engine="BP4")
+        writer.write(time)
+        writer.close()
+    except (RuntimeError, ValueError) as error:
+        # Its destructor would try again, and abort the process. So it is never freed.
+        ctypes.pythonapi.Py_IncRef(ctypes.py_object(writer))
+        raise OSError("ADIOS2 could not finish it, as on a full disk") from error
+
+
+def _bp_bytes(function: Any) -> int:
+    """A bound on this rank's part: each node's place, value, number and flag, and the cells."""
+    space = function.function_space
+    cells, nodes = space.dofmap.list.shape
+    return 41 * len(function.x.array) + 8 * cells * (nodes + 1) + _BP_HEADERS
+
+
+def _require_room(trial: Path, size: int, path: FilePath) -> None:
+    """ADIOS2 fails on the one rank that writes and leaves the others waiting, so try first."""
+    block = os.urandom(min(size, 1 << 20))  # zeros might take no room
+    with refusing(path):
+        with trial.open("wb") as stream:
+            for start in range(0, size, len(block)):
+                stream.write(block[: size - start])
+            stream.flush()
+            os.fsync(stream.fileno())
+        trial.unlink()
+
+
+def _require_whole(file: Path, is_vtk: bool) -> None:
+    """DOLFINx does not notice when a piece is cut short."""
+    with file.open("rb") as stream:
+        os.fsync(stream.fileno())
+        stream.seek(max(file.stat().st_size - 2 * len(_VTK_END), 0))
+        if is_vtk and _VTK_END not in stream.read():
+            raise OSError(f"{file.name} was cut short, as on a full disk")
 
 
 def write_table(path: FilePath, rows: Iterable[Iterable[str | float]]) -> None:
     """Write CSV, with a quote before any text that a spreadsheet would take for a formula."""
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(map(_as_text, row) for row in rows)
-    write_whole(path, lambda stream: stream.write(text.getvalue().encode()))
+
+    def write(stream: BinaryIO) -> None:
+        text = codecs.getwriter("utf-8")(stream)
+        csv.writer(text, lineterminator="\n").writerows(map(_as_text, row) for row in rows)
+
+    write_whole(path, write)
 
 
 def _as_text(cell: str | float) -> str | float:
