@@ -1,13 +1,15 @@
 """Files for other programs: ParaView, and tables."""
 
 import codecs
+import contextlib
 import csv
 import ctypes
+import dataclasses
 import os
 import shutil
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, BinaryIO
+from typing import TYPE_CHECKING, BinaryIO
 
 from mpi4py import MPI
 
@@ -29,7 +31,6 @@ if TYPE_CHECKING:
 
 PARAVIEW_SUFFIXES = (".pvd", ".bp")
 _VTK_END = b"</VTKFile>"
-_BP_HEADERS = 8192  # bytes for each rank, beside its arrays
 
 
 def require_exportable(path: FilePath, comm: MPI.Intracomm) -> None:
@@ -54,9 +55,9 @@ def for_paraview(density: "Density", path: FilePath) -> None:
 
     The files are made in a hidden folder, and replace earlier ones only when all are whole.
     """
-    comm, time = density._comm, density.time or 0.0
+    comm = density._comm
     require_exportable(path, comm)  # DOLFINx would fail on one rank alone
-    function, target = density.function, as_path(path)
+    target = as_path(path)
     is_vtk = target.suffix.lower() == ".pvd"
     folder = target.parent if is_vtk else Path(os.path.realpath(target))
 
@@ -81,11 +82,11 @@ def for_paraview(density: "Density", path: FilePath) -> None:
 
     drafts = on_root(comm, make_drafts)
     try:
-        if not is_vtk:
-            size = comm.allreduce(_bp_bytes(function))
-            on_root(comm, lambda: _require_room(drafts / "room", size, path))
         with shared_failure(comm), refusing(path):
-            (_write_vtk if is_vtk else _write_bp)(comm, drafts / target.name, function, time)
+            if is_vtk:  # it fails, if at all, after the ranks have spoken
+                _write_vtk(density, drafts / target.name)
+            elif comm.rank == 0:
+                _write_bp(density, drafts / target.name)
         on_root(comm, publish)
     finally:
         if comm.rank == 0:
@@ -93,47 +94,37 @@ def for_paraview(density: "Density", path: FilePath) -> None:
     comm.Barrier()
 
 
-def _write_vtk(comm: MPI.Intracomm, path: Path, function: Any, time: float) -> None:
+def _write_vtk(density: "Density", path: Path) -> None:
     import dolfinx.io
 
-    try:
-        with dolfinx.io.VTKFile(comm, path, "w") as file:
-            file.write_function(function, time)
-    except RuntimeError as error:
-        raise OSError("DOLFINx could not finish it, as on a full disk") from error
+    function = density.function
+    # No traceback may keep the writer alive, as its destructor makes the folder and the file again.
+    with contextlib.suppress(RuntimeError):
+        with dolfinx.io.VTKFile(density._comm, path, "w") as file:
+            file.write_function(function, density.time or 0.0)
+        return
+    file = None
+    raise OSError("DOLFINx could not finish it, as on a full disk")
 
 
-def _write_bp(comm: MPI.Intracomm, path: Path, function: Any, time: float) -> None:
+def _write_bp(density: "Density", path: Path) -> None:
+    """From one rank alone, since ADIOS2 would fail on one and leave the others waiting."""
     import dolfinx.io
 
-    writer = None
+    if density._comm.size > 1:
+        density = dataclasses.replace(density, _comm=MPI.COMM_SELF)
+    function, writer = density.function, None
     try:
-        writer = dolfinx.io.VTXWriter(comm, path, [function], engine="BP4")
-        writer.write(time)
+        writer = dolfinx.io.VTXWriter(density._comm, path, [function], engine="BP4")
+        writer.write(density.time or 0.0)
         writer.close()
     except (RuntimeError, ValueError) as error:
-        # Its destructor would try again, and abort the process. So it is never freed.
+        # Its destructor would try again, and abort the process. So it is never freed, and its
+        # files stay open: emptied, they take no room.
         ctypes.pythonapi.Py_IncRef(ctypes.py_object(writer))
+        for file in path.glob("*"):
+            os.truncate(file, 0)
         raise OSError("ADIOS2 could not finish it, as on a full disk") from error
-
-
-def _bp_bytes(function: Any) -> int:
-    """A bound on this rank's part: each node's place, value, number and flag, and the cells."""
-    space = function.function_space
-    cells, nodes = space.dofmap.list.shape
-    return 41 * len(function.x.array) + 8 * cells * (nodes + 1) + _BP_HEADERS
-
-
-def _require_room(trial: Path, size: int, path: FilePath) -> None:
-    """ADIOS2 fails on the one rank that writes and leaves the others waiting, so try first."""
-    block = os.urandom(min(size, 1 << 20))  # zeros might take no room
-    with refusing(path):
-        with trial.open("wb") as stream:
-            for start in range(0, size, len(block)):
-                stream.write(block[: size - start])
-            stream.flush()
-            os.fsync(stream.fileno())
-        trial.unlink()
 
 
 def _require_whole(file: Path, is_vtk: bool) -> None:

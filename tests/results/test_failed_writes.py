@@ -17,7 +17,7 @@ from scipy.stats import multivariate_normal
 from safem_fenicsx import SafemError, load_density
 from safem_fenicsx.cli._outputs import output_for
 from safem_fenicsx.cli._solve import SOLVE
-from safem_fenicsx.results._export import _write_bp, write_table
+from safem_fenicsx.results._export import write_table
 from safem_fenicsx.results._files import require_writable
 
 COMM = MPI.COMM_WORLD
@@ -49,17 +49,12 @@ def contents(folder):
     return found
 
 
-def skip_without_adios():
-    import dolfinx.io
-
-    if not hasattr(dolfinx.io, "VTXWriter"):
-        pytest.skip("this DOLFINx has no ADIOS2")
-
-
 @pytest.mark.parametrize("suffix", ["safem", "csv", "pvd", "bp", "png", "jpg", "pdf"])
 def test_a_full_disk_is_refused_and_spares_the_earlier_file(density, shared_tmp_path, suffix):
-    if suffix == "bp":
-        skip_without_adios()
+    import dolfinx.io
+
+    if suffix == "bp" and not hasattr(dolfinx.io, "VTXWriter"):
+        pytest.skip("this DOLFINx has no ADIOS2")
 
     def write(name):
         path = str(shared_tmp_path / f"{name}.{suffix}")
@@ -70,7 +65,7 @@ def test_a_full_disk_is_refused_and_spares_the_earlier_file(density, shared_tmp_
     before = contents(shared_tmp_path)
     assert not any(path.name.startswith(".") for path in before)
     largest = max(len(content) for content in before.values() if content)
-    for name, room in (("old", 100), ("old", largest - 100), ("new", largest // 2)):
+    for name, room in (("old", 0), ("old", 100), ("old", largest - 100), ("new", largest // 2)):
         with room_for(room), pytest.raises(SafemError, match=f"Cannot write .*{name}.{suffix}"):
             write(name)
         assert contents(shared_tmp_path) == before
@@ -81,13 +76,6 @@ def test_a_piece_that_one_rank_cannot_write_is_refused_on_all(density, shared_tm
     with limit, pytest.raises(SafemError, match="cut short"):
         density.export(shared_tmp_path / "p.pvd")
     assert not contents(shared_tmp_path)
-
-
-@pytest.mark.serial
-def test_a_disk_that_fills_under_adios_aborts_nothing(density, tmp_path):
-    skip_without_adios()
-    with room_for(5000), pytest.raises(OSError, match="ADIOS2"):
-        _write_bp(COMM, tmp_path / "p.bp", density.function, 0.0)
 
 
 @pytest.mark.serial
