@@ -31,6 +31,7 @@ _PAPER = {
 MAX_LEVELS = 18
 DEFAULT_TOL = 1e-2
 _LEAST_TOL = 1e-10
+_WIDEST = 2.0**53  # a range is a molecule at least, and no count is higher than this
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,25 +87,36 @@ class Settings:
     petsc_options: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
-        for name in ("T", "Q", "beta1", "memory"):
-            require_positive(name, getattr(self, name))
-        for name in ("B", "beta2"):
-            require_positive(name, getattr(self, name), or_zero=True)
+        for name in ("T", "Q", "B", "beta1", "beta2", "memory"):
+            if (value := getattr(self, name)) is not None:
+                require_positive(name, value, or_zero=name in ("B", "beta2"))
+                if name.startswith("beta") and value > _WIDEST:
+                    raise SafemError(
+                        f"{name}={value!r:.20} reaches beyond all counts. It is a fraction of each "
+                        "species' range, such as 0.1."
+                    )
+                if not isinstance(value, int | float):  # the compiled runs take no other kind
+                    object.__setattr__(self, name, float(value))
         if isinstance(self.H, list | np.ndarray):
-            object.__setattr__(self, "H", tuple(self.H))
-        for levels in self.H if isinstance(self.H, tuple) else (self.H,):
-            require_integer("H", levels, 0, MAX_LEVELS)
+            H = self.H.tolist() if isinstance(self.H, np.ndarray) else self.H
+            object.__setattr__(self, "H", tuple(H) if isinstance(H, list) else H)
+        require_plain("starts", self.starts)
+        require_plain("samples", self.samples)
+        require_plain("box", self.box)
+        if self.H is not None:
+            for levels in self.H if isinstance(self.H, tuple) else (self.H,):
+                require_integer("H", "None" if levels is None else levels, 0, MAX_LEVELS)
         require_integer("degree", self.degree, 1, 4)
         require_integer("max_cuboids", self.max_cuboids, 1, math.inf)
         for name, choices in _CHOICES.items():
-            if getattr(self, name) not in (None, *choices):
+            choice = getattr(self, name)
+            if not (choice is None or (isinstance(choice, str) and choice in choices)):
                 raise SafemError(
                     f"{name}={getattr(self, name)!r} is not known. "
                     f"Use one of {', '.join(map(repr, choices))}, or leave it unset."
                 )
         for name in ("far_cells", "adapt"):
-            if not isinstance(getattr(self, name), bool | np.bool_ | None):
-                raise SafemError(f"{name} must be True or False, not {getattr(self, name)!r}.")
+            require_flag(name, getattr(self, name), or_none=True)
         for name in ("box", "petsc_options"):
             value = getattr(self, name)
             if value is not None:
@@ -134,17 +146,48 @@ def check_arguments(tol: Any, seed: Any, settings: Any) -> None:
     """Refuse a tolerance, seed or settings record of the wrong kind."""
     if not isinstance(settings, Settings | None):
         raise SafemError(f"settings must be a Settings record, not {settings!r}.")
-    if tol is not None and not (isinstance(tol, numbers.Real) and _LEAST_TOL <= float(tol) < 1):
+    if tol is not None and not (is_finite(tol) and _LEAST_TOL <= float(tol) < 1):
         raise SafemError(f"tol must be a number from {_LEAST_TOL:g} to below 1, not {tol!r}.")
     require_integer("seed", "None" if seed is None else seed, 0, math.inf)
+
+
+def is_finite(value: Any) -> bool:
+    """Whether a value is a real number that a double can hold. A truth value is none."""
+    try:
+        return (
+            isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+        )
+    except OverflowError:
+        return False
+
+
+def require_plain(name: str, value: Any) -> None:
+    """Refuse arrays, in lists and dicts too, that would lose their meaning as floats."""
+    if isinstance(value, Mapping | list | tuple):
+        items = value.values() if isinstance(value, Mapping) else value
+        if not set(map(type, items)) <= {int, float, np.int64, np.float64}:
+            for item in items:
+                require_plain(name, item)
+    elif np.ma.is_masked(value):
+        raise SafemError(
+            f"Some entries of {name} are masked, and the values under the mask would be read. "
+            "Leave those entries out, as the array's compressed() does."
+        )
+    elif getattr(getattr(value, "dtype", None), "kind", None) in ("c", "m", "M"):
+        raise SafemError(f"Give {name} as real numbers, not as {value.dtype}.")
+
+
+def require_flag(name: str, value: Any, *, or_none: bool = False) -> None:
+    """Refuse anything but a truth value. A text such as "no" would pass for True."""
+    if not (isinstance(value, bool | np.bool_) or (or_none and value is None)):
+        raise SafemError(f"{name} must be True or False, not {value!r}.")
 
 
 def require_positive(name: str, value: Any, *, or_zero: bool = False) -> None:
     """Refuse anything but None or a finite number above zero."""
     if value is None:
         return
-    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not (is_number and math.isfinite(value) and (value > 0 or (or_zero and value == 0))):
+    if not (is_finite(value) and (value > 0 or (or_zero and value == 0))):
         wanted = "zero or a positive number" if or_zero else "a positive number"
         raise SafemError(f"{name} must be {wanted}, not {value!r}.")
 

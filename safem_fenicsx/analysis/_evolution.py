@@ -1,6 +1,8 @@
 """The density over time."""
 
+import contextlib
 import dataclasses
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -8,14 +10,17 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import ArrayLike
 
-from safem_fenicsx._errors import AccuracyWarning, SafemError, warn
+from safem_fenicsx._errors import AccuracyWarning, SafemError, SolverError, warn
+from safem_fenicsx._parallel import communicator, shared_failure
 from safem_fenicsx._progress import note, showing, stage, stopwatch
-from safem_fenicsx._settings import Settings
+from safem_fenicsx._settings import Settings, require_plain
 from safem_fenicsx.analysis._evolution_absorbed import (
     Deposit,
+    Legacy,
     Part,
     absorbed_parts,
     deposits_of,
+    legacy_of,
     pooled,
 )
 from safem_fenicsx.analysis._evolution_march import march, starting_points
@@ -29,10 +34,12 @@ from safem_fenicsx.analysis._evolution_start import (
     spike,
 )
 from safem_fenicsx.analysis._evolution_trust import judged
-from safem_fenicsx.analysis._evolution_window import State
+from safem_fenicsx.analysis._evolution_window import _MOST_EVENTS, State
 from safem_fenicsx.analysis._study import slowest
 from safem_fenicsx.fem._field import Field
+from safem_fenicsx.meshing._simplices import Simplices
 from safem_fenicsx.model import Network
+from safem_fenicsx.results._absorbed import Absorbed
 from safem_fenicsx.results._density import Density
 from safem_fenicsx.results._diagnostics import Diagnostics
 from safem_fenicsx.results._evolution import Evolution
@@ -41,6 +48,7 @@ from safem_fenicsx.sampling._guide import Course, journey
 
 # By dimension, the standard deviations that a density may move beside a wall.
 _LONGEST_JOURNEY = {1: 1e5, 2: 2e4, 3: 3e3}
+_INSTANT = 1e-100  # nothing happens in less time than this, and the steps would underflow
 _LARGEST = ("dofs", "cells", "residual", "negative_mass", "wall_mass", "meshes")
 
 
@@ -81,21 +89,28 @@ def evolve(
     """
     with stopwatch() as timings:
         with stage("model"):
+            with shared_failure(communicator(comm)):
+                require_plain("times", times)
+                require_plain("start", start)
             asked = opening(network, times, start, tol, seed, settings, comm)
             study = asked.study
             distinct, order = np.unique(asked.times, return_inverse=True)
             wanted = distinct - asked.origin
+            wanted[wanted < _INSTANT] = 0.0
         with showing(study.comm, progress):
-            course = _course(asked, wanted[-1])
+            course, legacy = _course(asked, start, wanted[-1])
             for careful in (False, True):
-                stills, deposits, obstacle = _follow(asked, course, wanted, careful)
+                with _blaming_length(course, asked.state):
+                    stills, left, obstacle = _follow(asked, course, wanted, careful)
                 if obstacle or not study.settings.adapt or all(s.met(study.tol) for s in stills):
                     break
                 note("the errors of the meshes add up; starting again with finer ones")
             with stage("sampling"):
-                parts = absorbed_parts(study, course, deposits, wanted)
+                parts, places = absorbed_parts(study, course, legacy, left, wanted)
         with stage("moments"):
-            densities = [_density(asked, *at) for at in zip(distinct, stills, parts, strict=True)]
+            each = zip(distinct, stills, parts, places, strict=True)
+            densities = [_density(asked, legacy, *at) for at in each]
+            deposits = [deposit for deposit, _ in left]
             densities, doubts = judged(asked, course, densities, deposits)
     worst = max((p.diagnostics for p in densities), key=lambda found: found.error_estimate)
     messages = _missed(asked, densities, obstacle) + _frail(asked, densities, parts) + doubts
@@ -116,18 +131,18 @@ class _Still:
     place: Field | np.ndarray
     alive: float
     diagnostics: Diagnostics
+    misplaced: float = 0.0  # the L1 error of where the rest lies
 
     def met(self, tol: float) -> bool:
         return self.diagnostics.error_estimate <= tol
 
 
-def _course(asked: Opening, end: float) -> Course:
+def _course(asked: Opening, start: Start, end: float) -> tuple[Course, Legacy]:
     study, state = asked.study, asked.state
     with stage("sampling"):
         points = starting_points(study.system, state, np.random.default_rng(study.seed))
         course = Course.of(study.system, points, end)
-        if asked.absorbed is not None:
-            require_settled(course, asked.absorbed, points, study.tol)
+        legacy = _legacy(asked, start, course, points)
         distance = journey(course, points, study.seed, study.comm) if end else 0.0
     longest = _LONGEST_JOURNEY[study.system.dimension]
     if distance > longest:
@@ -136,13 +151,38 @@ def _course(asked: Opening, end: float) -> Course:
             f"is scarce, and the meshes can follow {longest:.0e}. Ask for earlier times, use a "
             "smaller system, or hold the most abundant species with fixed=."
         )
-    return course
+    return course, legacy
+
+
+def _legacy(asked: Opening, start: Start, course: Course, points: np.ndarray) -> Legacy:
+    whole, tol, nowhere = asked.absorbed, asked.study.tol, Absorbed.nowhere(points.shape[1])
+    if whole is None or not isinstance(start, Density):
+        return Legacy([], nowhere, [])
+    legacy = legacy_of(course, whole, start._place or nowhere, tol)
+    if legacy is None:
+        require_settled(course, whole, points, tol)
+    return legacy or Legacy([whole], nowhere, [])
+
+
+@contextlib.contextmanager
+def _blaming_length(course: Course, state: State) -> Iterator[None]:
+    """Say so if the steps fail over a time that double precision cannot span."""
+    try:
+        yield
+    except SolverError as error:
+        start = starting_points(course.system, state, np.random.default_rng(0))
+        if course.system.propensities(start).sum(axis=1).mean() < _MOST_EVENTS / course.end:
+            raise
+        raise SolverError(
+            f"A time of {course.end:g} spans over {_MOST_EVENTS:.0e} reactions, which rounding "
+            "does not let the steps follow. Ask for earlier times; solve gives the limit."
+        ) from error
 
 
 def _follow(
     asked: Opening, course: Course, wanted: np.ndarray, careful: bool
-) -> tuple[list[_Still], list[Deposit], str]:
-    """The state at each wanted time, what was absorbed, and why the tolerance was missed."""
+) -> tuple[list[_Still], list[tuple[Deposit, Simplices]], str]:
+    """The state at each wanted time, what left which mesh, and why the tolerance was missed."""
     study, state = asked.study, asked.state
     tol = study.tol if study.tol_given or study.settings.adapt else None
     report = Diagnostics(
@@ -155,10 +195,11 @@ def _follow(
         seed=study.seed,
         settings=study.settings,
     )
-    deposits, obstacle = [], ""
+    deposits, obstacle, misplaced = [], "", np.zeros(1)
     if not isinstance(state.place, Field):
         if is_absorbed(course, state.place):
-            deposits.append(Deposit(0.0, 0.0, state.place[None], np.ones(1)))
+            mesh = spike(study.system, state.place).mesh.select(np.zeros(1, dtype=bool))
+            deposits.append((Deposit(0.0, 0.0, state.place[None], np.ones(1)), mesh))
             state = State(course.end, state.place, 0.0)
         elif course.end:
             state = State(first_reaction(course, state.place), state.place)
@@ -174,21 +215,34 @@ def _follow(
             wall_mass=passage.wall_mass,
             meshes=report.meshes + leg.outcome.meshes,
         )
+        # What leaves is as far off, in proportion, as the density that it leaves from.
+        alive = np.append(state.alive, passage.alive[:-1])
+        relative = np.minimum(passage.errors / np.maximum(alive, 1e-300), 2.0)
+        misplaced = misplaced[-1] + np.cumsum(passage.absorption.masses * relative)
         for k in np.flatnonzero(leg.task.wanted):
             error, leak = min(float(passage.errors[k]), 2.0), abs(float(passage.leaks[k]))
             own = dataclasses.replace(report, error_estimate=error, residual=leak)
-            stills.append(_Still(passage.fields[k], float(passage.alive[k]), own))
-        deposits += deposits_of(course, passage.absorption, [state.time, *leg.task.window.checks])
+            stills.append(_Still(passage.fields[k], float(passage.alive[k]), own, misplaced[k]))
+        new = deposits_of(course, passage.absorption, [state.time, *leg.task.window.checks])
+        deposits += [(deposit, passage.fields[-1].mesh) for deposit in new]
         state = passage.end
         report = dataclasses.replace(report, error_estimate=float(passage.errors[-1]))
     if len(stills) < len(wanted):  # next to nothing survives, and it is left where it was
         error = min(report.error_estimate + 2 * state.alive, 2.0)
-        rest = _Still(state.place, 0.0, dataclasses.replace(report, error_estimate=error))
+        last = dataclasses.replace(report, error_estimate=error)
+        rest = _Still(state.place, 0.0, last, misplaced[-1])
         stills += [rest] * (len(wanted) - len(stills))
     return stills, deposits, obstacle
 
 
-def _density(asked: Opening, time: float, still: _Still, absorbed: list[Part]) -> Density:
+def _density(
+    asked: Opening,
+    legacy: Legacy,
+    time: float,
+    still: _Still,
+    absorbed: list[Part],
+    place: Absorbed,
+) -> Density:
     study, field = asked.study, still.place
     if not isinstance(field, Field):
         living = Part.at(field[None], np.ones(1))
@@ -198,9 +252,8 @@ def _density(asked: Opening, time: float, still: _Still, absorbed: list[Part]) -
             field = field.with_values(np.abs(field.values) + 1e-200)
         field = field.normalised()
         living = Part(1.0, *best_moments(field, field.cut_off()))
-    earlier = [asked.absorbed] if asked.absorbed else []
-    whole = pooled([dataclasses.replace(living, mass=still.alive), *absorbed, *earlier])
-    return make_density(
+    whole = pooled([dataclasses.replace(living, mass=still.alive), *absorbed, *legacy.parts])
+    density = make_density(
         study.network,
         asked.system,
         field,
@@ -211,6 +264,8 @@ def _density(asked: Opening, time: float, still: _Still, absorbed: list[Part]) -
         moments=(whole.mean, whole.covariance),
         quiet=True,
     )
+    place = dataclasses.replace(place, error=place.error + float(still.misplaced))
+    return dataclasses.replace(density, _place=place) if density.absorbed else density
 
 
 def _missed(asked: Opening, densities: list[Density], obstacle: str) -> tuple[str, ...]:

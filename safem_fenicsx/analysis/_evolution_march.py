@@ -96,6 +96,8 @@ def starting_points(system: System, state: State, random: np.random.Generator) -
     solid = masses > field.absolute_integrals() / 2
     if solid.any():
         field = field.with_values(field.values * solid[:, None])
+    elif not field.values.any():  # all of a start is absorbed
+        field = field.with_values(np.ones_like(field.values))
     points = np.clip(draw(field.cut_off(), count, random), system.lower, system.upper)
     return np.resize(points[system.allows(points)], points.shape)
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import basix
 import numpy as np
 
+from safem_fenicsx._pickling import Picklable
 from safem_fenicsx.meshing._search import locator
 from safem_fenicsx.meshing._simplices import Simplices
 
@@ -51,7 +52,7 @@ def blocks(count: int, points_each: int) -> Iterator[slice]:
 
 
 @dataclass(frozen=True, eq=False)
-class Field:
+class Field(Picklable):
     """A Lagrange finite-element function.
 
     Attributes:

@@ -4,7 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from safem_fenicsx._errors import MeshTooLargeError
+
 _OFFSET = 2.0  # keeps cuboids at zero from being much finer than one molecule
+_MOST_ROOTS = 2**53  # along an axis; a double cannot count more
 
 
 def stretch(counts: np.ndarray, graded: bool) -> np.ndarray:
@@ -81,6 +84,11 @@ def fit_grid(
                 break
         else:
             start, end, count = floor, ceiling, max(1, int(np.ceil((ceiling - floor) / step)))
+        if count > _MOST_ROOTS:
+            raise MeshTooLargeError(
+                f"A box that reaches a count of {counts[3]:.3g} is {count:.3g} cuboids wide, which "
+                "is too many to number. Narrow the box, or lower beta1 or beta2."
+            )
         ends = unstretch(np.array([start, end]), graded)
         lower.append(counts[0] if start < floor + 1e-8 * step else ends[0])
         upper.append(counts[1] if end > ceiling - 1e-8 * step else ends[1])

@@ -10,8 +10,10 @@ from mpi4py import MPI
 import numpy as np
 import psutil
 
+from safem_fenicsx._errors import SafemError
 from safem_fenicsx._parallel import communicator
-from safem_fenicsx._settings import DEFAULT_TOL, Settings, check_arguments
+from safem_fenicsx._pickling import Picklable
+from safem_fenicsx._settings import DEFAULT_TOL, Settings, check_arguments, require_plain
 from safem_fenicsx.meshing._distribute import distribute
 from safem_fenicsx.meshing._layout import Meshed, build
 from safem_fenicsx.meshing._placement import with_defaults
@@ -23,7 +25,7 @@ _BYTES_PER_CELL = 500
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class MeshPlan:
+class MeshPlan(Picklable):
     """The stages from samples to mesh. Each is made when first asked for, by all ranks together.
 
     All positions are molecule counts, with columns in the order of ``coordinates``.
@@ -45,7 +47,17 @@ class MeshPlan:
 
     def in_region(self, points: np.ndarray) -> np.ndarray:
         """Which of the points (n, d) lie in Γ."""
-        points = np.reshape(points, (-1, len(self.coordinates)))
+        require_plain("points", points)
+        dimension = len(self.coordinates)
+        try:
+            points = np.asarray(points, dtype=float)
+            if dimension > 1 and points.ndim > 1 and points.shape[-1] != dimension:
+                raise ValueError(f"their shape is {points.shape}")
+            points = points.reshape(-1, dimension)
+        except (TypeError, ValueError, OverflowError) as error:
+            raise SafemError(
+                f"points must be rows of counts of {', '.join(self.coordinates)} ({error})."
+            ) from None
         return self._scouting.layout.cover.meets(points, points)
 
     @property

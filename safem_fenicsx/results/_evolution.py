@@ -9,7 +9,7 @@ import numpy as np
 from safem_fenicsx._errors import SafemError
 from safem_fenicsx._parallel import on_root
 from safem_fenicsx.model import Network
-from safem_fenicsx.results._density import Density, as_names
+from safem_fenicsx.results._density import Density, as_names, item_of
 from safem_fenicsx.results._diagnostics import Diagnostics
 from safem_fenicsx.results._export import write_table
 from safem_fenicsx.results._files import FilePath
@@ -46,7 +46,7 @@ class Evolution(Reported, Sequence[Density]):
     @overload
     def __getitem__(self, index: slice) -> tuple[Density, ...]: ...
     def __getitem__(self, index: int | slice) -> Density | tuple[Density, ...]:
-        return self._densities[index]
+        return item_of(self._densities, index, "times")
 
     @property
     def species(self) -> tuple[str, ...]:
@@ -172,7 +172,10 @@ class Evolution(Reported, Sequence[Density]):
         shown = [spread[k] for k in _evenly(len(spread), _CURVES)]
         colours = colormaps["viridis"](np.linspace(0.0, 0.9, len(shown)))
         for p, colour in zip(shown, colours, strict=True):
-            p.marginal(name).plot(ax, log=log, color=colour, label=f"{p.time:.4g}")
+            label = f"{p.time:.4g}" + f" ({p.absorbed:.2g} absorbed)" * (p.absorbed > p._tol)
+            p.marginal(name, absorbed=False).plot(ax, log=log, color=colour, label=label)
+        if any(p.absorbed > p._tol for p in self):
+            ax.set_ylabel("probability density\nwithout what is absorbed")
         if shown:
             ax.legend(title="time", fontsize="small", ncols=1 + (len(shown) > 4))
         ax.set_xlabel(name, **PLAIN)

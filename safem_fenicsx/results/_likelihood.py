@@ -18,6 +18,8 @@ def log_densities(
 
 def log_tail(points: np.ndarray, mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     """The log density (n,) of the Student t law with this centre and scale matrix."""
+    if np.linalg.eigvalsh(covariance)[0] < 1e-9 + 1e-14 * np.trace(covariance):
+        covariance = covariance + np.eye(len(mean)) / 12  # an exact count is a molecule wide
     kept, factor = len(mean), np.linalg.cholesky(covariance)
     whitened = np.linalg.solve(factor, (points - mean).T) / math.sqrt(TAIL_FREEDOM)
     constant = (

@@ -1,8 +1,7 @@
 """Densities of one or two species: marginals, and slices through a joint density."""
 
-import numbers
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,12 +9,15 @@ from numpy.typing import ArrayLike
 
 from safem_fenicsx._errors import SafemError
 from safem_fenicsx._parallel import on_root
-from safem_fenicsx._settings import require_integer
+from safem_fenicsx._settings import is_finite, require_integer
 from safem_fenicsx.results import _plots
+from safem_fenicsx.results._absorbed import Absorbed
+from safem_fenicsx.results._counts import checked
 from safem_fenicsx.results._export import write_table
 from safem_fenicsx.results._files import FilePath
 from safem_fenicsx.results._frame import listed
 from safem_fenicsx.results._ranges import profile
+from safem_fenicsx.sampling._refusals import require_memory
 
 if TYPE_CHECKING:
     from safem_fenicsx.results._density import Density
@@ -28,17 +30,19 @@ class View:
     _density: "Density"
     species: tuple[str, ...]
     _held: Mapping[str, float] = field(default_factory=dict)
+    _absorbed: Absorbed | None = None  # what is counted beside the density
 
     def pdf(self, counts: Mapping[str, ArrayLike]) -> np.ndarray:
         """The density at counts of ``species``, whose arrays broadcast against each other."""
-        names, points = self._density._frame.read(counts)
+        names, points = self._density._frame.read(checked(counts))
         if set(counts.keys()) != set(self.species):
             raise SafemError(
                 f"This is a density of {listed(self.species)}, but the counts are of "
                 f"{listed(list(counts.keys()))}. Give those of {listed(self.species)} alone."
             )
         held = np.broadcast_to(list(self._held.values()), (*points.shape[:-1], len(self._held)))
-        return self._density._pdf((*names, *self._held), np.concatenate([points, held], axis=-1))
+        points = np.concatenate([points, held], axis=-1)
+        return self._density._pdf((*names, *self._held), points, self._absorbed)
 
     def plot(self, ax: Any = None, *, log: bool = False, **style: Any) -> Any:
         """Draw a curve, or filled contours with a colour bar, and return the axes.
@@ -57,19 +61,26 @@ class View:
         density is a millionth of its peak.
         """
         require_integer("points", "None" if points is None else points, 2, np.inf)
+        rows = min(int(points) ** len(self.species), 1e300)
+        require_memory(rows, 16, "Lower points")  # a row of Python's floats takes that room
 
         header = (*self.species, "pdf")
         on_root(self._density._comm, lambda: write_table(path, [header, *self._table(points)]))
 
     def _table(self, points: int) -> list[list[float]]:
-        ends = (profile(self._density, name, 1e-6)[0][[0, -1]] for name in self.species)
+        ends = (
+            profile(self._density, name, 1e-6, self._absorbed)[0][[0, -1]] for name in self.species
+        )
         grid = np.meshgrid(*(np.linspace(low, high, points) for low, high in ends), indexing="ij")
         values = self.pdf(dict(zip(self.species, grid, strict=True)))
         return np.stack([*grid, values], axis=-1).reshape(-1, len(grid) + 1).tolist()
 
 
 class Marginal(View):
-    """The density of one or two ``species``, with all else integrated out exactly."""
+    """The density of one or two ``species``, with all else integrated out exactly.
+
+    Its moments are those of the whole density, which count absorbed probability.
+    """
 
     @property
     def mean(self) -> Mapping[str, float]:
@@ -83,7 +94,7 @@ class Marginal(View):
 
     def slice(self, at: Mapping[str, float]) -> "Slice":
         """A marginal of two species along the line where one of them has a given count."""
-        return Slice.of(self._density, self.species, at)
+        return replace(Slice.of(self._density, self.species, at), _absorbed=self._absorbed)
 
     def __repr__(self) -> str:
         mean, std = self._density.mean, self._density.std
@@ -101,7 +112,7 @@ class Slice(View):
     def of(cls, density: "Density", joint: Sequence[str], at: Mapping[str, float]) -> "Slice":
         """The slice through the joint density of some independent species."""
         counts = list(at.values()) if isinstance(at, Mapping) else []
-        if not counts or not all(isinstance(c, numbers.Real) and np.isfinite(c) for c in counts):
+        if not counts or not all(map(is_finite, counts)):
             raise SafemError(
                 f"Give one count for each species to hold, such as {{{joint[-1]!r}: 100}}."
             )
@@ -121,7 +132,8 @@ class Slice(View):
     @property
     def weight(self) -> float:
         """The integral of the slice, which is the marginal density of the held species."""
-        return float(self._density._pdf(list(self._held), np.array(list(self._held.values()))))
+        counts = np.array(list(self._held.values()))
+        return float(self._density._pdf(list(self._held), counts, self._absorbed))
 
     def __repr__(self) -> str:
         held = [f"{name} = {count:g}" for name, count in self._held.items()]
@@ -129,10 +141,11 @@ class Slice(View):
 
 
 def write_marginals(density: "Density", path: FilePath) -> None:
-    """Write the marginal of every species as CSV, in rows of species, count and pdf. Collective."""
+    """Write each varying species' marginal as CSV rows of species, count and pdf. Collective."""
 
     def write() -> None:
-        tables = {name: density.marginal(name)._table(201) for name in density.species}
+        names = [name for name in density.species if density._frame.independent([name])]
+        tables = {name: density.marginal(name)._table(201) for name in names}
         rows: list[Any] = [(name, *row) for name, table in tables.items() for row in table]
         write_table(path, [("species", "count", "pdf"), *rows])
 

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from safem_fenicsx._errors import SafemError
 from safem_fenicsx.fem._field import Field
 from safem_fenicsx.model import Network
+from safem_fenicsx.results._counts import checked
 from safem_fenicsx.results._diagnostics import Diagnostics
 from safem_fenicsx.results._frame import Frame, listed
 from safem_fenicsx.results._function_plots import draw_function, returned
@@ -83,8 +84,9 @@ class FirstPassage(Reported):
         Returns:
             The axes if there is one panel, and otherwise an array of them.
         """
-        quantity = quantity or ("mean" if self.before is None else "probability")
-        if quantity not in _LABELS:
+        if quantity is None:
+            quantity = "mean" if self.before is None else "probability"
+        if not isinstance(quantity, str) or quantity not in _LABELS:
             raise SafemError(f"quantity must be {listed(list(_LABELS), 'or')}, not {quantity!r}.")
 
         def values_at(group: list[int], counts: np.ndarray) -> np.ndarray:
@@ -123,7 +125,7 @@ class FirstPassage(Reported):
         return Report(self._heading, ("quantity", "value"), rows, notes)
 
     def _from(self, quantity: str, counts: Mapping[str, ArrayLike]) -> np.ndarray:
-        points = self._frame.states(counts)
+        points = self._frame.states(checked(counts))
         return self._at(quantity, points.reshape(-1, points.shape[-1])).reshape(points.shape[:-1])[
             ()
         ]

@@ -53,12 +53,13 @@ def view(shown: "View", ax: Any, log: bool, style: Mapping[str, Any]) -> Any:
     density = shown._density
     axes, decades = panels(ax, 1)[0], log_decades(density, log)
     if len(shown.species) == 1:
-        counts = profile(density, shown.species[0], lowest_share(decades))[0]
+        counts = profile(density, shown.species[0], lowest_share(decades), shown._absorbed)[0]
         _curve(axes, shown, counts, decades, style)
     else:
-        grid = _grid(density, shown.species, decades)
+        grid = _grid(shown, decades)
         values = shown.pdf(grid)
-        _colour_bar(_contours(axes, grid, values, values.max(), decades, style), axes, log)
+        drawn = _contours(axes, grid, values, values.max(), decades, style)
+        _colour_bar(drawn, axes, log, _label(shown))
     if shown._held:
         axes.set_title(_held(shown), **PLAIN)
     return axes
@@ -69,7 +70,7 @@ def marginals(density: "Density", names: Sequence[str], ax: Any, log: bool) -> A
     if not names:
         raise SafemError(f"Name the species to plot, from {listed(density.species)}.")
     pairs = [p for p in itertools.combinations(names, 2) if len(density._frame.independent(p)) == 2]
-    views = [density.marginal(chosen) for chosen in (*names, *pairs)]
+    views = [density.marginal(chosen, absorbed=False) for chosen in (*names, *pairs)]
     axes = panels(ax, len(views), title(density))
     for shown, one in zip(views, axes, strict=True):
         shown.plot(one, log=log)
@@ -86,13 +87,13 @@ def slices(density: "Density", name: str, at: ArrayLike | None, ax: Any, log: bo
     if not planes:
         raise SafemError(f"Give at least one count of {name} to slice at.")
     decades = log_decades(density, log)
-    grid = _grid(density, planes[0].species, decades)
+    grid = _grid(planes[0], decades)
     values = [plane.pdf(grid) for plane in planes]
     axes = panels(ax, len(planes), title(density))
     for plane, value, one in zip(planes, values, axes, strict=True):
         drawn = _contours(one, grid, value, np.max(values), decades, {})
         one.set_title(_held(plane), **PLAIN)
-    _colour_bar(drawn, axes, log)
+    _colour_bar(drawn, axes, log, _label(planes[0]))
     return axes if len(axes) > 1 else axes[0]
 
 
@@ -140,7 +141,12 @@ def isosurfaces(density: "Density", enclosing: ArrayLike, ax: Any) -> Any:
         label.get_major_locator().set_params(nbins=5)
         label.labelpad = 10
     ax.set_box_aspect(None, zoom=0.9)
-    ax.legend(handles=handles, loc="upper left")
+    survivors = f"of the {1 - density.absorbed:.3g} not absorbed"
+    ax.legend(
+        handles=handles,
+        loc="upper left",
+        title=survivors if density.absorbed > density._tol else None,
+    )
     return ax
 
 
@@ -200,9 +206,18 @@ def lowest_share(decades: int) -> float:
     return 10.0**-decades if decades else 1e-3
 
 
-def _grid(density: "Density", names: Sequence[str], decades: int) -> dict[str, np.ndarray]:
+def _label(shown: "View") -> str:
+    """What the values are, and what they leave out."""
+    density = shown._density
+    if shown._absorbed is not None or density.absorbed <= density._tol:
+        return _LABEL
+    return f"{_LABEL}\nwithout the {density.absorbed:.3g} absorbed"
+
+
+def _grid(shown: "View", decades: int) -> dict[str, np.ndarray]:
+    density, names = shown._density, shown.species
     points = 100 if len(density.coordinates) == 3 else 200  # each then costs a line integral
-    lines = (axis(density, name, lowest_share(decades), points) for name in names)
+    lines = (axis(density, name, lowest_share(decades), points, shown._absorbed) for name in names)
     return dict(zip(names, np.meshgrid(*lines), strict=True))
 
 
@@ -212,7 +227,7 @@ def _curve(
     values = shown.pdf({shown.species[0]: counts})
     ax.plot(counts, values, **style)
     _name_x(ax, shown.species[0])
-    ax.set_ylabel(_LABEL)
+    ax.set_ylabel(_label(shown))
     if decades and values.max() > 0:
         lowest = values.max() * lowest_share(decades)
         earlier = ax.get_ylim()[0] if ax.get_yscale() == "log" and len(ax.lines) > 1 else lowest
@@ -248,11 +263,11 @@ def _contours(
     return drawn
 
 
-def _colour_bar(drawn: Any, axes: Any, log: bool) -> None:
+def _colour_bar(drawn: Any, axes: Any, log: bool, label: str) -> None:
     from matplotlib.ticker import LogLocator, MaxNLocator
 
     ticks = LogLocator(numticks=DECADES + 2) if log else MaxNLocator(6, steps=[1, 2, 5, 10])
-    bar = np.ravel(axes)[0].figure.colorbar(drawn, ax=axes, label=_LABEL, ticks=ticks, pad=0.02)
+    bar = np.ravel(axes)[0].figure.colorbar(drawn, ax=axes, label=label, ticks=ticks, pad=0.02)
     if not log:
         bar.formatter.set_powerlimits((-2, 3))
 

@@ -72,16 +72,15 @@ def region_of(text: str, frame: Frame, values: Mapping[str, float]) -> Region:
             else sympy.sign(part)
             for part in parts
         ]
-        return node.func(sympy.Mul(*factors), 0)
+        above, below = factors
+        # A count of zero below the line, as in an absorbed state, is the limit from above.
+        return node.func(above * (below + 1 - below**2), 0)
 
+    # Partial functions, unlike closures, can be pickled.
     decision = in_signs(condition)
-    decide = sympy.lambdify(list(signs.values()), decision, modules="numpy")
-
-    def holds(sides: np.ndarray) -> np.ndarray:
-        return np.broadcast_to(np.asarray(decide(*sides.T), dtype=bool), len(sides))
-
-    flat = all(_is_affine(part) for part in signs)
-    return Region(tuple(_level(part, state, text) for part in signs), holds, flat)
+    holds = functools.partial(_holds, decision, tuple(signs.values()))
+    levels = tuple(functools.partial(_level, part, text) for part in signs)
+    return Region(levels, holds, flat=all(_is_affine(part) for part in signs))
 
 
 def probability(field: Field, region: Region) -> tuple[float, float]:
@@ -149,23 +148,28 @@ def _cut_mass(field: Field, pieces: Simplices, parents: np.ndarray, region: Regi
     return float(piece_integrals(field, chosen, parents[origin[inside]]).sum())
 
 
-def _level(expression: sympy.Expr, state: tuple[sympy.Symbol, ...], text: str) -> Level:
-    laws = numpy_function((expression,), len(state), 0)
+def _holds(decision: sympy.Basic, signs: tuple[sympy.Symbol, ...], sides: np.ndarray) -> np.ndarray:
+    return np.broadcast_to(np.asarray(_decider(decision, signs)(*sides.T), dtype=bool), len(sides))
 
-    def level(points: np.ndarray) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            values = np.asarray(laws(*points.T, 0.0)[0], dtype=float)
-            undefined = np.isnan(values)
-            if undefined.any():  # on a wall itself, as in X * log(X), the limit is meant
-                values[undefined] = laws(*(points[undefined] + 1e-9).T, 0.0)[0]
-        if np.isnan(values).any():
-            raise SafemError(
-                f"The condition {text!r} is not defined at every state of the density. "
-                "Check its roots and logarithms."
-            )
-        return np.clip(values, -1e300, 1e300)
 
-    return level
+@functools.lru_cache(maxsize=64)
+def _decider(decision: sympy.Basic, signs: tuple[sympy.Symbol, ...]) -> Callable[..., np.ndarray]:
+    return sympy.lambdify(signs, decision, modules="numpy")
+
+
+def _level(expression: sympy.Expr, text: str, points: np.ndarray) -> np.ndarray:
+    laws = numpy_function((expression,), points.shape[1], 0)
+    with np.errstate(all="ignore"):
+        values = np.asarray(laws(*points.T, 0.0)[0], dtype=float)
+        undefined = np.isnan(values)
+        if undefined.any():  # on a wall itself, as in X * log(X), the limit is meant
+            values[undefined] = laws(*(points[undefined] + 1e-9).T, 0.0)[0]
+    if np.isnan(values).any():
+        raise SafemError(
+            f"The condition {text!r} is not defined at every state of the density. "
+            "Check its roots and logarithms."
+        )
+    return np.clip(values, -1e300, 1e300)
 
 
 def _is_affine(expression: sympy.Expr) -> bool:

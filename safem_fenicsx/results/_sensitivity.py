@@ -14,6 +14,7 @@ from safem_fenicsx.fem._field import Field
 from safem_fenicsx.fem._motion import Motion
 from safem_fenicsx.model._names import quoted
 from safem_fenicsx.results import _plots, _summary
+from safem_fenicsx.results._counts import checked
 from safem_fenicsx.results._density import Density, as_names
 from safem_fenicsx.results._diagnostics import Diagnostics
 from safem_fenicsx.results._frame import listed
@@ -101,7 +102,7 @@ class Sensitivity(Reported):
 
     def pdf(self, counts: Mapping[str, ArrayLike]) -> np.ndarray:
         """The derivative of the density of the species given; the rest are integrated out."""
-        names, points = self.density._frame.read(counts)
+        names, points = self.density._frame.read(checked(counts))
         self._require_room_to_move(counts)
         rows = points.reshape(-1, len(names))
         slopes = self._slope_of(lambda p: marginal_at(p._field, *p._frame.map_to(names), rows))
@@ -156,7 +157,7 @@ class Sensitivity(Reported):
         return axes if len(axes) > 1 else axes[0]
 
     def __getitem__(self, parameter: str) -> "Sensitivity":
-        if parameter not in self.parameters:
+        if not isinstance(parameter, str) or parameter not in self.parameters:
             raise SafemError(
                 f"There is no derivative by {quoted(parameter)} here, only by "
                 f"{listed(self.parameters)}. Name it in the call of sensitivity."

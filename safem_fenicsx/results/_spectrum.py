@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from safem_fenicsx._settings import require_integer
 from safem_fenicsx.fem._field import Field
 from safem_fenicsx.model import Network
+from safem_fenicsx.results._counts import checked
 from safem_fenicsx.results._diagnostics import Diagnostics
 from safem_fenicsx.results._frame import Frame
 from safem_fenicsx.results._function_plots import draw_function, returned
@@ -70,7 +71,7 @@ class Spectrum(Reported):
         Its absolute value integrates to 1, and it is real and positive where it is largest.
         Number 0 is the stationary density.
         """
-        field, points = self._field(index), self._frame.states(counts)
+        field, points = self._field(index), self._frame.states(checked(counts))
         return field(points.reshape(-1, points.shape[-1])).reshape(points.shape[:-1])[()]
 
     def plot(self, ax: Any = None) -> Any:

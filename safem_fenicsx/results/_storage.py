@@ -18,6 +18,7 @@ from safem_fenicsx._parallel import on_root
 from safem_fenicsx.fem._field import Field, basis, lagrange
 from safem_fenicsx.meshing._simplices import Simplices
 from safem_fenicsx.model._serial import from_dict, to_dict
+from safem_fenicsx.results._absorbed import Absorbed, Sheet
 from safem_fenicsx.results._diagnostics import Diagnostics
 from safem_fenicsx.results._files import FilePath, as_path, write_whole
 from safem_fenicsx.results._frame import Frame
@@ -34,11 +35,11 @@ _AXES = {
     "jumps": "md",
     "mean": "s",
     "covariance": "ss",
-    "vertices": "vd",
-    "cells": "ck",
-    "nodes": "nd",
-    "values": "cn",
 }
+_FIELD_AXES = {"vertices": "vd", "cells": "ck", "nodes": "nd", "values": "cn"}
+# Optional members, which earlier releases pass over: traps, states, and each sheet's own dimension.
+_ABSORBED_AXES = {"traps": "tk", "states": "ad", "masses": "a", "drawn": "a"}
+_SHEET_AXES = {"origin": "d", "axes": "de"}
 _DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,
@@ -65,7 +66,7 @@ def load(path: FilePath, comm: MPI.Intracomm) -> dict[str, Any]:
 
 def _write(density: "Density", stream: BinaryIO) -> None:
     frame, field = density._frame, density._field
-    header = {
+    header: dict[str, Any] = {
         "format": FORMAT,
         "version": VERSION,
         "network": to_dict(density.network),
@@ -83,16 +84,29 @@ def _write(density: "Density", stream: BinaryIO) -> None:
         "jumps": frame.jumps,
         "mean": density._mean,
         "covariance": density._covariance,
-        "vertices": field.mesh.vertices,
-        "cells": field.mesh.cells,
-        "nodes": lagrange(field.mesh.dimension, field.degree).points,
-        "values": field.values,
+        **_field_arrays(field),
     }
+    if place := density._place:
+        degrees = [int(sheet.field.degree) for sheet in place.sheets]
+        header["absorbed_place"] = {"sheet_degrees": degrees, "error": place.error}
+        arrays |= {f"absorbed_{name}": getattr(place, name) for name in _ABSORBED_AXES}
+        for k, sheet in enumerate(place.sheets):
+            own = {"origin": sheet.origin, "axes": sheet.axes, **_field_arrays(sheet.field)}
+            arrays |= {f"sheet{k}_{name}": array for name, array in own.items()}
     with zipfile.ZipFile(stream, "w") as archive:
         archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header, indent=1))
         for name, array in arrays.items():
             with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, array, version=(1, 0), allow_pickle=False)
+
+
+def _field_arrays(field: Field) -> dict[str, np.ndarray]:
+    return {
+        "vertices": field.mesh.vertices,
+        "cells": field.mesh.cells,
+        "nodes": lagrange(field.mesh.dimension, field.degree).points,
+        "values": field.values,
+    }
 
 
 def _read(path: FilePath) -> dict[str, Any]:
@@ -120,7 +134,7 @@ def _read(path: FilePath) -> dict[str, Any]:
                         f"{path} was saved by a newer release (format {header['version']}; this "
                         f"one reads up to {VERSION}). Upgrade safem_fenicsx."
                     )
-                return _fields(header, {name: _array(archive, name) for name in _AXES})
+                return _fields(header, archive)
         except _DAMAGE as error:
             raise SafemError(
                 f"{path} is cut short or damaged ({error}). Copy or save it again."
@@ -139,7 +153,7 @@ def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
     with archive.open(_stored(archive, f"{name}.npy")) as member:
         np.lib.format.read_magic(member)
         shape, fortran, dtype = np.lib.format.read_array_header_1_0(member)
-        if dtype.kind not in ("iu" if name == "cells" else "iuf"):
+        if dtype.kind not in {"cells": "iu", "drawn": "b"}.get(name.split("_")[-1], "iuf"):
             raise ValueError(f"{name} holds {dtype}")
         array = np.frombuffer(member.read(), dtype).reshape(shape, order="F" if fortran else "C")
     if not np.isfinite(array).all():
@@ -147,36 +161,61 @@ def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
     return array.astype(dtype.newbyteorder("="))
 
 
-def _fields(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> dict[str, Any]:
-    species, coordinates = tuple(header["species"]), tuple(header["coordinates"])
-    dimension, degree, absorbed = len(coordinates), header["degree"], float(header["absorbed"])
-    if not (1 <= dimension <= 3 and 1 <= degree <= 16 and set(coordinates) <= set(species)):
-        raise ValueError("its coordinates or degree make no sense")
-    sizes = {"s": len(species), "d": dimension, "k": dimension + 1}
-    sizes["n"] = math.comb(degree + dimension, dimension)
-    for name, axes in _AXES.items():
+def _arrays(
+    archive: zipfile.ZipFile, prefix: str, axes_of: dict[str, str], **sizes: int
+) -> dict[str, np.ndarray]:
+    """Members whose shapes agree with each other, and with the sizes that are known."""
+    arrays = {name: _array(archive, prefix + name) for name in axes_of}
+    for name, axes in axes_of.items():
         shape = arrays[name].shape
         if shape != tuple(map(sizes.setdefault, axes, shape)) or len(shape) != len(axes):
-            raise ValueError(f"{name} has the shape {shape}")
-    if not (
-        0 <= arrays["cells"].min() and arrays["cells"].max() < sizes["v"] and 0 <= absorbed <= 1
-    ):
-        raise ValueError("its cells or absorbed probability are out of range")
+            raise ValueError(f"{prefix}{name} has the shape {shape}")
+    return arrays
 
-    values, nodes = arrays["values"], arrays["nodes"]
+
+def _field(archive: zipfile.ZipFile, prefix: str, dimension: int, degree: int) -> Field:
+    if not (1 <= dimension <= 3 and 1 <= degree <= 16):
+        raise ValueError("its dimension or degree make no sense")
+    count = math.comb(degree + dimension, dimension)
+    arrays = _arrays(archive, prefix, _FIELD_AXES, d=dimension, k=dimension + 1, n=count)
+    vertices, cells, nodes, values = arrays.values()
+    if not (0 <= cells.min() and cells.max() < len(vertices)):
+        raise ValueError("its cells are out of range")
     if not np.allclose(nodes, lagrange(dimension, degree).points, rtol=0, atol=1e-14):
         # Saved under a Basix that placed or numbered the nodes differently.
         values = np.linalg.solve(basis(dimension, degree, nodes), values.T).T
+    return Field(Simplices(vertices, cells), degree, values)
+
+
+def _place(archive: zipfile.ZipFile, dimension: int, entry: dict[str, Any]) -> Absorbed:
+    sheets = []
+    for k, degree in enumerate(entry["sheet_degrees"]):
+        origin, axes = _arrays(archive, f"sheet{k}_", _SHEET_AXES, d=dimension).values()
+        sheets.append(Sheet(origin, axes, _field(archive, f"sheet{k}_", axes.shape[1], degree)))
+    arrays = _arrays(archive, "absorbed_", _ABSORBED_AXES, d=dimension, k=dimension + 1)
+    if (arrays["masses"] < 0).any() or any(sheet.mass <= 0 for sheet in sheets):
+        raise ValueError("its absorbed probability is negative")
+    return Absorbed(**arrays, sheets=tuple(sheets), error=float(entry["error"]))
+
+
+def _fields(header: dict[str, Any], archive: zipfile.ZipFile) -> dict[str, Any]:
+    species, coordinates = tuple(header["species"]), tuple(header["coordinates"])
+    dimension, absorbed = len(coordinates), float(header["absorbed"])
+    if not (set(coordinates) <= set(species) and 0 <= absorbed <= 1):
+        raise ValueError("its coordinates or absorbed probability make no sense")
+    arrays = _arrays(archive, "", _AXES, s=len(species), d=dimension)
+    place = header.get("absorbed_place")
     matrix, offset, jumps = (arrays[name] for name in ("species_matrix", "species_offset", "jumps"))
     rate = header.get("extinction_rate")
     return {
         "network": from_dict(header["network"]),
         "diagnostics": Diagnostics.from_dict(header["diagnostics"]),
         "_frame": Frame(coordinates, species, matrix, offset, jumps),
-        "_field": Field(Simplices(arrays["vertices"], arrays["cells"]), degree, values),
+        "_field": _field(archive, "", dimension, header["degree"]),
         "_mean": arrays["mean"],
         "_covariance": arrays["covariance"],
         "time": None if header["time"] is None else float(header["time"]),
         "absorbed": absorbed,
         "extinction_rate": None if rate is None else float(rate),
+        "_place": None if place is None else _place(archive, dimension, place),
     }

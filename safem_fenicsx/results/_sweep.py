@@ -14,7 +14,7 @@ from safem_fenicsx.model._reduce import reduce
 from safem_fenicsx.model._system import System
 from safem_fenicsx.model._varied import varied
 from safem_fenicsx.results import _bifurcation, _plots
-from safem_fenicsx.results._density import Density, as_names
+from safem_fenicsx.results._density import Density, as_names, item_of
 from safem_fenicsx.results._export import write_table
 from safem_fenicsx.results._files import FilePath
 from safem_fenicsx.results._frame import listed
@@ -118,7 +118,7 @@ class Sweep(Reported, Sequence[Any]):
     @overload
     def __getitem__(self, index: slice) -> tuple[Density | None, ...]: ...
     def __getitem__(self, index: int | slice) -> Any:
-        return self._densities[index]
+        return item_of(self._densities, index, "values")
 
     def __iter__(self) -> Iterator[Density | None]:
         return iter(self._densities)

@@ -11,7 +11,9 @@ import numpy as np
 from safem_fenicsx import _progress
 from safem_fenicsx._errors import SafemError
 from safem_fenicsx._parallel import communicator, on_root
+from safem_fenicsx._settings import require_plain
 from safem_fenicsx.model import Network
+from safem_fenicsx.model._network import MAX_COUNT
 from safem_fenicsx.model._reduce import reduce
 from safem_fenicsx.model._system import System
 from safem_fenicsx.sampling import _refusals, _runs
@@ -90,6 +92,7 @@ def simulate(
         UnboundedGrowthError: A species grows without bound.
     """
     _refusals.check_options(sampler, seed, T, Q, B)
+    T, Q, B = (None if value is None else float(value) for value in (T, Q, B))
     system, comm = reduce(network), communicator(comm)
     points = None if starts is None else start_points(system, starts)
     with _progress.showing(comm, progress):
@@ -105,6 +108,7 @@ def simulate(
 
 def start_points(system: System, starts: Starts) -> np.ndarray:
     """Starts in any of the forms that ``simulate`` takes, as a checked array (S, d)."""
+    require_plain("starts", starts)
     rows = [starts] if isinstance(starts, Mapping) else starts
     if isinstance(rows, list | tuple):
         rows = [state_of(system, row) if isinstance(row, Mapping) else row for row in rows]
@@ -119,7 +123,7 @@ def state_of(system: System, counts: Mapping[str, float]) -> list[float]:
                 f"A start names {name!r}, but the species that vary are "
                 f"{', '.join(system.species)}."
             )
-        if not (_refusals.is_number(count) and abs(count) < 1e15):
+        if not (_refusals.is_number(count) and abs(count) <= MAX_COUNT):
             raise SafemError(f"The start of {name} must be a count of molecules, not {count!r}.")
     named = [system.species.index(name) for name in counts]
     matrix = system.species_matrix[named]

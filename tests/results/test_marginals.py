@@ -130,7 +130,7 @@ def test_absorbed_mass_and_given_moments():
     moments = (np.array([75.0]), np.array([[1950.0]]))
     p = density_of(field, time=2, absorbed=0.25, moments=moments)
     assert (p.mean["X"], p.variance["X"], p.time, p.absorbed) == (75, 1950, 2, 0.25)
-    assert p.probability("X > 0") == pytest.approx(0.75)
+    assert p.probability("X > 0", absorbed=False) == pytest.approx(0.75)
     assert p.pdf({"X": 100}) == pytest.approx(0.75 * norm(0, 10).pdf(0), rel=1e-6)
     assert p.modes()[0].mass == pytest.approx(0.75)
     assert "time 2" in str(p) and "absorbed" in str(p)

@@ -82,7 +82,7 @@ def test_settings_time_and_absorbed_mass_are_kept(small, shared_tmp_path):
     assert (q.time, q.absorbed, q.mean) == (3.5, 0.1, {"X": 1, "Y": 2})
     assert q.extinction_rate == 2e-9
     assert q.diagnostics == p.diagnostics and q.diagnostics.settings.samples is None
-    assert q.probability("X > 0") == pytest.approx(0.9)
+    assert q.probability("X > 0", absorbed=False) == pytest.approx(0.9)
 
 
 def test_the_first_format_still_opens():
