@@ -23,6 +23,7 @@ from safem_fenicsx.analysis._evolution_absorbed import (
     legacy_of,
     pooled,
 )
+from safem_fenicsx.analysis._evolution_bias import Bias, carried
 from safem_fenicsx.analysis._evolution_march import march, starting_points
 from safem_fenicsx.analysis._evolution_start import (
     Opening,
@@ -111,7 +112,8 @@ def evolve(
             each = zip(distinct, stills, parts, places, strict=True)
             densities = [_density(asked, legacy, *at) for at in each]
             deposits = [deposit for deposit, _ in left]
-            densities, doubts = judged(asked, course, densities, deposits)
+            biases = [still.bias for still in stills]
+            densities, doubts = judged(asked, course, densities, deposits, biases)
     worst = max((p.diagnostics for p in densities), key=lambda found: found.error_estimate)
     messages = _missed(asked, densities, obstacle) + _frail(asked, densities, parts) + doubts
     diagnostics = dataclasses.replace(
@@ -132,6 +134,7 @@ class _Still:
     alive: float
     diagnostics: Diagnostics
     misplaced: float = 0.0  # the L1 error of where the rest lies
+    bias: float = 0.0  # the L1 distance from the master equation that earlier times leave
 
     def met(self, tol: float) -> bool:
         return self.diagnostics.error_estimate <= tol
@@ -204,6 +207,7 @@ def _follow(
         elif course.end:
             state = State(first_reaction(course, state.place), state.place)
     stills = [_Still(state.place, state.alive, report)] * np.count_nonzero(wanted <= state.time)
+    bias = Bias(state.time, None if isinstance(state.place, Field) else state.place, state.alive)
     for leg in march(study, course, asked.origin, state, wanted, careful=careful):
         passage, obstacle = leg.passage, obstacle or leg.outcome.obstacle
         if passage.singular:
@@ -219,10 +223,14 @@ def _follow(
         alive = np.append(state.alive, passage.alive[:-1])
         relative = np.minimum(passage.errors / np.maximum(alive, 1e-300), 2.0)
         misplaced = misplaced[-1] + np.cumsum(passage.absorption.masses * relative)
-        for k in np.flatnonzero(leg.task.wanted):
-            error, leak = min(float(passage.errors[k]), 2.0), abs(float(passage.leaks[k]))
-            own = dataclasses.replace(report, error_estimate=error, residual=leak)
-            stills.append(_Still(passage.fields[k], float(passage.alive[k]), own, misplaced[k]))
+        for k, time in enumerate(leg.task.window.checks):
+            field, left = passage.fields[k], float(passage.alive[k])
+            with stage("trust"):
+                bias = carried(bias, course, time, field, left)
+            if leg.task.wanted[k]:
+                error, leak = min(float(passage.errors[k]), 2.0), abs(float(passage.leaks[k]))
+                own = dataclasses.replace(report, error_estimate=error, residual=leak)
+                stills.append(_Still(field, left, own, misplaced[k], bias.distance))
         new = deposits_of(course, passage.absorption, [state.time, *leg.task.window.checks])
         deposits += [(deposit, passage.fields[-1].mesh) for deposit in new]
         state = passage.end
@@ -230,7 +238,7 @@ def _follow(
     if len(stills) < len(wanted):  # next to nothing survives, and it is left where it was
         error = min(report.error_estimate + 2 * state.alive, 2.0)
         last = dataclasses.replace(report, error_estimate=error)
-        rest = _Still(state.place, 0.0, last, misplaced[-1])
+        rest = _Still(state.place, 0.0, last, misplaced[-1], bias.absorbed)
         stills += [rest] * (len(wanted) - len(stills))
     return stills, deposits, obstacle
 
@@ -275,9 +283,9 @@ def _missed(asked: Opening, densities: list[Density], obstacle: str) -> tuple[st
     if tol is None or error <= tol:
         return ()
     message = (
-        f"The estimated error is {error:.2g} at time {worst.time:g}, above tol={tol:g}, because "
-        f"{obstacle or 'the errors of many meshes add up'}. This is the best result found. Each "
-        "density has its own estimate. Accept a looser tol, or ask for other times."
+        f"The estimated error is up to {error:.2g} at time {worst.time:g}, above tol={tol:g}, "
+        f"because {obstacle or 'the errors of many meshes add up'}. This is the best result "
+        "found. Each density has its own estimate. Accept a looser tol, or ask for other times."
     )
     warn(message, AccuracyWarning)
     return (message,)

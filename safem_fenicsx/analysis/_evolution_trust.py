@@ -5,21 +5,35 @@ import dataclasses
 import numpy as np
 
 from safem_fenicsx._errors import ApproximationWarning, warn
+from safem_fenicsx._parallel import on_root
 from safem_fenicsx.analysis._evolution_absorbed import Deposit
+from safem_fenicsx.analysis._evolution_march import starting_points
 from safem_fenicsx.analysis._evolution_start import Opening
+from safem_fenicsx.analysis._evolution_switching import switching_errors
 from safem_fenicsx.results._density import Density
 from safem_fenicsx.results._diagnostics import Trust
 from safem_fenicsx.sampling._guide import Course
 
 
 def judged(
-    asked: Opening, course: Course, densities: list[Density], deposits: list[Deposit]
+    asked: Opening,
+    course: Course,
+    densities: list[Density],
+    deposits: list[Deposit],
+    biases: list[float],
 ) -> tuple[list[Density], tuple[str, ...]]:
-    """The densities, in order of time, each with its judgement; and the warning given, if any."""
-    misses = _extinction_errors(
-        course, deposits, [(p.time or 0.0) - asked.origin for p in densities]
+    """The densities, in order of time, each with its judgement; and the warning given, if any.
+
+    ``biases`` are the L1 distances that earlier errors leave at each time. Collective.
+    """
+    spans = [(p.time or 0.0) - asked.origin for p in densities]
+    misses = _extinction_errors(course, deposits, spans)
+    starts = starting_points(course.system, asked.state, np.random.default_rng(0))
+    wells = on_root(
+        asked.study.comm, lambda: switching_errors(course.system, starts, densities, spans)
     )
-    trusts = [_own_trust(*pair) for pair in zip(densities, misses, strict=True)]
+    each = zip(densities, biases + misses, wells, strict=True)
+    trusts = [_own_trust(*figures) for figures in each]
     densities = [_with_trust(p, trust) for p, trust in zip(densities, trusts, strict=True)]
     later = np.flatnonzero([p.time != asked.origin for p in densities])
     poor = np.array([trusts[k].warning is not None for k in later], dtype=bool)
@@ -37,14 +51,20 @@ def judged(
     return densities, (message,)
 
 
-def _own_trust(p: Density, extinction: float) -> Trust:
-    """That of the density's shape, which holds only the probability that is not absorbed."""
+def _own_trust(p: Density, amplified: float, wells: float | None) -> Trust:
+    """The shape was judged alone, and holds only the probability that is not absorbed."""
     trust, alive = p.diagnostics.trust, 1 - p.absorbed
     if trust is None or not p.covariance.any():
         return Trust(jumps=0.0)
-    scarcest = trust.wall or min(p.species, key=lambda name: p.mean[name])
-    walls = alive * trust.walls + extinction
-    return dataclasses.replace(trust, jumps=alive * trust.jumps, walls=walls, wall=scarcest)
+    unknown = wells is not None and np.isnan(wells)
+    return dataclasses.replace(
+        trust,
+        jumps=alive * trust.jumps,
+        walls=alive * trust.walls,
+        amplified=float(amplified),
+        wells=None if unknown else wells,
+        unjudged="the rate of switching between wells" if unknown else trust.unjudged,
+    )
 
 
 def _extinction_errors(course: Course, deposits: list[Deposit], times: list[float]) -> np.ndarray:

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.optimize
 
 from safem_fenicsx._errors import SafemError, SolverError
+from safem_fenicsx._parallel import on_root
 from safem_fenicsx._progress import showing, stage, stopwatch
 from safem_fenicsx._settings import Settings, require_integer
 from safem_fenicsx.analysis._adapt import Attempt, adapt, report
@@ -23,13 +24,15 @@ from safem_fenicsx.fem._jump_terms import jump_terms
 from safem_fenicsx.fem._mixture import UNDERFLOW
 from safem_fenicsx.fem._space import make_space
 from safem_fenicsx.fem._tails import Tails, Walls, artificial_walls, find_tails
-from safem_fenicsx.meshing._layout import Meshed
+from safem_fenicsx.meshing._layout import Layout, Meshed
+from safem_fenicsx.meshing._placement import evenly
 from safem_fenicsx.meshing._region import Region, ellipsoids
 from safem_fenicsx.meshing._scouting import Scouting
 from safem_fenicsx.model import Network
 from safem_fenicsx.results._frame import Frame
 from safem_fenicsx.results._rate_trust import with_model_error
 from safem_fenicsx.results._spectrum import Spectrum
+from safem_fenicsx.sampling._bottlenecks import bottlenecks
 from safem_fenicsx.sampling._kinetics import kinetics_of
 from safem_fenicsx.sampling._mean_field import jacobian
 
@@ -82,10 +85,15 @@ def spectrum(
         with showing(study.comm, progress):
             scouting = study.scout(every_well=True)
             landscape = scouting.landscape
-            visited = np.vstack([scouting.points, scouting.wells, *landscape.paths])
+            search = _search(study, scouting, count)
+            with stage("starts"):
+                rate = _MARGIN * (count - 1) * search.shift
+                ways = on_root(study.comm, lambda: bottlenecks(study.system, landscape, rate))
+                layout, trail = _covering(scouting.layout, ways)
+            visited = np.vstack([scouting.points, scouting.wells, *landscape.paths, *trail])
             core = ellipsoids(visited, np.full(visited.shape[1], 1e-3))
-            attempt = functools.partial(_attempt, study, _search(study, scouting, count), core)
-            outcome = adapt(study, scouting.layout, scouting.wells, attempt)
+            attempt = functools.partial(_attempt, study, search, core)
+            outcome = adapt(study, layout, scouting.wells, attempt)
 
     solution = outcome.attempt.result
     modes, model_error = solution.found.modes, float(solution.model_errors.max(initial=0.0))
@@ -111,6 +119,15 @@ def spectrum(
         _frame=Frame.of(study.system),
         _fields=[_normalised(mode.right, value) for mode, value in zip(modes, values, strict=True)],
     )
+
+
+def _covering(layout: Layout, ways: list[np.ndarray]) -> tuple[Layout, list[np.ndarray]]:
+    """The layout with room round some lines (k, d), and evenly spaced points on them."""
+    trail = [evenly(way, layout.spacing, layout.graded) for way in ways]
+    for points in trail:
+        room = ellipsoids(points, 2 * layout.spacing, graded=layout.graded)
+        layout = layout.replace(cover=layout.cover | room)
+    return layout, trail
 
 
 def _search(study: Study, scouting: Scouting, count: int) -> Search:

@@ -31,51 +31,57 @@ def jump_terms(system: System, meshed: Meshed, g: Field, z: Backward) -> complex
 
     cells = np.flatnonzero(whole & ~beside)
     reference, weights = quadrature(mesh.dimension, g.degree + 1)
-    total = _series(system, g, z.local, cells, reference) @ weights @ mesh.volumes[cells]
+    terms = _series(system, g, z.local, cells, reference)
+    total = terms.sum(axis=2) @ weights @ mesh.volumes[cells]
     if beside.any():
         cells = np.flatnonzero(beside)
         reference, weights = quadrature(mesh.dimension, _FINE[mesh.dimension])
-        terms = _series(system, g, z.local, cells, reference) * whole[cells, None]
+        terms = _series(system, g, z.local, cells, reference) * whole[cells, None, None]
         points = mesh.points(reference, cells)
-        near = _heights(system, points).min(axis=2) < _LAYER
+        # Along a wall z stays smooth, and differences would only add the mesh's kinks.
+        crossing = np.abs(wall_planes(system)[0] @ system.jumps.T) > 1e-9
+        singly = (_heights(system, points) < _LAYER) @ crossing
+        near = singly.any(axis=2)
         states, which = np.unique(np.rint(points[near]), axis=0, return_inverse=True)
-        terms[near] = _at_states(system, g, z, states)[which.ravel()]
-        total += terms @ weights @ mesh.volumes[cells]
+        exact = _at_states(system, g, z, states)[which.ravel()]
+        terms[near] = np.where(singly[near], exact, terms[near])
+        total += terms.sum(axis=2) @ weights @ mesh.volumes[cells]
     return complex(total)
 
 
 def _series(
     system: System, g: Field, local: Field, cells: np.ndarray, reference: np.ndarray
 ) -> np.ndarray:
-    """(cells, q) g Σ α ((ν·∇)³z / 6 + (ν·∇)⁴z / 24).
+    """(cells, q, m) g α ((ν·∇)³z / 6 + (ν·∇)⁴z / 24).
 
     Where reactions nearly balance, the odd term nearly cancels, and the even one is as large.
     """
     part = local.part(cells)
     series = sum(along(part, system.jumps, reference, n) / math.factorial(n) for n in (3, 4))
     rates = system.propensities(part.mesh.points(reference))
-    return np.einsum("cqm,mcq->cq", rates, series) * g.at(reference, cells)
+    return rates * np.moveaxis(series, 0, 2) * g.at(reference, cells)[:, :, None]
 
 
 def _at_states(system: System, g: Field, z: Backward, states: np.ndarray) -> np.ndarray:
-    """(n,) g (A − L) z at whole states (n, d), for each unit of the volume that rounds to them."""
+    """(n, m) g (A − L) z at whole states (n, d), for each unit of volume that rounds to them."""
     rates = np.nan_to_num(system.propensities(states), posinf=0.0)
     slopes = [z.local.with_values(part) for part in np.moveaxis(gradient(z.local), 2, 0)]
     first = np.transpose([slope(states) for slope in slopes])
     second = np.array(
         [[s.with_values(part)(states) for part in np.moveaxis(gradient(s), 2, 0)] for s in slopes]
     )
-    total, here = np.zeros_like(first[:, 0]), z.field(states)
-    for jump, rate in zip(system.jumps, rates.T, strict=True):
+    dropped, here = [], z.field(states)
+    for jump in system.jumps:
         kept = first @ jump + np.einsum("i,ijn,j->n", jump, second, jump) / 2
         # ``local`` has the digits, but is shifted by another constant in each basin.
         plain = z.field(states + jump, np.nan) - here
         precise = z.local(states + jump) - z.local(states)
         change = np.where(np.abs(plain - precise) <= 1e-9 * np.abs(here), precise, plain)
         change = np.where(system.allows(states + jump), change, 0.0)
-        total += rate * np.nan_to_num(change - kept)
+        dropped.append(np.nan_to_num(change - kept))
     on_walls = (np.abs(_heights(system, states)) < 1e-6).sum(axis=1)  # half of their volume is cut
-    return total * g(states) * 2.0**on_walls * system.allows(states)
+    masses = g(states) * 2.0**on_walls * system.allows(states)
+    return rates * np.transpose(dropped) * masses[:, None]
 
 
 def _heights(system: System, points: np.ndarray) -> np.ndarray:

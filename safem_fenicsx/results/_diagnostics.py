@@ -10,6 +10,7 @@ import numpy as np
 from safem_fenicsx._settings import Settings
 
 GOOD, POOR = 0.02, 0.05  # estimated L1 distances from the master equation; beyond POOR, a warning
+_MISPLACED = 1 / 3  # of the probability beside a wall, as a density has no half state beyond it
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,7 +44,7 @@ class Trust:
     def error(self) -> float:
         """The estimated L1 distance from the master equation's distribution."""
         smooth = max(self.jumps, self.amplified, self.wells or 0.0)
-        return min(max(smooth + self.walls, self.samples or 0.0), 2.0)
+        return min(max(smooth + _MISPLACED * self.walls, self.samples or 0.0), 2.0)
 
     @property
     def verdict(self) -> str:
@@ -57,16 +58,19 @@ class Trust:
         """What a poor result warns with."""
         if self.verdict != "poor":
             return None
+        # The probability beside a wall is only what can be misplaced, and no distance exceeds 2.
+        bound = _MISPLACED * self.walls > self.error / 2 or self.error == 2
         return (
-            f"The Fokker-Planck density may be {self.error:.2g} from the master equation in L1, "
-            f"because {self._cause()}. Solve the master equation or simulate instead, or check "
-            "the result against Gillespie runs."
+            f"The Fokker-Planck density may be {'up to ' * bound}{self.error:.2g} from the master "
+            f"equation in L1, because {self._cause()}. Solve the master equation or simulate "
+            "instead, or check the result against Gillespie runs."
         )
 
     def _cause(self) -> str:
+        beside = f"{self.walls:.1%} of the probability is next to the wall of {self.wall}"
         causes = [
             (self.jumps, "the jumps are large against the width of the density"),
-            (self.walls, f"{self.walls:.1%} of the probability is next to the wall of {self.wall}"),
+            (_MISPLACED * self.walls, beside),
             (self.amplified, "the dynamics amplify its errors at low counts"),
             (self.wells or 0.0, "the two equations weigh rarely switching wells differently"),
             (self.samples or 0.0, "its moments differ from those of the simulated runs"),

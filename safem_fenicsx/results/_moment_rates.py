@@ -2,7 +2,12 @@
 
 import numpy as np
 
-from safem_fenicsx.fem._facets import facet_normals, facet_quadrature, just_inside
+from safem_fenicsx.fem._facets import (
+    barycentric_slopes,
+    facet_normals,
+    facet_quadrature,
+    just_inside,
+)
 from safem_fenicsx.fem._field import Field, blocks, quadrature
 from safem_fenicsx.fem._motion import touching
 from safem_fenicsx.meshing._simplices import boundary_facets
@@ -11,6 +16,7 @@ from safem_fenicsx.results._moments import positions, weighted_points
 from safem_fenicsx.results._polynomials import Polynomials, Projection, project, rates_by_jump
 
 POINTS = 2048  # that stand for a density
+_NUDGE = 1e-4  # of a step, for a derivative
 
 Facets = tuple[np.ndarray, np.ndarray]
 """The cell (f,) that each facet bounds, and the local vertex (f,) that it faces."""
@@ -24,9 +30,7 @@ def reaction_rates(system: System, field: Field, polynomials: Polynomials) -> np
     for part in blocks(len(mesh.cells), len(weights) * len(total)):
         points = mesh.points(reference, part).reshape(-1, mesh.dimension)
         masses = (field.at(reference, part) * np.outer(mesh.volumes[part], weights)).ravel()
-        jumps, rates = rates_by_jump(system, points)
-        for jump, sums in zip(jumps, (rates.T * masses) @ polynomials(points), strict=True):
-            total += sums @ polynomials.diffusion(jump)
+        total += _weighed(system, points, masses, polynomials)
     return total
 
 
@@ -56,12 +60,9 @@ def reflection_rates(
     The master equation only blocks the jumps that would cross. With ``unmatched``, the result is
     what the diffusion's reflection adds beyond that. At a count of zero, that is all of it.
     """
-    (cells, facing), mesh, dimension = facets, field.mesh, field.mesh.dimension
-    in_facet, weights = facet_quadrature(dimension, field.degree + polynomials.degree + 1)
-    # Just inside, since a law may be 0/0 on a wall.
-    reference = just_inside(in_facet, facing, 1e-9)[:, :, 1:].reshape(-1, dimension)
-    owners = np.repeat(cells, len(weights))
-    points, inward = positions(field, owners, reference), facet_normals(mesh, cells, facing)
+    (cells, _), dimension = facets, field.mesh.dimension
+    owners, reference, weights = _on_facets(field, facets, polynomials.degree)
+    points, inward = positions(field, owners, reference), facet_normals(field.mesh, *facets)
     jumps, rates = rates_by_jump(system, points, time)
     across = np.abs(inward @ jumps.T) if unmatched else inward @ jumps.T
     masses = field.in_cells(owners, reference) * np.tile(weights, len(cells))
@@ -74,8 +75,52 @@ def reflection_rates(
     return points.reshape(*shape, dimension), total.reshape(*shape, values.shape[1])
 
 
+def lattice_rates(
+    system: System, field: Field, facets: Facets, polynomials: Polynomials
+) -> np.ndarray:
+    """(n,) the sum of p L f over whole states, less its integral: Euler and Maclaurin's end terms.
+
+    A state on a wall counts in full, which makes up for much of what reflection adds.
+    """
+    mesh, (cells, _) = field.mesh, facets
+    owners, reference, weights = _on_facets(field, facets, polynomials.degree)
+    inward = facet_normals(mesh, *facets)
+    areas = np.linalg.norm(inward, axis=1)
+    across = np.abs(inward @ system.jumps.T) / areas[:, None]
+    spacings = np.where(across > 1e-9, across, across.max(axis=1, keepdims=True)).min(axis=1)
+    step = np.einsum("fvd,fd->fv", barycentric_slopes(mesh, cells)[:, 1:], inward)
+    step = np.repeat(step * (_NUDGE * spacings / areas)[:, None], len(weights), axis=0)
+
+    def integrals(at: np.ndarray) -> np.ndarray:
+        masses = field.in_cells(owners, at) * np.outer(areas * spacings, weights).ravel()
+        return _weighed(system, positions(field, owners, at), masses, polynomials)
+
+    on_wall = integrals(reference)
+    return on_wall / 2 - (integrals(reference + step) - on_wall) / _NUDGE / 12
+
+
 def slow_modes(system: System, field: Field, walls: Facets) -> tuple[Projection, np.ndarray]:
     """The generator on the first and second moments, and the rates (n,) that ``walls`` add."""
     projection = project(system, *weighted_points(field.cut_off(), POINTS), 2)
     points, rates = reflection_rates(system, field, walls, projection.polynomials)
     return projection.with_walls(points, rates), rates.sum(axis=(0, 1))
+
+
+def _weighed(
+    system: System, points: np.ndarray, masses: np.ndarray, polynomials: Polynomials
+) -> np.ndarray:
+    """(n,) the sum of L f at points (k, d), each times its mass (k,)."""
+    jumps, rates = rates_by_jump(system, points)
+    sums = (rates.T * masses) @ polynomials(points)
+    return sum(row @ polynomials.diffusion(jump) for jump, row in zip(jumps, sums, strict=True))
+
+
+def _on_facets(
+    field: Field, facets: Facets, degree: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Quadrature: each point's cell (f q,) and reference point (f q, d), and the weights (q,)."""
+    (cells, facing), dimension = facets, field.mesh.dimension
+    in_facet, weights = facet_quadrature(dimension, field.degree + degree + 1)
+    # Just inside, since a law may be 0/0 on a wall.
+    reference = just_inside(in_facet, facing, 1e-9)[:, :, 1:].reshape(-1, dimension)
+    return np.repeat(cells, len(weights)), reference, weights

@@ -29,9 +29,22 @@ class Polynomials:
         tables = [np.vander(column, self.degree + 1, increasing=True) for column in columns]
         return np.prod([table[:, n] for table, n in zip(tables, powers.T, strict=True)], axis=0)
 
+    @property
+    def linear(self) -> np.ndarray:
+        """(n,) which are of degree 1."""
+        return _monomials(len(self.centre), self.degree)[0].sum(axis=1) == 1
+
     def along(self, jump: np.ndarray) -> np.ndarray:
         """(n, n) the derivative along a jump (d,), as a map of coefficients."""
         return np.tensordot(jump @ self.axes, _monomials(len(self.centre), self.degree)[1], 1)
+
+    def recast(self, other: "Polynomials") -> np.ndarray:
+        """(n, n) the map from moments of these to those of the others, each about its centre."""
+        powers = _monomials(len(self.centre), self.degree)[0]
+        nodes = powers - powers.mean(axis=0)  # as many points as polynomials, which they determine
+        plain = Polynomials(np.zeros_like(self.centre), np.eye(len(self.centre)), self.degree)
+        images = plain(nodes @ np.linalg.solve(self.axes, other.axes))
+        return np.linalg.solve(plain(nodes), images).T
 
     def diffusion(self, jump: np.ndarray) -> np.ndarray:
         """(n, n) the two terms of f(x + jump) - f(x) that the Fokker-Planck equation keeps."""

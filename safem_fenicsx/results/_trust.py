@@ -3,9 +3,17 @@
 import numpy as np
 
 from safem_fenicsx.fem._field import Field
+from safem_fenicsx.meshing._simplices import boundary_facets
 from safem_fenicsx.model._system import System
 from safem_fenicsx.results._diagnostics import Trust
-from safem_fenicsx.results._moment_rates import POINTS, model_walls, reflection_rates, slow_modes
+from safem_fenicsx.results._hills import hills
+from safem_fenicsx.results._moment_rates import (
+    POINTS,
+    lattice_rates,
+    model_walls,
+    reflection_rates,
+    slow_modes,
+)
 from safem_fenicsx.results._moments import weighted_points
 from safem_fenicsx.results._polynomials import project
 from safem_fenicsx.sampling import Samples
@@ -44,10 +52,10 @@ def judge(
     """
     points, weights = weighted_points(field, POINTS)
     walls, wall = _wall_mass(system, points, weights)
-    # The first correction that the dropped terms of the jumps make to the density.
-    projection = project(system, points, weights, _DEGREES[system.dimension], time or 0.0)
-    jumps = projection.shift(projection.dropped)
-    amplified = _push(system, field) if time is None else 0.0
+    jumps = amplified = 0.0
+    for share, hill in [(1.0, field)] if wells is None and time is None else hills(field):
+        jumps += share * _jump_error(system, hill, time or 0.0)
+        amplified += share * _push(system, hill.normalised()) if time is None else 0.0
     separation = 0.0 if samples is None else _separation(samples)
     mismatch, apart = None, separation > _APART
     if samples is not None and separation < _APART / 2:
@@ -68,6 +76,13 @@ def judge(
     )
 
 
+def _jump_error(system: System, field: Field, time: float) -> float:
+    """The L1 size of the first correction that the dropped terms of the jumps make."""
+    degree = _DEGREES[system.dimension]
+    projection = project(system, *weighted_points(field, POINTS), degree, time)
+    return projection.shift(projection.dropped)
+
+
 def _push(system: System, field: Field) -> float:
     """The L1 shift that reflection at the model's walls causes, through the slow modes.
 
@@ -76,9 +91,10 @@ def _push(system: System, field: Field) -> float:
     facets = model_walls(system, field)
     if not len(facets[0]):
         return 0.0
-    projection = slow_modes(system, field, facets)[0]
+    projection = slow_modes(system, field, boundary_facets(field.mesh))[0]
     made = reflection_rates(system, field, facets, projection.polynomials, unmatched=True)
-    return projection.shift(made[1].sum(axis=(0, 1)))
+    counted = lattice_rates(system, field, facets, projection.polynomials)
+    return projection.shift(made[1].sum(axis=(0, 1)) - counted)
 
 
 def _wall_mass(system: System, points: np.ndarray, weights: np.ndarray) -> tuple[float, str | None]:

@@ -1,0 +1,206 @@
+"""The master equation's moments less an evolution's, carried from check to check.
+
+The dropped terms of the jumps, and reflection at walls, feed that gap at each moment. The generator
+on polynomials moves it on. So the half molecule that a wall adds to a messenger shows in its
+protein for as long as it really does.
+"""
+
+import itertools
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.linalg
+from scipy.special import exprel, log_ndtr, ndtr
+
+from safem_fenicsx.fem._field import Field
+from safem_fenicsx.fem._motion import wall_planes
+from safem_fenicsx.model._system import System
+from safem_fenicsx.results._hills import hills
+from safem_fenicsx.results._moment_rates import model_walls, reflection_rates
+from safem_fenicsx.results._moments import weighted_points
+from safem_fenicsx.results._polynomials import Polynomials, project, rates_by_jump
+from safem_fenicsx.sampling._guide import Course
+
+_POINTS = 1024
+_DEGREES = {1: 4, 2: 4, 3: 3}  # of the moments, by dimension
+_OPENING = 6  # steps from a point to the first check
+_ONE_HILL = 0.95  # of the probability; the rest is then left out
+_WIDENING = 2.0  # the most that a width's logarithm grows by in half a step; more is spurious
+
+
+@dataclass(frozen=True, eq=False)
+class _Model:
+    """The equation m′ = ``rates`` m + ``source`` for the gaps (n,) in moments about the mean.
+
+    ``basis`` (n, n) turns gaps into the coefficients of orthonormal polynomials, whose ``values``
+    (k, n) are given at ``points`` (k, d) with ``weights`` (k,).
+    """
+
+    polynomials: Polynomials
+    rates: np.ndarray
+    source: np.ndarray
+    basis: np.ndarray
+    values: np.ndarray
+    points: np.ndarray
+    weights: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Bias:
+    """The gap at one time. The L1 distances are those of the whole probability.
+
+    Attributes:
+        time: The time.
+        start: (d,) the counts at that time, if they are exact.
+        alive: The probability that is not absorbed.
+        model: The equation of the gaps at that time, while they are followed.
+        gaps: (n,).
+        parted: The distance when the density last parted into hills, whose weights keep it.
+        absorbed: The distance that the absorbed probability took with it.
+    """
+
+    time: float
+    start: np.ndarray | None = None
+    alive: float = 1.0
+    model: _Model | None = None
+    gaps: np.ndarray | None = None
+    parted: float = 0.0
+    absorbed: float = 0.0
+
+    @property
+    def distance(self) -> float:
+        """The L1 distance from the master equation."""
+        return min(self.alive * self._of_survivors + self.absorbed, 2.0)
+
+    @property
+    def _of_survivors(self) -> float:
+        if self.model is None:
+            return self.parted
+        return min(float(self.model.weights @ np.abs(self._factor)), 2.0)
+
+    @property
+    def _factor(self) -> np.ndarray:
+        """(k,) the density's relative error at the model's points."""
+        assert self.model is not None
+        return self.model.values @ (self.model.basis @ self.gaps)
+
+
+def carried(bias: Bias, course: Course, time: float, field: Field, alive: float) -> Bias:
+    """The gap at the next check, given its signed field. Not collective."""
+    system, span = course.system, time - bias.time
+    lost = max(bias.alive - alive, 0.0) * _along_traps(bias, course)
+    later = Bias(time, None, alive, absorbed=bias.absorbed + lost)
+    if not field.integrals().sum() > 0:  # only ripples are left
+        return later
+    share, hill = hills(field.cut_off())[0]
+    if share < _ONE_HILL:
+        return replace(later, parted=bias._of_survivors)
+    points, weights = weighted_points(hill, _POINTS)
+    new = _model(system, time, points, weights, hill.normalised())
+    if bias.start is not None:
+        gaps = _from_point(system, bias.start, new, time, span)
+    elif bias.model is None:
+        gaps = _step(new, span)[1]
+    else:
+        gaps = _across(bias.model, new, bias.gaps, span)
+    return replace(later, model=new, gaps=gaps)
+
+
+def _across(old: _Model, new: _Model, gaps: np.ndarray, span: float) -> np.ndarray:
+    """The gaps after a step, half of it under each model."""
+    (first, before), (second, after) = _step(old, span / 2), _step(new, span / 2)
+    second = second @ old.polynomials.recast(new.polynomials)[1:, 1:]
+    # No Markov process moves two distributions apart, whatever the polynomials make of it.
+    inherited = second @ first @ gaps
+    sizes = np.linalg.norm(old.basis @ gaps), np.linalg.norm(new.basis @ inherited)
+    return inherited * min(1.0, sizes[0] / max(sizes[1], 1e-300)) + second @ before + after
+
+
+def _from_point(
+    system: System, start: np.ndarray, last: _Model, time: float, span: float
+) -> np.ndarray:
+    """The gaps at the first check. The densities before it are taken as smaller copies of it."""
+    mean, linear = last.polynomials.centre, last.polynomials.linear[1:]
+    growth = min(np.linalg.eigvals(last.rates[linear][:, linear]).real.max() * span, 50.0)
+    models = []
+    for part in (np.arange(_OPENING) + 0.5) / _OPENING:
+        way = part * exprel(growth * part) / exprel(growth)
+        width = np.sqrt(way * np.exp(max(growth, 0.0) * (part - 1)))
+        points = start + way * (mean - start) + width * (last.points - mean)
+        points = np.clip(points, system.lower, system.upper)
+        models.append(_model(system, time - (1 - part) * span, points, last.weights))
+    pushed = _first_push(system, start, mean, time, span)
+    flow, added = _step(models[0], span / _OPENING / 2)
+    gaps = added - flow @ models[0].polynomials.along(pushed)[0, 1:]
+    for old, new in itertools.pairwise(models):
+        gaps = _across(old, new, gaps, span / _OPENING)
+    return _across(models[-1], last, gaps, span / _OPENING / 2)
+
+
+def _along_traps(bias: Bias, course: Course) -> float:
+    """The survivors' distance in what absorption leaves of a state, which at a point is nothing."""
+    model = bias.model
+    if model is None or not course.traps:
+        return 0.0
+    trap = min(course.traps, key=lambda trap: trap.distance(model.polynomials.centre))
+    roots = np.sqrt(model.weights)
+    values = model.polynomials(trap.nearest(model.points))
+    fit = np.linalg.lstsq(values * roots[:, None], bias._factor * roots, rcond=1e-9)[0]
+    return min(float(model.weights @ np.abs(values @ fit)), 2.0)
+
+
+def _model(
+    system: System, time: float, points: np.ndarray, weights: np.ndarray, field: Field | None = None
+) -> _Model:
+    """The model for points that stand for a density; with its walls, if the field is given."""
+    projection = project(system, points, weights, _DEGREES[system.dimension], time)
+    f, source = projection.polynomials, projection.dropped
+    if field is not None:
+        walls = model_walls(system, field)
+        places, whole = reflection_rates(system, field, walls, f, time)
+        unmatched = reflection_rates(system, field, walls, f, time, unmatched=True)[1]
+        projection = projection.with_walls(places, whole - unmatched)
+        source = source - unmatched.sum(axis=(0, 1))
+
+    centred = projection.centred[:, 1:]
+    spreads, axes = np.linalg.eigh((centred.T * weights) @ centred)
+    basis = (axes / np.sqrt(np.where(spreads > 1e-12 * spreads[-1], spreads, np.inf))).T
+    jumps, rates = rates_by_jump(system, points, time)
+    moving = f.along(weights @ rates @ jumps)[1:, 1:]
+    rates = (basis.T @ basis @ projection.generator[1:, 1:] - moving).T
+    return _Model(f, rates, source[1:], basis, centred @ basis.T, points, weights)
+
+
+def _step(model: _Model, span: float) -> tuple[np.ndarray, np.ndarray]:
+    """The matrix (n, n) that carries gaps over a time, and what the source adds (n,) to them."""
+    size, exponent = len(model.source), model.rates * span
+    growth = np.linalg.eigvals(exponent).real.max() - _WIDENING * model.polynomials.degree
+    joint = np.zeros((size + 1, size + 1))
+    joint[:-1] = np.column_stack([exponent - max(growth, 0.0) * np.eye(size), model.source * span])
+    flow = np.nan_to_num(scipy.linalg.expm(joint), posinf=0.0, neginf=0.0)
+    return flow[:-1, :-1], flow[:-1, -1]
+
+
+def _first_push(
+    system: System, start: np.ndarray, mean: np.ndarray, time: float, span: float
+) -> np.ndarray:
+    """(d,) how far the walls move the mean before the first check, which may come long after.
+
+    Across each wall the process is taken for a Brownian motion with drift. It is pushed as far as
+    the free motion's lowest point lies beyond the wall.
+    """
+    total, middle = np.zeros(len(start)), (start + mean) / 2
+    for normal, offset in zip(*wall_planes(system), strict=True):
+        place = middle - (middle @ normal + offset) * normal / (normal @ normal)
+        jumps, rates = rates_by_jump(system, place[None], time - span / 2)
+        across, counts = jumps @ normal, rates[0] * span
+        drift, variance = counts @ across, counts @ across**2
+        if variance > 1e-9:
+            width = np.sqrt(variance)
+            reach = 6 * width + max(-drift, 0.0)
+            reach = min(reach, 10 * variance / drift) if drift > 0 else reach
+            depths = start @ normal + offset + reach * (np.arange(64) + 0.5) / 64
+            mirrored = log_ndtr((drift - depths) / width) - 2 * depths * drift / variance
+            chances = ndtr(-(depths + drift) / width) + np.exp(mirrored)
+            total += reach * chances.mean() * (counts * np.abs(across)) @ jumps / variance
+    return total

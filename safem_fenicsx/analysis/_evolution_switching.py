@@ -1,0 +1,74 @@
+"""What an evolution's wells hold if they switch at the master equation's rates instead.
+
+Kramers' rates between the wells, under both equations, give the factor between the two weights
+of each well over time. Their prefactors are rough, so it is applied to the weights that were found.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.linalg
+
+from safem_fenicsx._errors import SafemError
+from safem_fenicsx.model._system import System
+from safem_fenicsx.results._density import Density
+from safem_fenicsx.sampling._attractors import Attractor, noise_units
+from safem_fenicsx.sampling._barriers import barriers, extra_action
+from safem_fenicsx.sampling._kinetics import kinetics_of
+from safem_fenicsx.sampling._landscape import survey
+from safem_fenicsx.sampling._mean_field import follow, jacobian
+
+_ROUGH = 30.0  # the factor by which Kramers' rates may be off
+_SETTLED = 1e8  # switches, after which the weights change no more
+
+
+def switching_errors(
+    system: System, starts: np.ndarray, densities: Sequence[Density], spans: Sequence[float]
+) -> Sequence[float | None]:
+    """The L1 error of the weights in each density, these times after the starts (n, d).
+
+    None if there is one well or none; NaN where the switching cannot be judged. Not collective.
+    """
+    nothing = [None] * len(densities)
+    if system.depends_on_time:
+        return nothing
+    try:
+        landscape = survey(system)
+    except SafemError:
+        return nothing
+    wells, kinetics = list(landscape.living), kinetics_of(system)
+    if len(wells) < 2:
+        return nothing
+    rates = np.zeros((2, len(wells), len(wells)))
+    for (origin, end), barrier in barriers(system, landscape, 0.0).items():
+        if origin in wells and end in wells:
+            if barrier.way is None:
+                return [np.nan] * len(densities)
+            pace = np.abs(np.linalg.eigvals(jacobian(kinetics, origin.well)).real).min() / 2 / np.pi
+            actions = barrier.most + np.array([0.0, extra_action(system, barrier)])
+            rates[:, wells.index(origin), wells.index(end)] = pace * np.exp(-actions.clip(0, 600))
+    ends = np.array([follow(kinetics, start, 600).points[-1] for start in starts[:16]])
+    first = np.bincount(_nearest(wells, ends), minlength=len(wells)) / len(ends)
+
+    errors = []
+    for p, span in zip(densities, spans, strict=True):
+        ours, theirs = (_weights(first, one, span) for one in rates)
+        mesh = p._field.mesh
+        homes = _nearest(wells, mesh.vertices[mesh.cells].mean(axis=1))
+        found = np.bincount(homes, p._shape.integrals(), len(wells))
+        found = np.where(found < p.diagnostics.error_estimate, ours, found)
+        found = np.clip(found, ours / _ROUGH, ours * _ROUGH)
+        moved = found * theirs / ours
+        errors.append((1 - p.absorbed) * np.abs(moved / moved.sum() - found / found.sum()).sum())
+    return list(map(float, errors))
+
+
+def _weights(first: np.ndarray, rates: np.ndarray, span: float) -> np.ndarray:
+    span = min(span, _SETTLED / max(rates.max(), 1e-290))
+    generator = rates - np.diag(rates.sum(axis=1))
+    return np.maximum(first @ scipy.linalg.expm(generator * span), 1e-280)
+
+
+def _nearest(wells: Sequence[Attractor], points: np.ndarray) -> np.ndarray:
+    places = noise_units(np.array([attractor.well for attractor in wells]))
+    return np.linalg.norm(noise_units(points)[:, None] - places, axis=2).argmin(axis=1)
