@@ -76,8 +76,10 @@ def first_passage(
     texts = [target] if before is None else [target, before]
     with stopwatch() as timings:
         with stage("model"):
-            products = names_a_product(network, texts)
-            study = begin(network, tol, seed, settings, comm, exact=True, keep_products=products)
+            products = names_a_product(network, texts, start)
+            study = begin(
+                network, tol, seed, settings, comm, exact=True, keep_products=products, starts=start
+            )
             require_autonomous(study.system)
             frame, point = Frame.of(study.system), _start_point(study.system, start)
             named = [region_of(text, frame, constants_of(network)) for text in texts]

@@ -125,6 +125,12 @@ def _scout(study: Study, named: Sequence[Region]) -> tuple[list[Trap], Routes, n
         landscape = on_root(study.comm, lambda: survey(system))
         traps = find_traps(system, np.vstack([system.initial, landscape.wells]), np.zeros(1))
     exits, initial = [*named, *map(trap_region, traps)], system.initial.astype(float)[None]
+    absent = ~system.species_matrix.any(axis=1) & (system.species_offset == 0)
+    if not exits and absent.any():
+        raise SafemError(
+            f"{system.species[absent.argmax()]} is absent at the start and nothing can make it, "
+            "and no other species can die out. Give it a count with initial=, or use solve."
+        )
     if not exits:
         raise SafemError(
             "No species of this network can die out, so solve gives its long-run density. If a "

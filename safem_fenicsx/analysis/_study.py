@@ -106,7 +106,7 @@ def begin(
     with shared_failure(comm):
         check_arguments(tol, seed, settings)
         settings = with_defaults(settings or Settings())
-        system = reduce(network, **reduction)
+        system = reduce(network, **{"starts": settings.starts, **reduction})
     require_agreement(comm, (tol, seed, repr(settings), system.constants.tobytes()))
     budget = memory_budget(settings, comm)
     return Study(

@@ -98,13 +98,23 @@ def _run(command: Command, options: argparse.Namespace, comm: Any) -> int:
             if options.json:
                 data = {"model": network.name, **command.data(result)}
                 data |= {"warnings": messages, "files": written}
-                print(json.dumps(_for_json(data), indent=2, allow_nan=False), flush=True)
+                _show(json.dumps(_for_json(data), indent=2, allow_nan=False))
             else:
                 wrote = f"\n\nWrote {', '.join(written)}" if written else ""
-                print(f"{result}{wrote}", flush=True)
+                _show(f"{result}{wrote}")
     if failures:
         raise SafemError(" ".join(failures))
     return 0
+
+
+def _show(text: str) -> None:
+    try:
+        print(text, flush=True)
+    except BrokenPipeError:  # the reader has seen enough
+        raise
+    except OSError as error:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes at exit
+        raise SafemError(f"Cannot write the summary ({error.strerror}). Free some space.") from None
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -6,6 +6,8 @@ import numbers
 import re
 from collections.abc import Iterable
 
+import numpy as np
+
 from safem_fenicsx._errors import ModelError
 
 _WORD = r"[^\W\d][\w\u0300-\u036f]*"
@@ -32,6 +34,8 @@ def checked_name(name: object, kind: str) -> str:
 
 def checked_number(value: object, what: str) -> float:
     """The value as a finite float."""
+    if np.ma.is_masked(value):
+        raise ModelError(f"{what} is masked. Leave it out.")
     if getattr(value, "shape", None) == () and hasattr(value, "item"):
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):

@@ -42,13 +42,16 @@ def _shade(
 
     decades = min(log_decades(p, log) for p in sweep._solved.values())
     profiles = {
-        value: profile(p, name, lowest_share(decades)) for value, p in sweep._solved.items()
+        value: profile(p, name, lowest_share(decades))
+        if p._frame.independent([name])
+        else (np.array([p.mean[name]]), np.ones(1))  # a constant
+        for value, p in sweep._solved.items()
     }
     ends = [count for counts, _ in profiles.values() for count in counts[[0, -1]]]
     ends += [mode.counts[name] for modes in sweep.modes for mode in modes]
     column = sweep._first.species.index(name)
     ends += [count for b in sweep._branches if b.stable for count in b.counts[:, column]]
-    margin = 0.04 * np.ptp(ends)
+    margin = 0.04 * np.ptp(ends) or 0.5
     rows = np.linspace(min(ends) - margin, max(ends) + margin, _ROWS + 1)
     shades = np.full((_ROWS, len(values)), np.nan)
     for value, (counts, heights) in profiles.items():

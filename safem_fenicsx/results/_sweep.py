@@ -131,7 +131,8 @@ class Sweep(Reported, Sequence[Any]):
 
     @property
     def _first(self) -> Density:
-        return next(iter(self._solved.values()))
+        """A typical density: one at a rate of zero may have constants in place of coordinates."""
+        return max(self._solved.values(), key=lambda p: (len(p.coordinates), -len(p.species)))
 
     @property
     def _title(self) -> str:
@@ -155,13 +156,23 @@ class Sweep(Reported, Sequence[Any]):
                 swing(self._system_at(value), np.array([on[x] for x in self._first.coordinates])),
             )
             for value, cycles in self._cycles.items()
+            if self._is_typical(self._solved[value])
             for on in cycles
         ]
         return [(value, ends) for value, ends in found if ends is not None]
 
     def _system_at(self, value: float) -> System:
         network = varied(self.network, self.parameter, value)
-        return reduce(network, coordinates=self._first.coordinates)
+        system = reduce(network, coordinates=self._first.coordinates)
+        if system.species != self._first.species:
+            raise SafemError(f"The species are others at {self.parameter} = {value:g}.")
+        return system
+
+    def _is_typical(self, p: Density) -> bool:
+        return (p.species, len(p.coordinates)) == (
+            self._first.species,
+            len(self._first.coordinates),
+        )
 
     def _by_species(self, moment: str) -> dict[str, np.ndarray]:
         rows: list[Mapping[str, float]] = [

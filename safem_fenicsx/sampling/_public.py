@@ -93,7 +93,7 @@ def simulate(
     """
     _refusals.check_options(sampler, seed, T, Q, B)
     T, Q, B = (None if value is None else float(value) for value in (T, Q, B))
-    system, comm = reduce(network), communicator(comm)
+    system, comm = reduce(network, starts=starts), communicator(comm)
     points = None if starts is None else start_points(system, starts)
     with _progress.showing(comm, progress):
         if not (points is None or T is None or Q is None or B is None or sampler is None):

@@ -115,3 +115,30 @@ def test_a_sweep_passes_through_a_knock_out():
     result = safem.sweep(Network(reactions, {"s": 1}, {"A": 240}), "s", [0, 1, 2])
     assert result.mean["A"] == pytest.approx([180, 150, 150], rel=1e-3)
     assert result.variance["B"] == pytest.approx([45, 50, 50], rel=1e-2)
+
+
+DECLINE = beside_turnover(Reaction("B ->", rate=1))
+
+
+def test_a_passage_may_start_with_a_species_that_the_network_lacks():
+    passage = safem.first_passage(DECLINE, {"B": 200, "X": 80}, "B <= 100")
+    assert passage.mean == pytest.approx(math.log(2), rel=1e-2)
+
+
+def test_survival_of_an_absent_species_is_refused_by_name():
+    with pytest.raises(SafemError, match="B is absent at the start"):
+        safem.quasi_stationary(DECLINE)
+
+
+def test_files_and_figures_hold_constants(shared_tmp_path):
+    from matplotlib.figure import Figure
+
+    from safem_fenicsx.results._marginal import write_marginals
+
+    network = beside_turnover(Reaction("<-> B", rate=("off", 1)))
+    result = safem.sweep(network, "off", [0, 60])
+    assert result.mean["B"] == pytest.approx([0, 60], rel=1e-3)
+    assert [ax.get_ylabel() for ax in result.plot(Figure())] == ["B", "X"]
+    write_marginals(result[0], shared_tmp_path / "p.csv")
+    rows = (shared_tmp_path / "p.csv").read_text().splitlines()[1:]
+    assert {row.split(",")[0] for row in rows} == {"X"}
