@@ -1,22 +1,27 @@
 """The form and its solve on a function space of the user's own."""
 
+import basix
 import dolfinx
 import numpy as np
 import ufl
 
-from safem_fenicsx._errors import SafemError
+from safem_fenicsx._errors import SafemError, warn
 from safem_fenicsx._parallel import concatenate, on_root
 from safem_fenicsx.fem._coefficients import propensities
-from safem_fenicsx.fem._forms import assemble, compile_form, weak_form
+from safem_fenicsx.fem._form_cache import compile_form
+from safem_fenicsx.fem._forms import assemble, weak_form
 from safem_fenicsx.fem._lifetimes import petsc_scope
 from safem_fenicsx.fem._linear import Method
 from safem_fenicsx.fem._mixture import mixture
+from safem_fenicsx.fem._motion import wall_planes
 from safem_fenicsx.fem._null_vector import null_vector, pinned
 from safem_fenicsx.fem._space import Unknowns
 from safem_fenicsx.model import Network
 from safem_fenicsx.model._checks import require_autonomous
 from safem_fenicsx.model._reduce import reduce
+from safem_fenicsx.model._system import System
 from safem_fenicsx.sampling._landscape import survey
+from safem_fenicsx.sampling._refusals import extinction, unbounded
 
 
 def fokker_planck_form(network: Network, V: dolfinx.fem.FunctionSpace) -> ufl.Form:
@@ -27,11 +32,7 @@ def fokker_planck_form(network: Network, V: dolfinx.fem.FunctionSpace) -> ufl.Fo
     """
     system = reduce(network)
     require_autonomous(system)
-    if V.mesh.geometry.dim != system.dimension or V.dofmap.index_map_bs != 1:
-        raise SafemError(
-            f"The form needs a scalar space on a mesh in {', '.join(system.coordinates)}. This one "
-            f"has {V.dofmap.index_map_bs} components in {V.mesh.geometry.dim} dimensions."
-        )
+    _require_scalar_space(V, system)
     rates = propensities(system, V.mesh)
     return weak_form(system.jumps, rates, ufl.TrialFunction(V), ufl.TestFunction(V))
 
@@ -41,11 +42,20 @@ def stationary_function(network: Network, V: dolfinx.fem.FunctionSpace) -> dolfi
 
     Negative values are kept, and nothing estimates the error: the mesh is the caller's choice.
     """
+    a, system = fokker_planck_form(network, V), reduce(network)
+    _require_lagrange(V)
     space = Unknowns(V, V.mesh.comm)
-    form = compile_form(fokker_planck_form(network, V), space.comm)
-    wells = on_root(space.comm, lambda: survey(reduce(network))).wells
-    own = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local, : wells.shape[1]]
+    wells = on_root(space.comm, lambda: _wells(system))
+    own = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local, : system.dimension]
     nodes = concatenate(space.comm, own)
+    normals, offsets = wall_planes(system)
+    heights = nodes @ normals.T + offsets
+    if (heights < -1e-6 * np.ptp(heights, axis=0)).any():
+        warn(
+            "The mesh reaches negative counts, or beyond a wall of the network, where the equation "
+            "does not hold. Keep it within the walls."
+        )
+    form = compile_form(a, space.comm)
     scale = np.ptp(nodes, axis=0)
     pins = np.unique([np.square((nodes - well) / scale).sum(axis=1).argmin() for well in wells])
     test = compile_form(ufl.TestFunction(V) * ufl.dx, space.comm)
@@ -56,3 +66,43 @@ def stationary_function(network: Network, V: dolfinx.fem.FunctionSpace) -> dolfi
         unknowns = null_vector(K) if len(pins) == 1 else mixture(K, integrals).unknowns
         K.residual(unknowns)
     return space.function(unknowns / (unknowns @ integrals))
+
+
+def _require_scalar_space(V: object, system: System) -> None:
+    if not isinstance(V, dolfinx.fem.FunctionSpace):
+        raise SafemError(
+            'V must be a function space, such as dolfinx.fem.functionspace(mesh, ("Lagrange", 2)), '
+            f"not {V!r:.80}."
+        )
+    mesh, components = V.mesh, V.ufl_element().reference_value_size
+    if V.ufl_element().reference_value_shape or {mesh.geometry.dim, mesh.topology.dim} != {
+        system.dimension
+    }:
+        raise SafemError(
+            f"The form needs a scalar space on a mesh in {', '.join(system.coordinates)}. This one "
+            f"has {components} components, on cells of {mesh.topology.dim} dimensions in "
+            f"{mesh.geometry.dim}."
+        )
+    if mesh.geometry.x.dtype != np.float64:
+        raise SafemError(f"The mesh must be of float64, not of {mesh.geometry.x.dtype}.")
+
+
+def _require_lagrange(V: dolfinx.fem.FunctionSpace) -> None:
+    element = V.ufl_element()
+    if element.element_family != basix.ElementFamily.P or element.discontinuous:
+        raise SafemError(
+            'The solve needs continuous Lagrange elements, such as ("Lagrange", 2), for '
+            "probability to pass from cell to cell."
+        )
+    if len(V.component()):
+        raise SafemError("V is part of a larger space. Pass V.collapse()[0].")
+
+
+def _wells(system: System) -> np.ndarray:
+    landscape = survey(system)
+    if not len(landscape.wells):
+        evidence = "the rate equations have no steady state or cycle"
+        if landscape.unbounded or not landscape.absorbing:
+            raise unbounded(landscape.unbounded or system.coordinates, evidence)
+        raise extinction(landscape.absorbing, evidence)
+    return landscape.wells

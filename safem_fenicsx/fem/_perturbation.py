@@ -18,7 +18,8 @@ from safem_fenicsx._errors import SafemError
 from safem_fenicsx._progress import stage
 from safem_fenicsx.fem._coefficients import Propensities
 from safem_fenicsx.fem._field import Field, lagrange
-from safem_fenicsx.fem._forms import compile_form, weak_form
+from safem_fenicsx.fem._form_cache import compile_form
+from safem_fenicsx.fem._forms import weak_form
 from safem_fenicsx.fem._mixture import UNDERFLOW, Mixture
 from safem_fenicsx.fem._motion import Motion, wall_planes
 from safem_fenicsx.fem._null_vector import Pinned

@@ -5,7 +5,6 @@ that takes a third of the assembly, mostly in asking the system for memory, whic
 faster than one. Each rank knows the whole mesh, so it can write its rows in place.
 """
 
-import numba
 import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
@@ -13,6 +12,7 @@ from petsc4py import PETSc
 from safem_fenicsx._errors import MeshTooLargeError
 from safem_fenicsx.fem._lifetimes import owned
 from safem_fenicsx.fem._space import Space
+from safem_fenicsx.sampling._compile import cached
 
 
 def empty_matrix(space: Space) -> PETSc.Mat:
@@ -59,7 +59,7 @@ def _pattern(space: Space) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     ]
 
 
-@numba.njit(cache=True)
+@cached()
 def _visit_entries(
     dofs: np.ndarray,
     starts: np.ndarray,

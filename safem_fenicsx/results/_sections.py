@@ -10,14 +10,14 @@ import functools
 import itertools
 import math
 
-import numba
 import numpy as np
 
 from safem_fenicsx.fem._field import Field, lagrange, quadrature
 from safem_fenicsx.meshing._simplices import Simplices
+from safem_fenicsx.sampling._compile import cached
 
 _FIRST = 3  # a corner is a row of three reference coordinates, then up to two values of y
-_compiled = numba.njit(cache=True, error_model="numpy")
+_compiled = cached(error_model="numpy")
 
 
 def marginal_at(

@@ -1,18 +1,17 @@
 """Compiling with numba, and keeping the machine code on disk.
 
-Numba replaces its cache files atomically, and each kernel here has a single signature and a
-folder for one kind of processor. So any number of processes may fill the cache at once.
+Numba replaces its cache files atomically, and each folder is for one kind of processor. So any
+number of processes may fill the cache at once.
 """
 
 import functools
 import hashlib
 import importlib.util
 import os
-import pickle
 import sys
 import tempfile
-import threading
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from types import ModuleType
 from typing import Any, TypeVar, cast
@@ -21,17 +20,30 @@ import llvmlite.binding
 import numba
 from llvmlite import ir
 from numba import types
+from numba.core.ccallback import CFunc
 from numba.extending import intrinsic
 
 from safem_fenicsx._cache import cache_directory
+from safem_fenicsx.sampling._machine_code import MachineCode
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 # No compiled function allocates, so reference counting would only slow the calls between them.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
+_COMPILER = ("_compile", "_machine_code")
 _ARRAY = types.CPointer(types.float64)
 _RATES = types.void(*[types.float64] * 4, _ARRAY, _ARRAY)
-_LOCK = threading.RLock()
+
+
+def cached(**options: Any) -> Callable[[F], F]:
+    """``numba.njit``, with our cache. Its own writes beside the source, and trusts its files."""
+
+    def decorate(function: F) -> F:
+        dispatcher = numba.njit(**options)(function)
+        dispatcher._cache = MachineCode(function, _folder)
+        return cast(F, dispatcher)
+
+    return decorate
 
 
 def compiled(function: F) -> F:
@@ -56,7 +68,10 @@ def kernel(function: F) -> F:
         if machine_code is None:
             signature = tuple(numba.typeof(argument) for argument in arguments)
             options = {"nogil": True, "no_cfunc_wrapper": True, **_OPTIONS}
-            machine_code = _cached(numba.njit(signature, cache=True, **options), function)
+            dispatcher: Any = cached(**options)(function)
+            dispatcher.compile(signature)
+            dispatcher.disable_compile()
+            machine_code = dispatcher
         return machine_code(*arguments)
 
     return cast(F, call)
@@ -64,7 +79,11 @@ def kernel(function: F) -> F:
 
 def callback(function: Callable[..., None]) -> Any:
     """Compile ``function(x0, x1, x2, t, constants, rates)`` for use through ``call_rates``."""
-    return _cached(numba.cfunc(_RATES, cache=True, **_OPTIONS), function)
+    signature = _RATES.args, _RATES.return_type
+    result = CFunc(function, signature, locals={}, options=dict(_OPTIONS))
+    result._cache = MachineCode(function, _folder)
+    result.compile()
+    return result
 
 
 @functools.cache
@@ -72,31 +91,18 @@ def load(source: str) -> ModuleType:
     """Import generated source from the cache, where numba needs it as a file."""
     name = "safem_kernel_" + hashlib.sha256(source.encode()).hexdigest()[:24]
     path = _folder() / f"{name}.py"
-    if not path.is_file() or path.read_bytes() != source.encode():
-        with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as draft:
-            draft.write(source.encode())
-        os.utime(draft.name, (1e9, 1e9))  # so that a second writer does not outdate the first
-        os.replace(draft.name, path)
+    with suppress(OSError):  # without the file it still runs, but its machine code is not kept
+        if not path.is_file() or path.read_bytes() != source.encode():
+            with tempfile.TemporaryDirectory(dir=path.parent) as drafts:
+                draft = Path(drafts, path.name)
+                draft.write_bytes(source.encode())
+                os.utime(draft, (1e9, 1e9))  # so that a second writer does not outdate the first
+                draft.replace(path)
     module = importlib.util.module_from_spec(importlib.machinery.ModuleSpec(name, None))
     module.__file__ = str(path)
     sys.modules[name] = module
     exec(compile(source, path, "exec"), module.__dict__)
     return module
-
-
-def _cached(decorator: Callable[[Any], Any], function: Callable[..., Any]) -> Any:
-    with _LOCK:
-        folder, previous = _folder(), numba.config.CACHE_DIR  # type: ignore[attr-defined]
-        numba.config.CACHE_DIR = str(folder)  # type: ignore[attr-defined]
-        try:
-            return decorator(function)
-        except (EOFError, pickle.UnpicklingError):  # a file cut short, as by a full disk
-            stem = Path(function.__code__.co_filename).stem
-            for damaged in folder.glob(f"*/{stem}.{function.__name__}-*.nb[ic]"):
-                damaged.unlink(missing_ok=True)
-            return decorator(function)
-        finally:
-            numba.config.CACHE_DIR = previous  # type: ignore[attr-defined]
 
 
 def _folder() -> Path:
@@ -109,7 +115,7 @@ def _edition() -> str:
     digest = hashlib.sha256(f"{numba.__version__} {sys.version}".encode())
     digest.update(llvmlite.binding.get_host_cpu_name().encode())
     for path in sorted(Path(__file__).parent.glob("*.py")):
-        if b"@compiled" in (text := path.read_bytes()) or path.name == Path(__file__).name:
+        if b"@compiled" in (text := path.read_bytes()) or path.stem in _COMPILER:
             digest.update(text)
     return digest.hexdigest()[:16]
 
