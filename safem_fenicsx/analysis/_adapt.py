@@ -8,8 +8,9 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from safem_fenicsx._errors import AccuracyWarning, MeshTooLargeError, warn
+from safem_fenicsx._parallel import failing_together
 from safem_fenicsx._progress import note, stage
-from safem_fenicsx.analysis._study import Study, slowest
+from safem_fenicsx.analysis._study import Study, slowest, within_memory
 from safem_fenicsx.fem._lifetimes import petsc_scope
 from safem_fenicsx.fem._memory import unknowns
 from safem_fenicsx.fem._tails import Tails, growth, occupied
@@ -89,16 +90,21 @@ def adapt(
     best: tuple[Attempt[Result], Meshed] | None = None
     history: list[tuple[int, float]] = []
     order, promised, obstacle = study.degree + 1.0, None, "the mesh is fixed"
-    layout = _affordable_start(study, layout)
+    layout, budget = _affordable_start(study, layout), study.budget
     while True:
         try:
-            with petsc_scope(study.comm):
+            with within_memory(), petsc_scope(study.comm), study.option_use.recording():
                 meshed = build(layout, study.comm, attached_to, study.most_cuboids)
                 latest = attempt(meshed)
-        except MeshTooLargeError:
+        except MeshTooLargeError as error:
             # The plan may have counted on an iteration that fails, or that wells rule out.
             failed, study = study, replace(study, exact=True)
-            smaller = None if failed.exact else _retreat(study, layout, best, order)
+            # If memory really ran out, the plan was too hopeful as well.
+            mistaken = isinstance(error.__cause__, MemoryError) and study.budget == budget
+            if mistaken:
+                study = replace(study, budget=budget / 2)
+            hopeless = failed.exact and not mistaken
+            smaller = None if hopeless else _retreat(study, layout, best, order)
             if smaller is not None:
                 layout, promised = smaller, None
                 continue
@@ -128,6 +134,7 @@ def adapt(
             break
         layout, target = step
         promised = (inner, target) if target < inner else None
+    study.option_use.warn_of_unread(study.settings.petsc_options, study.comm)
     warnings = _judge(study, best[0], obstacle)
     if warnings and not quiet:
         warn(warnings[0], AccuracyWarning)
@@ -153,7 +160,7 @@ def report(
         timings=slowest(study.comm, timings),
         seed=study.seed,
         settings=study.settings.replace(box=outcome.meshed.tree.grid.box(study.system.coordinates)),
-        warnings=earlier + outcome.warnings,
+        warnings=(*earlier, *study.option_use.warnings, *outcome.warnings),
     )
 
 
@@ -161,6 +168,16 @@ def _next_layout(
     study: Study, meshed: Meshed, latest: Attempt[Result], order: float
 ) -> tuple[Layout, float] | str:
     """A better layout and the discretisation error it promises, or else why there is none."""
+    try:
+        with failing_together(study.comm):
+            return _improved(study, meshed, latest, order)
+    except MemoryError:
+        return _NO_ROOM
+
+
+def _improved(
+    study: Study, meshed: Meshed, latest: Attempt[Result], order: float
+) -> tuple[Layout, float] | str:
     tol, dimension, layout = study.tol, study.system.dimension, meshed.layout
     inner = float(latest.cell_errors.sum())
     if not math.isfinite(latest.error):

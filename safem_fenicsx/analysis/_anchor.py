@@ -10,7 +10,7 @@ from safem_fenicsx._progress import stage, stopwatch
 from safem_fenicsx.analysis._adapt import Attempt, Outcome
 from safem_fenicsx.analysis._rungs import factorisations
 from safem_fenicsx.analysis._stationary import Solution, climb, conclude
-from safem_fenicsx.analysis._study import Study
+from safem_fenicsx.analysis._study import Study, within_memory
 from safem_fenicsx.fem._estimate import ladder
 from safem_fenicsx.fem._field import Field
 from safem_fenicsx.fem._lifetimes import petsc_scope
@@ -80,7 +80,7 @@ class Anchor:
             wells = self._scouting.wells  # the same pin keeps the matrices close
         rungs = factorisations(study, meshed, wells, degrees, reused=False, earlier=self._reuse)
         guesses = _extrapolated(self._solutions, value)
-        with petsc_scope(study.comm):
+        with within_memory(), petsc_scope(study.comm):
             attempt = climb(
                 study, meshed, rungs, lambda _, K, p, __: fields.update({p.degree: p}), guesses
             )

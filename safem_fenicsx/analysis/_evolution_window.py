@@ -231,7 +231,8 @@ def _solve(task: Task, meshed: Meshed, terms: list[Loss]) -> _Solved:
         if degree == degrees[-2]:
             loads += [(part, degree, _STEPPING * study.tol) for part in error]
         # Many solves share a factorisation, so single precision would not pay.
-        exact = study.settings.solver is None and study.fits(len(mesh.cells), exact=True)
+        chosen = study.settings.solver or study.settings.petsc_options
+        exact = not chosen and study.fits(len(mesh.cells), exact=True)
         method = study.method(len(mesh.cells), degree, exact=exact)
         (fields, spent), *others = transport(
             task.course, space, terms, method, loads, window.since, window.checks, window.step

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from petsc4py import PETSc
 
+from safem_fenicsx._errors import SolverError
 from safem_fenicsx.analysis._rungs import pin_vertices
 from safem_fenicsx.analysis._study import Study
 from safem_fenicsx.fem._eigen import dominant
@@ -14,12 +15,14 @@ from safem_fenicsx.fem._forms import make_operator, mass_matrix
 from safem_fenicsx.fem._linear import LinearSolver
 from safem_fenicsx.fem._mixture import responses
 from safem_fenicsx.fem._null_vector import pinned
+from safem_fenicsx.fem._options import by_name
 from safem_fenicsx.fem._space import Space
 from safem_fenicsx.meshing._layout import Meshed
 
 _RARE = 1e-5  # of the shift; a slower mode would lose its digits to rounding
 _SPURIOUS = 0.05  # a mode with less of itself where the runs go belongs to the mesh's rim
 _MOST_EXTRA = 100
+_STEERING = {"eps_type", "eps_tol", "eps_max_it", "eps_ncv", "eps_mpd", "eps_krylovschur_restart"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,6 +121,12 @@ def _nearest(
     guess = np.random.default_rng(0).normal(size=space.size)
     options = study.settings.petsc_options
     inverses, vectors = dominant(space, invert, guess, {**defaults, "eps_max_it": 60}, options)
+    # Too few would be blamed on the mesh, and it would be refined without end.
+    if len(inverses) < count and _STEERING & by_name(options).keys():
+        raise SolverError(
+            f"SLEPc found {len(inverses)} of {count} eigenvalues with petsc_options={options}. "
+            "Leave out those that begin with eps_."
+        )
     return shift * (1 - 1 / inverses), vectors
 
 

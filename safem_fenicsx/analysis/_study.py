@@ -1,8 +1,9 @@
 """What every analysis starts from: checked arguments, the reduced system and its samples."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from typing import Any
 
 from mpi4py import MPI
@@ -14,6 +15,7 @@ from safem_fenicsx._parallel import communicator, one_thread_per_rank, shared_fa
 from safem_fenicsx._settings import DEFAULT_TOL, Settings, check_arguments
 from safem_fenicsx.fem._linear import Method
 from safem_fenicsx.fem._memory import bytes_needed, choose_method, memory_budget
+from safem_fenicsx.fem._options import OptionUse, by_name
 from safem_fenicsx.meshing._placement import with_defaults
 from safem_fenicsx.meshing._scouting import Scouting, scout
 from safem_fenicsx.model import Network
@@ -35,6 +37,7 @@ class Study:
         comm: The ranks that share the work.
         budget: Bytes of memory for all of them.
         exact: Whether every solve needs a factorisation in double precision.
+        option_use: What has become of the user's PETSc options.
     """
 
     network: Network
@@ -46,6 +49,7 @@ class Study:
     comm: MPI.Intracomm
     budget: float
     exact: bool = False
+    option_use: OptionUse = field(default_factory=OptionUse)
 
     @property
     def degree(self) -> int:
@@ -83,7 +87,8 @@ class Study:
     def scout(self, *, every_well: bool = False) -> Scouting:
         """Survey the mean field, simulate, and place the stationary density's first mesh."""
         arguments = (self.system, self.settings, self.tol, self.seed, self.comm)
-        return scout(*arguments, every_well=every_well)
+        with within_memory():
+            return scout(*arguments, every_well=every_well)
 
     def _method(self, cells: int, degree: int, exact: bool) -> Method:
         dimension = self.system.dimension
@@ -106,6 +111,7 @@ def begin(
     with shared_failure(comm):
         check_arguments(tol, seed, settings)
         settings = with_defaults(settings or Settings())
+        by_name(settings.petsc_options)  # refuses what PETSc could not be given
         system = reduce(network, **{"starts": settings.starts, **reduction})
     require_agreement(comm, (tol, seed, repr(settings), system.constants.tobytes()))
     budget = memory_budget(settings, comm)
@@ -120,6 +126,18 @@ def begin(
         budget,
         exact,
     )
+
+
+@contextmanager
+def within_memory() -> Iterator[None]:
+    """Refuse, as too large, the work of a block that runs out of memory."""
+    try:
+        yield
+    except MemoryError as error:
+        raise MeshTooLargeError(
+            f"Memory ran out ({str(error) or 'an allocation failed'}). Ask for a looser tol or a "
+            "lower H, or raise the limit of the job or of ulimit."
+        ) from error
 
 
 def slowest(comm: MPI.Intracomm, timings: Mapping[str, float]) -> dict[str, float]:

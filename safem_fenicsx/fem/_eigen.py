@@ -10,7 +10,7 @@ from slepc4py import SLEPc
 
 from safem_fenicsx._progress import stage
 from safem_fenicsx.fem._lifetimes import destroy, owned
-from safem_fenicsx.fem._linear import configured
+from safem_fenicsx.fem._options import configured
 from safem_fenicsx.fem._space import Unknowns
 
 

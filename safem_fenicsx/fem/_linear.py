@@ -1,8 +1,7 @@
 """Linear solves with PETSc: checked, and falling back on MUMPS in double precision."""
 
-import itertools
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+import functools
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,13 +12,15 @@ from safem_fenicsx._errors import MeshTooLargeError, SolverError
 from safem_fenicsx._progress import note, stage
 from safem_fenicsx.fem._blocks import block_starts, order_by_blocks
 from safem_fenicsx.fem._lifetimes import destroy, owned
+from safem_fenicsx.fem._options import by_name, configured, translated_errors
 from safem_fenicsx.fem._space import Unknowns
 
-_PREFIXES = (f"safem{count}_" for count in itertools.count())
 _RTOL = 1e-10
+_NO_ROOM = "ran out of memory"
 _OUT_OF_STEPS = PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
 _WORTH_DISSECTING = 30_000  # unknowns; with fewer, METIS takes longer than the work it saves
-HAS_MIXED_PRECISION = PETSc.Sys.getVersion() >= (3, 25) and PETSc.Sys.hasExternalPackage("mumps")
+# Preconditioners that need no iteration around them, or are too weak for ours to be of any use.
+_APPLIED_ONCE = ("lu", "cholesky", "redundant", "svd", "jacobi", "none")
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,7 @@ class LinearSolver:
 
     def solve(self, rhs: PETSc.Vec, solution: PETSc.Vec, *, transposed: bool = False) -> None:
         """Solve, taking what ``solution`` holds as the first guess."""
-        with stage("solve"):
+        with stage("solve"), translated_errors(self._method.options):
             guess = solution.array_r.copy()
             while True:
                 (self.ksp.solveTranspose if transposed else self.ksp.solve)(rhs, solution)
@@ -108,6 +109,8 @@ class LinearSolver:
                 failure = self._set_up({"mat_mumps_icntl_14": extra_workspace})
                 if not failure:
                     return
+        if failure == _NO_ROOM:
+            raise MemoryError(f"the factors of {self.matrix.getSize()[0]:,} unknowns do not fit")
         if self.kind == "iterative":
             raise MeshTooLargeError(
                 f"The iterative solver {failure}, and {self.matrix.getSize()[0]:,} unknowns are "
@@ -134,9 +137,10 @@ class LinearSolver:
             self.ksp.setInitialGuessNonzero(self.ksp.getType() != "preonly")
             self.ksp.setUp()
             self.ksp.getPC().setUpOnBlocks()
-        reason = self.ksp.getPC().getFailedReason()
-        failed = self.matrix.getComm().tompi4py().allreduce(bool(reason))
-        return "could not factorise the matrix" if failed else ""
+        reasons = self.matrix.getComm().tompi4py().allgather(self.ksp.getPC().getFailedReason())
+        if PETSc.PC.FailedReason.FACTOR_OUTMEMORY in reasons:
+            return _NO_ROOM
+        return "could not factorise the matrix" if any(reasons) else ""
 
 
 def _give_up_when_slow(patience: int) -> Callable[[PETSc.KSP, int, float], None]:
@@ -161,7 +165,7 @@ def _defaults(kind: str, matrix: PETSc.Mat, method: Method) -> dict[str, Any]:
             "ksp_max_it": method.patience,
             "pc_type": "python",
         }
-    if kind == "iterative":
+    if kind == "iterative" or by_name(method.options).get("pc_type", "lu") not in _APPLIED_ONCE:
         return {
             "ksp_type": "bcgs",
             "ksp_rtol": _RTOL,
@@ -189,32 +193,26 @@ def factorisation_options(
     return options
 
 
-@contextmanager
-def configured(
-    solver: Any, defaults: Mapping[str, Any], given: Mapping[str, Any]
-) -> Iterator[None]:
-    """Set a PETSc or SLEPc object from options that no other object sees, the user's winning.
+@functools.cache
+def has_mixed_precision() -> bool:
+    """Whether MUMPS can factorise in single precision. PETSc does not tell, so it is tried."""
+    return PETSc.Sys.hasExternalPackage("mumps") and _rounding_error("single") > 1e-12
 
-    The options last for the block, as a factorisation reads some only when it starts.
-    """
-    # SLEPc's users write st_ before the options of its linear solver.
-    own = {str(key).lstrip("-").removeprefix("st_"): value for key, value in given.items()}
-    prefix, database = next(_PREFIXES), PETSc.Options()
-    options = {prefix + key: value for key, value in {**defaults, **own}.items()}
-    for key, value in options.items():
-        database[key] = value
+
+def _rounding_error(precision: str) -> float:
+    """The error in solving 3 x = 1 with MUMPS at this precision; NaN if that is refused."""
+    matrix = PETSc.Mat().createAIJ((1, 1), csr=([0, 1], [0], [3.0]), comm=PETSc.COMM_SELF)
+    pc, (rhs, x) = PETSc.PC().create(PETSc.COMM_SELF), matrix.createVecs()
+    pc.setOperators(matrix)
+    rhs.set(1.0)
     try:
-        solver.setOptionsPrefix(prefix)
-        solver.setFromOptions()
-        yield
-    except PETSc.Error as error:
-        remedy = (
-            f"Check petsc_options={dict(given)}." if given else "The mesh may not fit in memory."
-        )
-        raise SolverError(f"PETSc failed. {remedy}\n{error}") from error
+        with configured(pc, factorisation_options("direct", matrix), {"pc_precision": precision}):
+            pc.apply(rhs, x)
+        return abs(3 * float(x.array_r[0]) - 1)
+    except SolverError:
+        return np.nan
     finally:
-        for key in options:
-            del database[key]
+        destroy(pc, matrix, rhs, x)  # they are this rank's alone
 
 
 def backward_error(

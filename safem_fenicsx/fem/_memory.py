@@ -1,28 +1,65 @@
 """How much memory a solve needs, and which solvers fit."""
 
+import functools
 import math
-from contextlib import suppress
-from pathlib import Path
 
 from mpi4py import MPI
 
+import basix
+import numpy as np
 import psutil
+import scipy.linalg
+from petsc4py import PETSc
 
+from safem_fenicsx._errors import MeshTooLargeError
+from safem_fenicsx._machine import room_in_cgroups, room_in_process
+from safem_fenicsx._parallel import shared_failure
 from safem_fenicsx._settings import Settings
-from safem_fenicsx.fem._linear import HAS_MIXED_PRECISION, Method
+from safem_fenicsx.fem._lifetimes import destroy
+from safem_fenicsx.fem._linear import Method, has_mixed_precision
+from safem_fenicsx.fem._options import keeping_full_precision
 
+_SHARE = 0.7  # of the free memory
+_ADDRESSED = 0.5  # of the free address space, where what is reserved and never touched counts too
+# Bytes of address space that the first solve takes for good: for the work space of up to four
+# copies of BLAS, and for Numba's compiler.
+_BLAS, _COMPILER = 3.5e8, 2e8
 _SMALL = 4000  # unknowns; below this the factorisation is too quick for single precision to pay
 
 
 def memory_budget(settings: Settings, comm: MPI.Intracomm) -> float:
     """Bytes that all ranks together may use. Collective."""
-    available = psutil.virtual_memory().available
+    with shared_failure(comm):
+        own = _ADDRESSED * _address_space()
     # A container or a batch job sees the whole machine's memory, but is killed at its own limit.
-    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            available = min(available, int(Path(limit).read_text()))
+    limit = room_in_cgroups()
+    wanted = settings.memory or _SHARE * min(psutil.virtual_memory().available, limit)
     machines = len(set(comm.allgather(MPI.Get_processor_name())))
-    return machines * comm.allreduce(settings.memory or 0.7 * available, op=MPI.MIN)
+    shared = machines * comm.allreduce(min(wanted, limit), op=MPI.MIN)
+    return min(shared, comm.size * comm.allreduce(own, op=MPI.MIN))
+
+
+def _address_space() -> float:
+    """Bytes that ulimit leaves this rank for its meshes."""
+    is_first = not _start_blas.cache_info().currsize
+    if is_first and (room := room_in_process()) < _BLAS + _COMPILER:
+        raise MeshTooLargeError(
+            f"ulimit -v or -d leaves {room / 1e9:.2g} GB of memory, and the libraries need "
+            f"{(_BLAS + _COMPILER) / 1e9:.2g} GB for any solve. Raise the limit."
+        )
+    _start_blas()
+    return max(room_in_process() - is_first * _COMPILER, 0.0)
+
+
+@functools.cache
+def _start_blas() -> None:
+    """Let each BLAS take its work space now, since it ends the process if it is refused later."""
+    square = np.eye(200) + 1
+    np.linalg.solve(square, square)
+    scipy.linalg.lu_factor(square)
+    basix.create_element(basix.ElementFamily.P, basix.CellType.triangle, 2)
+    matrix = PETSc.Mat().createDense(square.shape, array=square, comm=PETSc.COMM_SELF)
+    destroy(matrix.matMult(matrix), matrix)
 
 
 def unknowns(cells: float, dimension: int, degree: int) -> float:
@@ -71,11 +108,12 @@ def choose_method(
         solver
         for solver in wanted
         if bytes_needed(cells, dimension, degree, solver) <= budget
-        and (solver != "mixed" or HAS_MIXED_PRECISION)
+        and (solver != "mixed" or has_mixed_precision())
     ]
     if settings.solver is None and "direct" in fits and "iterative" in fits:
         fits.remove("iterative")
-    return Method(tuple(fits), settings.petsc_options or {})
+    options = settings.petsc_options or {}
+    return Method(tuple(fits), keeping_full_precision(options) if exact else options)
 
 
 def iterating_pays(cells: int, dimension: int, degree: int, settings: Settings) -> bool:

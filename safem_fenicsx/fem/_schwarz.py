@@ -17,7 +17,8 @@ from petsc4py import PETSc
 from safem_fenicsx._parallel import shared_failure
 from safem_fenicsx.fem._blocks import block_starts, order_by_blocks
 from safem_fenicsx.fem._lifetimes import owned
-from safem_fenicsx.fem._linear import configured, factorisation_options
+from safem_fenicsx.fem._linear import factorisation_options
+from safem_fenicsx.fem._options import configured
 from safem_fenicsx.fem._parts import Part, parts
 from safem_fenicsx.fem._space import Space
 

@@ -9,7 +9,8 @@ from safem_fenicsx._errors import SolverError
 from safem_fenicsx._progress import stage
 from safem_fenicsx.fem._exponential import l1_weights
 from safem_fenicsx.fem._lifetimes import destroy, owned
-from safem_fenicsx.fem._linear import Method, configured
+from safem_fenicsx.fem._linear import Method
+from safem_fenicsx.fem._options import by_name, configured
 from safem_fenicsx.fem._space import Space
 
 # Iterations after which a new factorisation is cheaper than going on with the old, by dimension.
@@ -18,6 +19,8 @@ _STALE = {1: 3, 2: 6, 3: 12}
 # order, and has at most this share of that error.
 _KEPT = 0.1
 _USUAL_STEPS = 60
+# The factors are those of an earlier step, and nothing checks a solve but the iteration itself.
+_FIXED = ("ksp_type", "ksp_rtol", "ksp_atol", "ksp_norm_type", "ksp_convergence_test")
 
 
 class Stepper:
@@ -40,7 +43,8 @@ class Stepper:
         stops: np.ndarray,
     ) -> None:
         self._space, self._M, self._operator = space, M, operator
-        self._options, self._stops = method.options, stops
+        self._options = {k: v for k, v in by_name(method.options).items() if k not in _FIXED}
+        self._stops = stops
         self._weights = l1_weights(space, M)
 
     def __enter__(self) -> "Stepper":
