@@ -254,7 +254,8 @@ def _judge(study: Study, best: Attempt[Result], obstacle: str) -> tuple[str, ...
     if best.error <= study.tol or not (study.tol_given or study.settings.adapt):
         return ()
     message = (
-        f"The estimated error is {best.error:.2g}, above tol={study.tol:g}, because {obstacle}. "
-        "This is the best result found. Accept a looser tol, or lift the limit in Settings."
+        f"The estimated error is up to {best.error:.2g}, above tol={study.tol:g}, because "
+        f"{obstacle}. This is the best result found. Accept a looser tol, or lift the limit in "
+        "Settings."
     )
     return (message,)

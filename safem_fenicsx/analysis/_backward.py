@@ -123,7 +123,8 @@ def attempt_passage(passage: Passage, meshed: Meshed) -> Attempt[Solution]:
             errors.append(inner + edge_errors(study, carved, space, g, goal.z.field))
             tails.append(wall_errors(walls, g, goal.z.local, goal.source))
             if number != 1:
-                shifts.append(abs(model_terms(system, carved, g, goal.z)))
+                rhs = g.with_values(np.full_like(g.values, goal.source))
+                shifts.append(abs(model_terms(system, carved, g, goal.z, rhs)))
         worst = max(tails, key=lambda one: one.masses.sum())
     values = np.abs([goal.value for goal in kept])
     solution = Solution(values, tuple(fields), abs(lost), max(shifts), A.K.solver.residual)

@@ -31,30 +31,28 @@ class Balance:
     Attributes:
         shift: The L1 error that their imbalance implies.
         blame: (f,) each artificial wall's part in it, by reflecting or by draining.
-        mixing_time: That of the slowest mode.
-        crossing_time: The time in which the noise crosses the distance between two nodes.
+        mixing_time: The time in which the slowest mode decays.
+        time_scales: The time in which the noise passes from node to node, and the slowest mode's.
     """
 
     shift: float
     blame: np.ndarray
     mixing_time: float
-    crossing_time: float
+    time_scales: tuple[float, float]
 
-    def drowns(self, error: float, tol: float) -> bool:
-        """Whether rounding rules out the tolerance, and is a good part of the error already.
+    def obstacle(self, error: float, tol: float) -> str:
+        """What to say if rounding rules out the tolerance, and finer meshes would gain little.
 
-        It acts on the slowest mode like a reaction of that fraction of the fastest rate.
+        It acts on the slowest mode like a reaction at that fraction of the fastest rate.
         """
-        rounding = np.finfo(float).eps * self.mixing_time / self.crossing_time
-        return bool(rounding > max(2 * tol, min(error, 1.0) / 10))
-
-    @property
-    def time_scales(self) -> str:
-        """The cause, as a warning gives it."""
+        shortest, longest = self.time_scales
+        rounding = np.finfo(float).eps * longest / shortest
+        if error <= tol or rounding < 2 * tol or (rounding < error / 10 and self.shift < 2):
+            return ""
         return (
-            f"the network's time scales, from {self.crossing_time:.0e} to {self.mixing_time:.0e}, "
-            "lie too far apart for floating point (slow the fastest reactions down: at a million "
-            "times the other rates, they give the same density)"
+            f"the time scales, from {shortest:.0e} to {longest:.0e}, lie too far apart for "
+            "floating point (slow the fastest reactions down: at a million times the other rates, "
+            "they give the same density)"
         )
 
 
@@ -64,23 +62,34 @@ def balance(
     walls: Walls,
     comm: MPI.Intracomm,
     leaks: tuple[np.ndarray, np.ndarray] | None = None,
+    *,
+    with_exits: bool = False,
 ) -> Balance:
     """Check a signed density of integral 1. Collective.
 
     ``leaks`` are the rates (f,) at which the walls drain, and the point (d,) that is fed instead.
+    What leaves through exits is not known closely enough to balance, so ``with_exits`` the
+    imbalance is taken to be what the artificial walls add.
     """
     projection, reflected = slow_modes(system, field, model_walls(system, field))
     f = projection.polynomials
-    parts = divided(
-        comm, len(field.values), lambda cells: reaction_rates(system, field.part(cells), f)[None]
-    )
-    imbalance = parts.sum(axis=0) + reflected
     held = reflection_rates(system, field, (walls.cells, walls.facing), f)[1].sum(axis=1)
     if leaks is not None:
         held += leaks[0][:, None] * (f(leaks[1][None]) - f(walls.corners.mean(axis=1)))
+
+    def reactions(cells: slice) -> np.ndarray:
+        return reaction_rates(system, field.part(cells), f)[None]
+
+    if with_exits:
+        imbalance = -held.sum(axis=0)
+    else:
+        imbalance = divided(comm, len(field.values), reactions).sum(axis=0) + reflected
     blame = -held @ projection.leverage(imbalance)
-    times = projection.mixing_time, _crossing_time(system, field)
-    return comm.bcast(Balance(projection.shift(imbalance), blame, *times))
+    rates, undriven = projection.rates()
+    # Circulation only hastens mixing, so the second rate is a floor for the first.
+    mixing_time = 1 / max(rates.real.min(), undriven.min(), 1e-100)
+    scales = _crossing_time(system, field), 1 / max(np.abs(rates).min(), 1e-100)
+    return comm.bcast(Balance(projection.shift(imbalance), blame, mixing_time, scales))
 
 
 def raised_to(found: Balance, cell_errors: np.ndarray, tails: Tails) -> tuple[np.ndarray, Tails]:

@@ -6,6 +6,7 @@ protein for as long as it really does.
 """
 
 import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -29,11 +30,20 @@ _WIDENING = 2.0  # the most that a width's logarithm grows by in half a step; mo
 
 
 @dataclass(frozen=True, eq=False)
+class _Cloud:
+    """Points (k, d) and weights (k,) that stand for a density, whose field gives its walls."""
+
+    points: np.ndarray
+    weights: np.ndarray
+    field: Field | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class _Model:
     """The equation m′ = ``rates`` m + ``source`` for the gaps (n,) in moments about the mean.
 
     ``basis`` (n, n) turns gaps into the coefficients of orthonormal polynomials, whose ``values``
-    (k, n) are given at ``points`` (k, d) with ``weights`` (k,).
+    (k, n) are given at the points of the ``cloud``.
     """
 
     polynomials: Polynomials
@@ -41,8 +51,7 @@ class _Model:
     source: np.ndarray
     basis: np.ndarray
     values: np.ndarray
-    points: np.ndarray
-    weights: np.ndarray
+    cloud: _Cloud
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +85,7 @@ class Bias:
     def _of_survivors(self) -> float:
         if self.model is None:
             return self.parted
-        return min(float(self.model.weights @ np.abs(self._factor)), 2.0)
+        return min(float(self.model.cloud.weights @ np.abs(self._factor)), 2.0)
 
     @property
     def _factor(self) -> np.ndarray:
@@ -95,46 +104,51 @@ def carried(bias: Bias, course: Course, time: float, field: Field, alive: float)
     share, hill = hills(field.cut_off())[0]
     if share < _ONE_HILL:
         return replace(later, parted=bias._of_survivors)
-    points, weights = weighted_points(hill, _POINTS)
-    new = _model(system, time, points, weights, hill.normalised())
+    new = _model(system, time, _Cloud(*weighted_points(hill, _POINTS), hill.normalised()))
+    stages, pushed = [new.cloud], np.zeros(system.dimension)
     if bias.start is not None:
-        gaps = _from_point(system, bias.start, new, time, span)
-    elif bias.model is None:
-        gaps = _step(new, span)[1]
-    else:
-        gaps = _across(bias.model, new, bias.gaps, span)
-    return replace(later, model=new, gaps=gaps)
+        stages = _from_point(system, bias.start, new, span)
+        pushed = _first_push(system, bias.start, new.polynomials.centre, time, span)
+    elif bias.model is not None:
+        stages.insert(0, bias.model.cloud)
+    steps = list(_steps(course, bias.time, time, stages, [new, bias.model or new]))
 
-
-def _across(old: _Model, new: _Model, gaps: np.ndarray, span: float) -> np.ndarray:
-    """The gaps after a step, half of it under each model."""
-    (first, before), (second, after) = _step(old, span / 2), _step(new, span / 2)
-    second = second @ old.polynomials.recast(new.polynomials)[1:, 1:]
+    # The columns are what was inherited, and what is added on the way.
+    model, gaps = bias.model or steps[0][0], np.zeros((len(new.source), 2))
+    gaps[:, 0] = -model.polynomials.along(pushed)[0, 1:] if bias.model is None else bias.gaps
+    before = np.linalg.norm(model.basis @ gaps[:, 0])
+    for following, length in [*steps, (new, 0.0)]:
+        flow, added = _step(following, length)
+        gaps = flow @ model.polynomials.recast(following.polynomials)[1:, 1:] @ gaps
+        model, gaps[:, 1] = following, gaps[:, 1] + added
     # No Markov process moves two distributions apart, whatever the polynomials make of it.
-    inherited = second @ first @ gaps
-    sizes = np.linalg.norm(old.basis @ gaps), np.linalg.norm(new.basis @ inherited)
-    return inherited * min(1.0, sizes[0] / max(sizes[1], 1e-300)) + second @ before + after
+    kept = min(1.0, before / max(np.linalg.norm(new.basis @ gaps[:, 0]), 1e-300))
+    return replace(later, model=new, gaps=np.nan_to_num(gaps @ [kept, 1.0]))
 
 
-def _from_point(
-    system: System, start: np.ndarray, last: _Model, time: float, span: float
-) -> np.ndarray:
-    """The gaps at the first check. The densities before it are taken as smaller copies of it."""
+def _steps(
+    course: Course, since: float, until: float, stages: list[_Cloud], known: list[_Model]
+) -> Iterator[tuple[_Model, float]]:
+    """Models and their spans: an equal time for each stage, cut where a rate changes."""
+    system, marks = course.system, course.marks
+    ends = np.linspace(since, until, len(stages) + 1)
+    for cloud, (first, last) in zip(stages, itertools.pairwise(ends), strict=True):
+        ready = [model for model in known if model.cloud is cloud and not system.depends_on_time]
+        for a, b in itertools.pairwise([first, *marks[(marks > first) & (marks < last)], last]):
+            yield ready[0] if ready else _model(system, (a + b) / 2, cloud), b - a
+
+
+def _from_point(system: System, start: np.ndarray, last: _Model, span: float) -> list[_Cloud]:
+    """The densities on the way to the first check, taken as smaller copies of the one there."""
     mean, linear = last.polynomials.centre, last.polynomials.linear[1:]
     growth = min(np.linalg.eigvals(last.rates[linear][:, linear]).real.max() * span, 50.0)
-    models = []
+    clouds = []
     for part in (np.arange(_OPENING) + 0.5) / _OPENING:
         way = part * exprel(growth * part) / exprel(growth)
         width = np.sqrt(way * np.exp(max(growth, 0.0) * (part - 1)))
-        points = start + way * (mean - start) + width * (last.points - mean)
-        points = np.clip(points, system.lower, system.upper)
-        models.append(_model(system, time - (1 - part) * span, points, last.weights))
-    pushed = _first_push(system, start, mean, time, span)
-    flow, added = _step(models[0], span / _OPENING / 2)
-    gaps = added - flow @ models[0].polynomials.along(pushed)[0, 1:]
-    for old, new in itertools.pairwise(models):
-        gaps = _across(old, new, gaps, span / _OPENING)
-    return _across(models[-1], last, gaps, span / _OPENING / 2)
+        points = start + way * (mean - start) + width * (last.cloud.points - mean)
+        clouds.append(_Cloud(np.clip(points, system.lower, system.upper), last.cloud.weights))
+    return clouds
 
 
 def _along_traps(bias: Bias, course: Course) -> float:
@@ -143,16 +157,14 @@ def _along_traps(bias: Bias, course: Course) -> float:
     if model is None or not course.traps:
         return 0.0
     trap = min(course.traps, key=lambda trap: trap.distance(model.polynomials.centre))
-    roots = np.sqrt(model.weights)
-    values = model.polynomials(trap.nearest(model.points))
+    roots = np.sqrt(model.cloud.weights)
+    values = model.polynomials(trap.nearest(model.cloud.points))
     fit = np.linalg.lstsq(values * roots[:, None], bias._factor * roots, rcond=1e-9)[0]
-    return min(float(model.weights @ np.abs(values @ fit)), 2.0)
+    return min(float(model.cloud.weights @ np.abs(values @ fit)), 2.0)
 
 
-def _model(
-    system: System, time: float, points: np.ndarray, weights: np.ndarray, field: Field | None = None
-) -> _Model:
-    """The model for points that stand for a density; with its walls, if the field is given."""
+def _model(system: System, time: float, cloud: _Cloud) -> _Model:
+    points, weights, field = cloud.points, cloud.weights, cloud.field
     projection = project(system, points, weights, _DEGREES[system.dimension], time)
     f, source = projection.polynomials, projection.dropped
     if field is not None:
@@ -168,7 +180,7 @@ def _model(
     jumps, rates = rates_by_jump(system, points, time)
     moving = f.along(weights @ rates @ jumps)[1:, 1:]
     rates = (basis.T @ basis @ projection.generator[1:, 1:] - moving).T
-    return _Model(f, rates, source[1:], basis, centred @ basis.T, points, weights)
+    return _Model(f, rates, source[1:], basis, centred @ basis.T, cloud)
 
 
 def _step(model: _Model, span: float) -> tuple[np.ndarray, np.ndarray]:

@@ -38,9 +38,11 @@ def judged(
     later = np.flatnonzero([p.time != asked.origin for p in densities])
     poor = np.array([trusts[k].warning is not None for k in later], dtype=bool)
     # Exact counts spread over few states at first, whatever the system's size. That passes, so it
-    # is only recorded, unless it lasts for over half of the times.
+    # is only recorded, unless it lasts for over half of the times, or leaves a mark on a quarter.
     opening = int(np.argmin(np.append(poor, False)))
-    if not poor[opening:].any() and opening <= len(poor) / 2:
+    spread = [dataclasses.replace(trusts[k], amplified=0.0, wells=None).warning for k in later]
+    marked = opening - np.count_nonzero([bool(warning) for warning in spread])
+    if not poor[opening:].any() and opening <= len(poor) / 2 and marked <= len(poor) / 4:
         return densities, ()
     worst = max(later[opening if poor[opening:].any() else 0 :], key=lambda k: trusts[k].error)
     others = f", the worst of {poor.sum()} doubtful times" if poor.sum() > 1 else ""

@@ -21,9 +21,11 @@ _STARTS = 48  # tried along each jump through a facet
 _ROUNDS = 12  # of the iteration for the shift, which gains a digit in each two or three
 
 
-def model_terms(system: System, carved: Carved, g: Field, z: Backward) -> float:
+def model_terms(
+    system: System, carved: Carved, g: Field, z: Backward, source: Field | None = None
+) -> float:
     """What the master equation adds to the number that pairs g with z. NaN below degree 3."""
-    within = jump_terms(system, carved.meshed, g, z).real
+    within = jump_terms(system, carved.meshed, g, z, source).real
     return within + _overshoot(system, carved, g, z.local)
 
 

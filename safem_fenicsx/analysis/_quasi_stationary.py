@@ -18,6 +18,7 @@ from safem_fenicsx._progress import note, showing, stage, stopwatch
 from safem_fenicsx._settings import Settings
 from safem_fenicsx.analysis._adapt import Attempt, adapt, report
 from safem_fenicsx.analysis._backward import TOO_RARE
+from safem_fenicsx.analysis._balance import balance, raised_to
 from safem_fenicsx.analysis._exits import (
     carve,
     edge_errors,
@@ -184,11 +185,14 @@ def _attempt(
         of_density = cell_errors(fields, study.degree, study.comm) + jump_errors(system, p)
         of_density += sum(2 * coupling_errors(system, p, weight.local) for weight in weights)
         source = abs(rates[-1]) * np.abs(survival.field.values).mean(axis=1)
-        candidates = [walls.tails(p, study.comm), wall_errors(walls, g, survival.local, source)]
+        found = balance(system, p, walls, study.comm, with_exits=True)
+        of_density, beyond = raised_to(found, of_density, walls.tails(p, study.comm))
+        candidates = [beyond, wall_errors(walls, g, survival.local, source)]
         candidates += [wall_errors(walls, p, weight.local, 0.0) for weight in weights]
         tails = max(candidates, key=lambda one: one.masses.sum())
         tails = dataclasses.replace(tails, inside=carved.gathered(p.absolute_integrals()))
-        model_error = abs(model_terms(system, carved, g, survival))
+        rhs = survival.field.with_values(abs(rates[-1]) * survival.field.values)
+        model_error = abs(model_terms(system, carved, g, survival, rhs))
         changes = [model_terms(system, carved, p, weight) for weight in weights]
     own = degrees.index(study.degree)
     wells = _weight_bias(shares, np.array(changes)) if weights else None

@@ -235,9 +235,9 @@ def climb(
         solution = dataclasses.replace(solution, wall_mass=float(tails.masses.sum()), wells=bias)
         errors, tails = raised_to(found, errors, tails)
     attempt = Attempt(solution, dofs, errors, tails + transits if transits else tails, obstacle)
-    if not obstacle and attempt.error > study.tol and found.drowns(attempt.error, study.tol):
-        return dataclasses.replace(attempt, obstacle=found.time_scales)
-    return attempt
+    return dataclasses.replace(
+        attempt, obstacle=obstacle or found.obstacle(attempt.error, study.tol)
+    )
 
 
 def _place(space: Space, pin: int) -> np.ndarray:

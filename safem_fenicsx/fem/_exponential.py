@@ -91,8 +91,9 @@ class Exponential:
                 total += [errors[:good].max(), *(other[1].max() for other in others)]
             elif (cuts := cuts + 1) > _MOST_CUTS:
                 raise SolverError(
-                    "The time steps do not converge, however short. Ask for a looser tol, or "
-                    "leave the settings unset."
+                    "The time steps do not converge, however short, as when some reactions are a "
+                    "million times faster than the rest. Slow those down, which changes the "
+                    "density little; or ask for a looser tol, or leave the settings unset."
                 )
             if not good:
                 self._factorise(min(self._step / 4, 4 * stops[0]))

@@ -13,14 +13,17 @@ from safem_fenicsx.fem._field import Field, quadrature
 from safem_fenicsx.fem._goal import along
 from safem_fenicsx.fem._motion import gradient, wall_planes
 from safem_fenicsx.meshing._layout import Meshed
+from safem_fenicsx.model._extinction import find_traps, trapped
 from safem_fenicsx.model._system import System
 
 _LAYER = 4.5  # molecules from a wall
 _FINE = {1: 200, 2: 24, 3: 9}  # by dimension, a quadrature degree that tells the states apart
 
 
-def jump_terms(system: System, meshed: Meshed, g: Field, z: Backward) -> complex:
-    """The sum over the mesh. NaN below degree 3."""
+def jump_terms(
+    system: System, meshed: Meshed, g: Field, z: Backward, source: Field | None = None
+) -> complex:
+    """The sum over the mesh, given -L z if it is known. NaN below degree 3."""
     if z.local.degree < 3:
         return math.nan
     mesh = g.mesh
@@ -43,7 +46,7 @@ def jump_terms(system: System, meshed: Meshed, g: Field, z: Backward) -> complex
         singly = (_heights(system, points) < _LAYER) @ crossing
         near = singly.any(axis=2)
         states, which = np.unique(np.rint(points[near]), axis=0, return_inverse=True)
-        exact = _at_states(system, g, z, states)[which.ravel()]
+        exact = _at_states(system, g, z, source, states)[which.ravel()]
         terms[near] = np.where(singly[near], exact, terms[near])
         total += terms.sum(axis=2) @ weights @ mesh.volumes[cells]
     return complex(total)
@@ -62,7 +65,9 @@ def _series(
     return rates * np.moveaxis(series, 0, 2) * g.at(reference, cells)[:, :, None]
 
 
-def _at_states(system: System, g: Field, z: Backward, states: np.ndarray) -> np.ndarray:
+def _at_states(
+    system: System, g: Field, z: Backward, source: Field | None, states: np.ndarray
+) -> np.ndarray:
     """(n, m) g (A − L) z at whole states (n, d), for each unit of volume that rounds to them."""
     rates = np.nan_to_num(system.propensities(states), posinf=0.0)
     slopes = [z.local.with_values(part) for part in np.moveaxis(gradient(z.local), 2, 0)]
@@ -70,18 +75,28 @@ def _at_states(system: System, g: Field, z: Backward, states: np.ndarray) -> np.
     second = np.array(
         [[s.with_values(part)(states) for part in np.moveaxis(gradient(s), 2, 0)] for s in slopes]
     )
-    dropped, here = [], z.field(states)
-    for jump in system.jumps:
-        kept = first @ jump + np.einsum("i,ijn,j->n", jump, second, jump) / 2
+    jumps, changes, here = system.jumps, [], z.field(states)
+    kept = rates * (first @ jumps.T + np.einsum("mi,ijn,mj->nm", jumps, second, jumps) / 2)
+    if source is not None:
+        # At a wall that absorbs, z is like x log x, whose derivatives no polynomial has.
+        sizes = np.abs(kept) + 1e-300
+        shares = sizes / sizes.sum(axis=1, keepdims=True) * _near_trap(system, states)[:, None]
+        kept -= shares * (kept.sum(axis=1) + source(states))[:, None]
+    for jump in jumps:
         # ``local`` has the digits, but is shifted by another constant in each basin.
         plain = z.field(states + jump, np.nan) - here
         precise = z.local(states + jump) - z.local(states)
         change = np.where(np.abs(plain - precise) <= 1e-9 * np.abs(here), precise, plain)
-        change = np.where(system.allows(states + jump), change, 0.0)
-        dropped.append(np.nan_to_num(change - kept))
+        changes.append(np.where(system.allows(states + jump), change, 0.0))
     on_walls = (np.abs(_heights(system, states)) < 1e-6).sum(axis=1)  # half of their volume is cut
     masses = g(states) * 2.0**on_walls * system.allows(states)
-    return rates * np.transpose(dropped) * masses[:, None]
+    return np.nan_to_num(rates * np.transpose(changes) - kept) * masses[:, None]
+
+
+def _near_trap(system: System, states: np.ndarray) -> np.ndarray:
+    """Which of the states (n, d) are in the layer of a wall that absorbs, and not on it."""
+    faces = [trap for trap in find_traps(system, states, np.zeros(1)) if trap.is_face]
+    return trapped(faces, states, _LAYER) & ~trapped(faces, states)
 
 
 def _heights(system: System, points: np.ndarray) -> np.ndarray:

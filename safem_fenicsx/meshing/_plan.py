@@ -8,9 +8,9 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-import psutil
 
 from safem_fenicsx._errors import SafemError
+from safem_fenicsx._machine import available_memory
 from safem_fenicsx._parallel import communicator
 from safem_fenicsx._pickling import Picklable
 from safem_fenicsx._settings import DEFAULT_TOL, Settings, check_arguments, require_plain
@@ -92,7 +92,7 @@ class MeshPlan(Picklable):
 
     @functools.cached_property
     def _meshed(self) -> Meshed:
-        memory = self._comm.allreduce(psutil.virtual_memory().available, op=MPI.MIN)
+        memory = self._comm.allreduce(available_memory(), op=MPI.MIN)
         most = memory / (_BYTES_PER_CELL * math.factorial(len(self.coordinates)))
         return build(self._scouting.layout, self._comm, self._scouting.wells, most)
 

@@ -60,18 +60,20 @@ class Trust:
             return None
         # The probability beside a wall is only what can be misplaced, and no distance exceeds 2.
         bound = _MISPLACED * self.walls > self.error / 2 or self.error == 2
+        size = f"up to {self.error:.2g}" if bound else f"{self.error:.2g}"
         return (
-            f"The Fokker-Planck density may be {'up to ' * bound}{self.error:.2g} from the master "
+            f"The Fokker-Planck density may be {size} from the master "
             f"equation in L1, because {self._cause()}. Solve the master equation or simulate "
             "instead, or check the result against Gillespie runs."
         )
 
     def _cause(self) -> str:
         beside = f"{self.walls:.1%} of the probability is next to the wall of {self.wall}"
+        evident = self.jumps + _MISPLACED * self.walls > POOR  # what is amplified is then named
         causes = [
             (self.jumps, "the jumps are large against the width of the density"),
-            (_MISPLACED * self.walls, beside),
-            (self.amplified, "the dynamics amplify its errors at low counts"),
+            (self.walls, beside),
+            (0.0 if evident else self.amplified, "the dynamics amplify its errors at low counts"),
             (self.wells or 0.0, "the two equations weigh rarely switching wells differently"),
             (self.samples or 0.0, "its moments differ from those of the simulated runs"),
         ]

@@ -100,17 +100,13 @@ class Projection:
         change, inverse = self._response(imbalance)
         return (self.weights * np.sign(change)) @ self.centred @ inverse
 
-    @property
-    def mixing_time(self) -> float:
-        """The time in which the slowest mode decays."""
-        gram = ((self.centred.T * self.weights) @ self.centred)[1:, 1:]
-        inverse = scipy.linalg.pinvh(gram)
-        # Circulation only hastens mixing, so the second rate is a floor for the first.
-        rates = [
-            np.linalg.eigvals(inverse @ matrix[1:, 1:]).real.min()
-            for matrix in (-self.generator, self.dissipation)
-        ]
-        return 1 / max(*rates, 1e-100)
+    def rates(self) -> tuple[np.ndarray, np.ndarray]:
+        """(n - 1,) the complex rates at which the modes decay; and those without circulation."""
+        inverse = scipy.linalg.pinvh(((self.centred.T * self.weights) @ self.centred)[1:, 1:])
+        return (
+            np.linalg.eigvals(inverse @ -self.generator[1:, 1:]),
+            np.linalg.eigvals(inverse @ self.dissipation[1:, 1:]).real,
+        )
 
     def _response(self, imbalance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """h at the points (k,), and the matrix (n, n) that gave its coefficients."""

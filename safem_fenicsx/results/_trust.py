@@ -65,10 +65,10 @@ def judge(
     if _UNRESOLVED < error < np.inf:
         unjudged = unjudged or "what the solve did not resolve"
     return Trust(
-        jumps=jumps,
+        jumps=float(jumps),
         walls=walls,
         wall=wall,
-        amplified=amplified,
+        amplified=float(amplified),
         wells=wells,
         samples=mismatch,
         separate_wells=apart,

@@ -48,6 +48,11 @@ ONE_SPECIES = {
 
 
 def exact_density(network, lower, upper, **options):
+    if network.parameters.get("gain"):  # only a solve gives the committors that weigh wells
+        with warnings.catch_warnings():
+            if options.get("quiet", True):
+                warnings.simplefilter("ignore", ApproximationWarning)
+            return safem.solve(network, tol=1e-4)
     field = closed_form_field(reduce(network, coordinates=["X"]), lower, upper)
     return density_of(field, network, "X", **options)
 

@@ -1,0 +1,163 @@
+"""The stated distance from the master equation, where the dynamics amplify a small cause."""
+
+import dataclasses
+import math
+
+import lattice
+import numpy as np
+import pytest
+from families import FAMILIES, Case
+from scipy.stats import poisson
+
+import safem_fenicsx as safem
+from safem_fenicsx import ApproximationWarning, Network, Reaction, Settings, models
+from safem_fenicsx.results import Trust
+
+quietly = pytest.mark.filterwarnings("ignore::safem_fenicsx.ApproximationWarning")
+
+
+def posed(name, values, start, upper=None, **others):
+    """A network of one of the families, and the master equation's answer."""
+    family, case = FAMILIES[name], Case(values, start, upper, **others)
+    return family.network(case), family.reference(case)
+
+
+def distance(p, law):
+    values = p.pdf(dict(zip(p.network.species, law.states().T, strict=False)))
+    return np.abs(values / values.sum() - law.table.ravel()).sum()
+
+
+def low_weight(n, b, K):
+    """P(X < K) of the Hill switch, by the product formula."""
+    x = np.arange(2.0 * n)
+    logs = np.append(0, np.cumsum(np.log(n * (b + x**4 / (K**4 + x**4))[:-1] / x[1:])))
+    law = np.exp(logs - logs.max())
+    return law[x < K].sum() / law.sum()
+
+
+def hill_switch(n, K, name="hill_switch", start=None):
+    values = {"n": n, "b": 0.1, "K": K, "k": 60, "g": 1}
+    used = {key: values[key] for key in (values if "bystander" in name else "nbK")}
+    return FAMILIES[name].network(Case(used, start or (n, 60)[: 1 + ("bystander" in name)]))
+
+
+@pytest.mark.parametrize("name", ["hill_switch", "bystander_switch"])
+def test_the_weights_of_wells_are_judged_in_any_dimension(name):
+    with pytest.warns(ApproximationWarning, match="rarely switching wells"):
+        p = safem.solve(hill_switch(700, 354.3, name))
+    true = 2 * abs(p.probability("X < K") - low_weight(700, 0.1, 354.3))
+    assert true > 0.1 and p.diagnostics.trust.error == pytest.approx(true, rel=0.1)
+
+
+def test_a_well_that_only_the_diffusion_empties_is_named():
+    with pytest.warns(safem.SafemWarning) as caught:
+        p = safem.solve(hill_switch(1e6, 506_980))
+    assert p.probability("X < K") < 1e-9 and low_weight(1e6, 0.1, 506_980) > 0.99
+    assert p.diagnostics.trust.error == 2
+    assert any("master equation's barriers" in str(w.message) for w in caught)
+
+
+def test_a_saturated_enzyme_amplifies_the_wall():
+    values = {"n": 150, "k": 144, "c": 0.2, "d": 1}
+    network, law = posed("enzyme", values, (240, 144), others={"E": 6})
+    with pytest.warns(ApproximationWarning, match="amplify"):
+        p = safem.solve(network)
+    values = p.pdf(dict(zip(FAMILIES["enzyme"].species, law.states().T, strict=True)))
+    true = np.abs(values / values.sum() - law.table.ravel()).sum()
+    assert p.diagnostics.trust.error == pytest.approx(true, rel=0.4)
+
+
+def test_the_half_molecule_of_a_start_at_zero_fades_as_it_should():
+    times, counts = np.array([0.2, 0.6, 2.0]), np.arange(300)
+    with pytest.warns(ApproximationWarning, match="At time 0.2"):
+        result = safem.evolve(models.birth_death(), times, start={"X": 0}, tol=1e-3)
+    for p, mean in zip(result, -100 * np.expm1(-times), strict=True):
+        true = np.abs(p.pdf({"X": counts}) - poisson.pmf(counts, mean)).sum()
+        assert p.diagnostics.trust.error == pytest.approx(true, rel=0.2)
+
+
+def test_translation_amplifies_it():
+    values = {"k": 24, "g": 1.5, "c": 3}
+    network, laws = posed("gene_induction", values, (0, 0), (45, 130), times=(1.0, 4.0))
+    with pytest.warns(ApproximationWarning, match="amplify"):
+        result = safem.evolve(network, [1.0, 4.0])
+    for p, law in zip(result, laws, strict=True):
+        assert p.diagnostics.trust.error == pytest.approx(distance(p, law), rel=0.4)
+    assert [p.diagnostics.trust.verdict for p in result] == ["poor", "good"]
+
+
+def test_switching_at_the_wrong_rate_is_judged():
+    family = FAMILIES["switching"]
+    case = family.case(0)  # deep wells of near equal weight, followed for a switching time
+    network, time, law = family.network(case), case.times[1], family.reference(case)[1]
+    with pytest.warns(ApproximationWarning, match="rarely switching"):
+        (p,) = safem.evolve(network, [time])
+    assert p.diagnostics.trust.error == pytest.approx(distance(p, law), rel=0.5)
+
+
+@quietly
+def test_an_epidemic_that_is_over_is_judged_by_its_final_size():
+    network = FAMILIES["epidemic"].network(Case({"c": 2.5 / 100}, (100, 3)))
+    (p,) = safem.evolve(network, [60])
+    # The chain of jumps gives the chance of each state, from the most susceptible down.
+    chances = np.zeros((101, 105))
+    chances[100, 3] = 1
+    for s in range(100, -1, -1):
+        infection = 0.025 * s / (0.025 * s + 1)
+        for i in range(103, 0, -1):
+            chances[s, i - 1] += (1 - infection) * chances[s, i]
+            chances[s - 1, i + 1] += infection * chances[s, i]
+    found = p.marginal("S", absorbed=True).pdf({"S": np.arange(101)})
+    true = np.abs(found / found.sum() - chances[:, 0]).sum()
+    assert p.diagnostics.trust.verdict != "good"
+    assert true / 2 < p.diagnostics.trust.error < 3 * true
+
+
+def test_a_strict_threshold_costs_one_more_step():
+    counts, law = np.arange(100, 136), poisson(100)
+    exact = np.sum(law.cdf(counts) / (100 * law.pmf(counts)))
+    with pytest.warns(ApproximationWarning, match="passage may differ"):
+        passage = safem.first_passage(models.birth_death(), {}, "X > 135")
+    assert passage.model_error == pytest.approx(math.log(exact / passage.mean), rel=0.1)
+
+
+def test_a_burst_overshoots_the_threshold():
+    network, exact = posed("burst_threshold", {"k": 40, "goal": 260}, (200,), (300,))
+    with pytest.warns(ApproximationWarning, match="passage may differ"):
+        passage = safem.first_passage(network, {}, "X >= goal")
+    assert passage.model_error == pytest.approx(abs(math.log(exact / passage.mean)), rel=0.3)
+
+
+@pytest.mark.parametrize("tol", [1e-2, 1e-5])
+def test_the_last_molecules_of_a_decay_are_judged_on_any_mesh(tol):
+    network = Network([Reaction("X ->", rate=1)], initial={"X": 30})
+    with pytest.warns(ApproximationWarning, match="passage may differ"):
+        passage = safem.first_passage(network, {}, "X <= 0", tol=tol)
+    true = math.log(passage.mean / sum(1 / np.arange(1, 31)))
+    assert passage.model_error == pytest.approx(true, rel=0.4)
+
+
+def test_a_rate_warns_from_a_tenth():
+    network, (_, exact) = posed("survivors", {"r": 2, "c": 1 / 35}, (35,), (90,))
+    with pytest.warns(ApproximationWarning, match="extinction rate may differ"):
+        p = safem.quasi_stationary(network)
+    true = math.log(p.extinction_rate / exact)
+    assert 0.1 < true < 0.25 and p.diagnostics.model_error == pytest.approx(true, rel=0.3)
+
+
+def test_the_spectrum_finds_the_mode_of_a_well_that_has_just_vanished():
+    values = {"n": 300, "b": 0.1, "K": 194}
+    family = FAMILIES["hill_switch"]
+    case = Case(values, (30,), (520,))
+    assert len(safem.sampling.steady_states(family.network(case))) == 1
+    exact = lattice.slowest_rate(family.process(case))
+    assert -safem.spectrum(family.network(case), 2).eigenvalues[1] == pytest.approx(exact, rel=0.02)
+
+
+def test_no_verdict_is_good_on_a_part_that_was_not_judged():
+    with pytest.warns(safem.SafemWarning, match="leaves out a well"):
+        p = safem.solve(models.schloegl(8), settings=Settings(box={"X": (400, 1600)}))
+    trust = p.diagnostics.trust
+    assert trust.error < 0.02 and trust.verdict == "fair" and "left out" in str(trust)
+    assert dataclasses.replace(trust, unjudged=None, separate_wells=False).verdict == "good"
+    assert Trust(jumps=0.001, separate_wells=True).verdict == "fair"
