@@ -25,6 +25,8 @@ from safem_fenicsx.sampling._guide import Course
 _POINTS = 1024
 _DEGREES = {1: 4, 2: 4, 3: 3}  # of the moments, by dimension
 _OPENING = 6  # steps from a point to the first check
+_BESIDE = 8  # jumps from a wall; the rates on it say nothing of a start further off
+_ARRIVED = 0.9  # of the way to the first check, from which its walls act
 _ONE_HILL = 0.95  # of the probability; the rest is then left out
 _WIDENING = 2.0  # the most that a width's logarithm grows by in half a step; more is spurious
 
@@ -147,7 +149,8 @@ def _from_point(system: System, start: np.ndarray, last: _Model, span: float) ->
         way = part * exprel(growth * part) / exprel(growth)
         width = np.sqrt(way * np.exp(max(growth, 0.0) * (part - 1)))
         points = start + way * (mean - start) + width * (last.cloud.points - mean)
-        clouds.append(_Cloud(np.clip(points, system.lower, system.upper), last.cloud.weights))
+        copy = _Cloud(np.clip(points, system.lower, system.upper), last.cloud.weights)
+        clouds.append(last.cloud if way > _ARRIVED and growth < 0 else copy)
     return clouds
 
 
@@ -207,11 +210,12 @@ def _first_push(
         jumps, rates = rates_by_jump(system, place[None], time - span / 2)
         across, counts = jumps @ normal, rates[0] * span
         drift, variance = counts @ across, counts @ across**2
-        if variance > 1e-9:
+        height = start @ normal + offset
+        if variance > 1e-9 and height < _BESIDE * variance / (counts @ np.abs(across)):
             width = np.sqrt(variance)
-            reach = 6 * width + max(-drift, 0.0)
-            reach = min(reach, 10 * variance / drift) if drift > 0 else reach
-            depths = start @ normal + offset + reach * (np.arange(64) + 0.5) / 64
+            # A drift into the wall pushes for good, which the later stages count.
+            reach = min(6 * width, (5 if drift > 0 else 1) * variance / max(abs(drift), 1e-300))
+            depths = height + reach * (np.arange(64) + 0.5) / 64
             mirrored = log_ndtr((drift - depths) / width) - 2 * depths * drift / variance
             chances = ndtr(-(depths + drift) / width) + np.exp(mirrored)
             total += reach * chances.mean() * (counts * np.abs(across)) @ jumps / variance

@@ -97,8 +97,8 @@ def test_switching_at_the_wrong_rate_is_judged():
 
 @quietly
 def test_an_epidemic_that_is_over_is_judged_by_its_final_size():
-    network = FAMILIES["epidemic"].network(Case({"c": 2.5 / 100}, (100, 3)))
-    (p,) = safem.evolve(network, [60])
+    steps = [Reaction("S + I -> 2 I", rate=0.025), Reaction("I -> R", rate=1)]
+    (p,) = safem.evolve(Network(steps, initial={"S": 100, "I": 3}), [60])
     # The chain of jumps gives the chance of each state, from the most susceptible down.
     chances = np.zeros((101, 105))
     chances[100, 3] = 1
