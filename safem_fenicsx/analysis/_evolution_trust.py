@@ -32,7 +32,8 @@ def judged(
     wells = on_root(
         asked.study.comm, lambda: switching_errors(course.system, starts, densities, spans)
     )
-    each = zip(densities, biases + misses, wells, strict=True)
+    # The first errors of the moments and of the extinction have the same cause, so they overlap.
+    each = zip(densities, np.hypot(biases, misses), wells, strict=True)
     trusts = [_own_trust(*figures) for figures in each]
     densities = [_with_trust(p, trust) for p, trust in zip(densities, trusts, strict=True)]
     later = np.flatnonzero([p.time != asked.origin for p in densities])
