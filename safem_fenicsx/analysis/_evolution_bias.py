@@ -17,7 +17,7 @@ from safem_fenicsx.fem._field import Field
 from safem_fenicsx.fem._motion import wall_planes
 from safem_fenicsx.model._system import System
 from safem_fenicsx.results._hills import hills
-from safem_fenicsx.results._moment_rates import model_walls, reflection_rates
+from safem_fenicsx.results._moment_rates import lattice_excess, model_walls, reflection_rates
 from safem_fenicsx.results._moments import weighted_points
 from safem_fenicsx.results._polynomials import Polynomials, project, rates_by_jump
 from safem_fenicsx.sampling._guide import Course
@@ -45,12 +45,14 @@ class _Model:
     """The equation m′ = ``rates`` m + ``source`` for the gaps (n,) in moments about the mean.
 
     ``basis`` (n, n) turns gaps into the coefficients of orthonormal polynomials, whose ``values``
-    (k, n) are given at the points of the ``cloud``.
+    (k, n) are given at the points of the ``cloud``. ``counted`` (n,) is the part of the gaps that
+    closes when the density is read at whole states.
     """
 
     polynomials: Polynomials
     rates: np.ndarray
     source: np.ndarray
+    counted: np.ndarray
     basis: np.ndarray
     values: np.ndarray
     cloud: _Cloud
@@ -93,7 +95,7 @@ class Bias:
     def _factor(self) -> np.ndarray:
         """(k,) the density's relative error at the model's points."""
         assert self.model is not None
-        return self.model.values @ (self.model.basis @ self.gaps)
+        return self.model.values @ (self.model.basis @ (self.gaps - self.model.counted))
 
 
 def carried(bias: Bias, course: Course, time: float, field: Field, alive: float) -> Bias:
@@ -170,12 +172,14 @@ def _model(system: System, time: float, cloud: _Cloud) -> _Model:
     points, weights, field = cloud.points, cloud.weights, cloud.field
     projection = project(system, points, weights, _DEGREES[system.dimension], time)
     f, source = projection.polynomials, projection.dropped
+    counted = np.zeros(len(source))
     if field is not None:
         walls = model_walls(system, field)
         places, whole = reflection_rates(system, field, walls, f, time)
         unmatched = reflection_rates(system, field, walls, f, time, unmatched=True)[1]
         projection = projection.with_walls(places, whole - unmatched)
         source = source - unmatched.sum(axis=(0, 1))
+        counted = lattice_excess(system, field, walls, lambda x: f(x) - projection.means)
 
     centred = projection.centred[:, 1:]
     spreads, axes = np.linalg.eigh((centred.T * weights) @ centred)
@@ -183,7 +187,7 @@ def _model(system: System, time: float, cloud: _Cloud) -> _Model:
     jumps, rates = rates_by_jump(system, points, time)
     moving = f.along(weights @ rates @ jumps)[1:, 1:]
     rates = (basis.T @ basis @ projection.generator[1:, 1:] - moving).T
-    return _Model(f, rates, source[1:], basis, centred @ basis.T, cloud)
+    return _Model(f, rates, source[1:], counted[1:], basis, centred @ basis.T, cloud)
 
 
 def _step(model: _Model, span: float) -> tuple[np.ndarray, np.ndarray]:

@@ -1,5 +1,7 @@
 """How fast the moments of a density change: by the reactions, and by reflection at walls."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from safem_fenicsx.fem._facets import (
@@ -30,7 +32,9 @@ def reaction_rates(system: System, field: Field, polynomials: Polynomials) -> np
     for part in blocks(len(mesh.cells), len(weights) * len(total)):
         points = mesh.points(reference, part).reshape(-1, mesh.dimension)
         masses = (field.at(reference, part) * np.outer(mesh.volumes[part], weights)).ravel()
-        total += _weighed(system, points, masses, polynomials)
+        jumps, rates = rates_by_jump(system, points)
+        for jump, sums in zip(jumps, (rates.T * masses) @ polynomials(points), strict=True):
+            total += sums @ polynomials.diffusion(jump)
     return total
 
 
@@ -75,15 +79,16 @@ def reflection_rates(
     return points.reshape(*shape, dimension), total.reshape(*shape, values.shape[1])
 
 
-def lattice_rates(
-    system: System, field: Field, facets: Facets, polynomials: Polynomials
+def lattice_excess(
+    system: System, field: Field, facets: Facets, terms: Callable[[np.ndarray], np.ndarray]
 ) -> np.ndarray:
-    """(n,) the sum of p L f over whole states, less its integral: Euler and Maclaurin's end terms.
+    """(n,) the sum of p g over whole states, less its integral: Euler and Maclaurin's end terms.
 
-    A state on a wall counts in full, which makes up for much of what reflection adds.
+    ``terms`` gives g (k, n) at points (k, d). A state on a wall counts in full, which makes up for
+    much of what reflection adds.
     """
     mesh, (cells, _) = field.mesh, facets
-    owners, reference, weights = _on_facets(field, facets, polynomials.degree)
+    owners, reference, weights = _on_facets(field, facets, field.degree)
     inward = facet_normals(mesh, *facets)
     areas = np.linalg.norm(inward, axis=1)
     across = np.abs(inward @ system.jumps.T) / areas[:, None]
@@ -93,7 +98,7 @@ def lattice_rates(
 
     def integrals(at: np.ndarray) -> np.ndarray:
         masses = field.in_cells(owners, at) * np.outer(areas * spacings, weights).ravel()
-        return _weighed(system, positions(field, owners, at), masses, polynomials)
+        return masses @ terms(positions(field, owners, at))
 
     on_wall = integrals(reference)
     return on_wall / 2 - (integrals(reference + step) - on_wall) / _NUDGE / 12
@@ -106,13 +111,11 @@ def slow_modes(system: System, field: Field, walls: Facets) -> tuple[Projection,
     return projection.with_walls(points, rates), rates.sum(axis=(0, 1))
 
 
-def _weighed(
-    system: System, points: np.ndarray, masses: np.ndarray, polynomials: Polynomials
-) -> np.ndarray:
-    """(n,) the sum of L f at points (k, d), each times its mass (k,)."""
-    jumps, rates = rates_by_jump(system, points)
-    sums = (rates.T * masses) @ polynomials(points)
-    return sum(row @ polynomials.diffusion(jump) for jump, row in zip(jumps, sums, strict=True))
+def generated(system: System, polynomials: Polynomials, points: np.ndarray) -> np.ndarray:
+    """(k, n) L f at points (k, d)."""
+    (jumps, rates), values = rates_by_jump(system, points), polynomials(points)
+    each = zip(jumps, rates.T, strict=True)
+    return sum(rate[:, None] * (values @ polynomials.diffusion(jump)) for jump, rate in each)
 
 
 def _on_facets(

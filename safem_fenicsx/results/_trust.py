@@ -1,5 +1,7 @@
 """How far the Fokker-Planck density may be from the master equation's distribution."""
 
+import functools
+
 import numpy as np
 
 from safem_fenicsx.fem._field import Field
@@ -9,7 +11,8 @@ from safem_fenicsx.results._diagnostics import Trust
 from safem_fenicsx.results._hills import hills
 from safem_fenicsx.results._moment_rates import (
     POINTS,
-    lattice_rates,
+    generated,
+    lattice_excess,
     model_walls,
     reflection_rates,
     slow_modes,
@@ -93,7 +96,9 @@ def _push(system: System, field: Field) -> float:
         return 0.0
     projection = slow_modes(system, field, boundary_facets(field.mesh))[0]
     made = reflection_rates(system, field, facets, projection.polynomials, unmatched=True)
-    counted = lattice_rates(system, field, facets, projection.polynomials)
+    counted = lattice_excess(
+        system, field, facets, functools.partial(generated, system, projection.polynomials)
+    )
     return projection.shift(made[1].sum(axis=(0, 1)) - counted)
 
 
