@@ -11,7 +11,7 @@ from safem_fenicsx.analysis._exits import FREE, Carved, reached
 from safem_fenicsx.fem._escape import Backward
 from safem_fenicsx.fem._facets import facet_normals
 from safem_fenicsx.fem._field import Field
-from safem_fenicsx.fem._jump_terms import jump_terms
+from safem_fenicsx.fem._jump_terms import jump_terms, lattice_terms
 from safem_fenicsx.fem._motion import gradient
 from safem_fenicsx.meshing._simplices import boundary_facets
 from safem_fenicsx.model._system import System
@@ -25,6 +25,9 @@ def model_terms(
     system: System, carved: Carved, g: Field, z: Backward, source: Field | None = None
 ) -> float:
     """What the master equation adds to the number that pairs g with z. NaN below degree 3."""
+    if source is not None and z.local.degree >= 3 and (carved.owners == FREE).all():
+        if (total := lattice_terms(system, g, z, source)) is not None:
+            return total
     within = jump_terms(system, carved.meshed, g, z, source).real
     return within + _overshoot(system, carved, g, z.local)
 

@@ -17,6 +17,7 @@ from safem_fenicsx.model._extinction import find_traps, trapped
 from safem_fenicsx.model._system import System
 
 _LAYER = 4.5  # molecules from a wall
+_MOST_STATES = 50_000
 _FINE = {1: 200, 2: 24, 3: 9}  # by dimension, a quadrature degree that tells the states apart
 
 
@@ -52,6 +53,26 @@ def jump_terms(
     return complex(total)
 
 
+def lattice_terms(system: System, g: Field, z: Backward, source: Field) -> float | None:
+    """The same as the sum of g (A z - L z) over all states; None if they are too many.
+
+    The mesh's errors then enter only as a product, where high derivatives on a coarse mesh are
+    noisy. No jump may leave the mesh for an exit.
+    """
+    lower, upper = np.ceil(g.mesh.vertices.min(axis=0)), np.floor(g.mesh.vertices.max(axis=0))
+    if not 0 < np.prod(upper - lower + 1) <= _MOST_STATES:
+        return None
+    shape = (upper - lower + 1).astype(int)
+    states = lower + np.indices(shape).reshape(len(shape), -1).T
+    traps = find_traps(system, states, np.zeros(1))
+    if not all(trap.is_face for trap in traps):  # a sink stands in for those
+        return None
+    states = states[(g.locate(states)[0] >= 0) & ~trapped(traps, states)]
+    rates = np.nan_to_num(system.propensities(states), posinf=0.0)
+    defects = np.nan_to_num(rates * _changes(system, z, states)).sum(axis=1) + source(states)
+    return float(g(states) @ defects)
+
+
 def _series(
     system: System, g: Field, local: Field, cells: np.ndarray, reference: np.ndarray
 ) -> np.ndarray:
@@ -75,22 +96,27 @@ def _at_states(
     second = np.array(
         [[s.with_values(part)(states) for part in np.moveaxis(gradient(s), 2, 0)] for s in slopes]
     )
-    jumps, changes, here = system.jumps, [], z.field(states)
+    jumps = system.jumps
     kept = rates * (first @ jumps.T + np.einsum("mi,ijn,mj->nm", jumps, second, jumps) / 2)
     if source is not None:
         # At a wall that absorbs, z is like x log x, whose derivatives no polynomial has.
         sizes = np.abs(kept) + 1e-300
         shares = sizes / sizes.sum(axis=1, keepdims=True) * _near_trap(system, states)[:, None]
         kept -= shares * (kept.sum(axis=1) + source(states))[:, None]
-    for jump in jumps:
-        # ``local`` has the digits, but is shifted by another constant in each basin.
-        plain = z.field(states + jump, np.nan) - here
-        precise = z.local(states + jump) - z.local(states)
-        change = np.where(np.abs(plain - precise) <= 1e-9 * np.abs(here), precise, plain)
-        changes.append(np.where(system.allows(states + jump), change, 0.0))
     on_walls = (np.abs(_heights(system, states)) < 1e-6).sum(axis=1)  # half of their volume is cut
     masses = g(states) * 2.0**on_walls * system.allows(states)
-    return np.nan_to_num(rates * np.transpose(changes) - kept) * masses[:, None]
+    return np.nan_to_num(rates * _changes(system, z, states) - kept) * masses[:, None]
+
+
+def _changes(system: System, z: Backward, states: np.ndarray) -> np.ndarray:
+    """(n, m) what each jump adds to z: nothing through a wall, and NaN off the mesh."""
+    changes, here, local = [], z.field(states), z.local(states)
+    for jump in system.jumps:
+        # ``local`` has the digits, but is shifted by another constant in each basin.
+        plain, precise = z.field(states + jump, np.nan) - here, z.local(states + jump) - local
+        change = np.where(np.abs(plain - precise) <= 1e-9 * np.abs(here), precise, plain)
+        changes.append(np.where(system.allows(states + jump), change, 0.0))
+    return np.transpose(changes)
 
 
 def _near_trap(system: System, states: np.ndarray) -> np.ndarray:

@@ -145,6 +145,14 @@ def test_a_rate_warns_from_a_tenth():
     assert 0.1 < true < 0.25 and p.diagnostics.model_error == pytest.approx(true, rel=0.3)
 
 
+def test_a_coarse_mesh_does_not_blur_the_model_error_of_a_rate():
+    family = FAMILIES["endemic"]
+    case = family.case(3)
+    p = safem.quasi_stationary(family.network(case))
+    true = math.log(family.reference(case)[1] / p.extinction_rate)
+    assert p.diagnostics.model_error == pytest.approx(true, rel=0.3)
+
+
 def test_the_spectrum_finds_the_mode_of_a_well_that_has_just_vanished():
     values = {"n": 300, "b": 0.1, "K": 194}
     family = FAMILIES["hill_switch"]
