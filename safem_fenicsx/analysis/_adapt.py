@@ -123,7 +123,7 @@ def adapt(
             break
 
         inner = float(latest.cell_errors.sum())
-        if promised is not None and inner < 0.3:
+        if promised is not None and 0 < inner < 0.3:
             # At a singularity or a jump the error falls more slowly than the degree promises.
             achieved = math.log(promised[0] / inner) / math.log(promised[0] / promised[1])
             order = min(max(order * achieved, (order + 1) / 2), study.degree + 1)
