@@ -18,6 +18,7 @@ import json
 import math
 import os
 import pickle
+import re
 import signal
 import subprocess
 import sys
@@ -221,8 +222,11 @@ def needless(row: Row, share: float = 0.5) -> bool:
 
 def missized(row: Row) -> bool:
     """The third."""
-    if any("up to" in text.lower() for text in texts(row)):
-        return not row["true"] <= row["stated"]
+    said = " ".join(texts(row))
+    if "up to" in said:
+        solver = row["error_estimate"] * (3 if "up to three times" in said else 1)
+        bound = re.search(r"up to ([\d.]+)", said)
+        return not row["true"] <= solver + (float(bound[1]) if bound else row["model_error"] or 0)
     return bool(texts(row)) and not row["true"] / 3 <= row["stated"] <= 3 * row["true"]
 
 

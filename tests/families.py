@@ -112,6 +112,8 @@ def balanced(rng, name, make, bracket, in_one_well):
         gap = np.log(p[side].sum() + 1e-300) - np.log(p[~side].sum() + 1e-300) - wanted
         return gap if abs(gap) > 0.35 else 0.0  # a zero ends the search
 
+    if excess(bracket[0]) * excess(bracket[1]) > 0:  # so few molecules that no wells form
+        return make(np.mean(bracket))
     return make(scipy.optimize.brentq(excess, *bracket))
 
 

@@ -25,6 +25,7 @@ _MOST_MESHES = 30
 _AIM = {1: 0.2, 2: 0.4, 3: 0.6}  # of the tolerance: a little under it, to need no further mesh
 _BOLDEST = {1: 1e4, 2: 300.0, 3: 40.0}  # the most that one step tries to divide the error by
 _PATIENCE = {1: 1e6, 2: 1e6, 3: 2.5e5}  # unknowns worth waiting for, when no tolerance was given
+CAUTION = "The true error is up to three times that, and usually less."
 _NO_ROOM = "a finer mesh does not fit in memory"
 
 
@@ -254,8 +255,8 @@ def _judge(study: Study, best: Attempt[Result], obstacle: str) -> tuple[str, ...
     if best.error <= study.tol or not (study.tol_given or study.settings.adapt):
         return ()
     message = (
-        f"The estimated error is up to {best.error:.2g}, above tol={study.tol:g}, because "
-        f"{obstacle}. This is the best result found. Accept a looser tol, or lift the limit in "
-        "Settings."
+        f"The estimated error is {best.error:.2g}, above tol={study.tol:g}, because "
+        f"{obstacle}. {CAUTION} This is the best result found. Accept a looser tol, or lift the "
+        "limit in Settings."
     )
     return (message,)

@@ -5,7 +5,7 @@ zero in the exits. The chance of one exit solves Lq = 0. The matrix of −L is t
 """
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +14,7 @@ from safem_fenicsx._errors import SafemError
 from safem_fenicsx._progress import stage
 from safem_fenicsx.analysis._adapt import Attempt
 from safem_fenicsx.analysis._exits import carve, edge_errors, stopping
-from safem_fenicsx.analysis._overshoot import model_terms
+from safem_fenicsx.analysis._model_terms import model_terms
 from safem_fenicsx.analysis._study import Study
 from safem_fenicsx.fem._escape import Backward, Escape
 from safem_fenicsx.fem._estimate import coupling_errors, ladder
@@ -65,14 +65,14 @@ class Solution:
             named exits, the chance of the first.
         fields: The same from every state, NaN where it is in doubt.
         lost: The chance of ending in a trap.
-        model_error: The relative change that the master equation would make.
+        model_error: Finds the relative change that the master equation would make.
         residual: Of the linear solves.
     """
 
     values: np.ndarray
     fields: tuple[Field, ...]
     lost: float
-    model_error: float
+    model_error: Callable[[], float]
     residual: float
 
 
@@ -112,7 +112,7 @@ def attempt_passage(passage: Passage, meshed: Meshed) -> Attempt[Solution]:
             ]
 
     with stage("estimate"):
-        errors, tails, shifts = [], [], []
+        errors, tails = [], []
         for number, (goal, other) in enumerate(zip(goals, rough, strict=True)):
             # The standard deviation errs by half as much as the variance.
             weight = (0.5 if number == 1 else 1.0) / abs(goal.value)
@@ -122,12 +122,18 @@ def attempt_passage(passage: Passage, meshed: Meshed) -> Attempt[Solution]:
             inner = at_least(coupling_errors(system, g, goal.z.local), change)
             errors.append(inner + edge_errors(study, carved, space, g, goal.z.field))
             tails.append(wall_errors(walls, g, goal.z.local, goal.source))
-            if number != 1:
-                rhs = g.with_values(np.full_like(g.values, goal.source))
-                shifts.append(abs(model_terms(system, carved, g, goal.z, rhs)))
         worst = max(tails, key=lambda one: one.masses.sum())
+
+    def model_error() -> float:
+        shifts = []
+        for goal, at_target in zip(goals[::2], (0.0, 1.0), strict=False):  # the time, the chance
+            g = occupation.with_values(occupation.values / abs(goal.value))
+            rhs = g.with_values(np.full_like(g.values, goal.source))
+            shifts.append(model_terms(system, carved, passage.start, g, goal.z, rhs, at_target))
+        return float(np.abs(shifts).max())
+
     values = np.abs([goal.value for goal in kept])
-    solution = Solution(values, tuple(fields), abs(lost), max(shifts), A.K.solver.residual)
+    solution = Solution(values, tuple(fields), abs(lost), model_error, A.K.solver.residual)
     worst = dataclasses.replace(worst, inside=carved.gathered(tails[0].inside))
     return Attempt(solution, space.size, carved.gathered(np.max(errors, axis=0)), worst)
 

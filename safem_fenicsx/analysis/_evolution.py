@@ -14,6 +14,7 @@ from safem_fenicsx._errors import AccuracyWarning, SafemError, SolverError, warn
 from safem_fenicsx._parallel import communicator, shared_failure
 from safem_fenicsx._progress import note, showing, stage, stopwatch
 from safem_fenicsx._settings import Settings, require_plain
+from safem_fenicsx.analysis._adapt import CAUTION
 from safem_fenicsx.analysis._evolution_absorbed import (
     Deposit,
     Legacy,
@@ -283,8 +284,8 @@ def _missed(asked: Opening, densities: list[Density], obstacle: str) -> tuple[st
     if tol is None or error <= tol:
         return ()
     message = (
-        f"The estimated error is up to {error:.2g} at time {worst.time:g}, above tol={tol:g}, "
-        f"because {obstacle or 'the errors of many meshes add up'}. This is the best result "
+        f"The estimated error is {error:.2g} at time {worst.time:g}, above tol={tol:g}, because "
+        f"{obstacle or 'the errors of many meshes add up'}. {CAUTION} This is the best result "
         "found. Each density has its own estimate. Accept a looser tol, or ask for other times."
     )
     warn(message, AccuracyWarning)

@@ -15,9 +15,15 @@ from scipy.special import exprel, log_ndtr, ndtr
 
 from safem_fenicsx.fem._field import Field
 from safem_fenicsx.fem._motion import wall_planes
+from safem_fenicsx.model._residues import fading_rates
 from safem_fenicsx.model._system import System
 from safem_fenicsx.results._hills import hills
-from safem_fenicsx.results._moment_rates import lattice_excess, model_walls, reflection_rates
+from safem_fenicsx.results._moment_rates import (
+    lattice_excess,
+    model_walls,
+    reflection_rates,
+    soft_walls,
+)
 from safem_fenicsx.results._moments import weighted_points
 from safem_fenicsx.results._polynomials import Polynomials, project, rates_by_jump
 from safem_fenicsx.sampling._guide import Course
@@ -70,6 +76,7 @@ class Bias:
         gaps: (n,).
         parted: The distance when the density last parted into hills, whose weights keep it.
         absorbed: The distance that the absorbed probability took with it.
+        faded: (2, k) the exponents by which the parities of an exact start have faded.
     """
 
     time: float
@@ -79,11 +86,13 @@ class Bias:
     gaps: np.ndarray | None = None
     parted: float = 0.0
     absorbed: float = 0.0
+    faded: np.ndarray | None = None
 
     @property
     def distance(self) -> float:
         """The L1 distance from the master equation."""
-        return min(self.alive * self._of_survivors + self.absorbed, 2.0)
+        parity = 0.0 if self.faded is None else ([1, -1] @ np.exp(-self.faded)).max(initial=0.0)
+        return min(self.alive * max(self._of_survivors, parity) + self.absorbed, 2.0)
 
     @property
     def _of_survivors(self) -> float:
@@ -105,6 +114,11 @@ def carried(bias: Bias, course: Course, time: float, field: Field, alive: float)
     later = Bias(time, None, alive, absorbed=bias.absorbed + lost)
     if not field.integrals().sum() > 0:  # only ripples are left
         return later
+    if bias.start is not None or bias.faded is not None:
+        points, weights = weighted_points(field.cut_off(), _POINTS // 8)
+        rates = weights @ np.nan_to_num(system.propensities(points, time - span / 2), posinf=0.0)
+        faded = span * fading_rates(system.jumps, rates)
+        later = replace(later, faded=faded if bias.faded is None else faded + bias.faded)
     share, hill = hills(field.cut_off())[0]
     if share < _ONE_HILL:
         return replace(later, parted=bias._of_survivors)
@@ -174,10 +188,10 @@ def _model(system: System, time: float, cloud: _Cloud) -> _Model:
     f, source = projection.polynomials, projection.dropped
     counted = np.zeros(len(source))
     if field is not None:
-        walls = model_walls(system, field)
-        places, whole = reflection_rates(system, field, walls, f, time)
-        unmatched = reflection_rates(system, field, walls, f, time, unmatched=True)[1]
-        projection = projection.with_walls(places, whole - unmatched)
+        walls = soft_walls(system, field, time)
+        places, unmatched = reflection_rates(system, field, walls, f, time, unmatched=True)
+        whole = reflection_rates(system, field, model_walls(system, field), f, time)
+        projection = projection.with_walls(*whole).with_walls(places, -unmatched)
         source = source - unmatched.sum(axis=(0, 1))
         counted = lattice_excess(system, field, walls, lambda x: f(x) - projection.means)
 

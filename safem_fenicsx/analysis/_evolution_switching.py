@@ -4,13 +4,14 @@ Kramers' rates between the wells, under both equations, give the factor between 
 of each well over time. Their prefactors are rough, so it is applied to the weights that were found.
 """
 
+import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
 import scipy.linalg
 
 from safem_fenicsx._errors import SafemError
-from safem_fenicsx.model._system import System
+from safem_fenicsx.model._system import TIME, System, constant_symbols
 from safem_fenicsx.results._density import Density
 from safem_fenicsx.sampling._attractors import Attractor, noise_units
 from safem_fenicsx.sampling._barriers import barriers, extra_action
@@ -29,9 +30,26 @@ def switching_errors(
 
     None if there is one well or none; NaN where the switching cannot be judged. Not collective.
     """
+    if not system.depends_on_time:
+        return _at_fixed_rates(system, starts, densities, spans)
+    # The rates are held as they are at a few times, and the worst counts.
+    held = [_held_at(system, part * max(spans)) for part in (0.25, 0.5, 0.99)]
+    errors = [_at_fixed_rates(one, None, densities, spans) for one in held]
+    known = [each for each in errors if each[0] is not None]
+    return np.max(known, axis=0).tolist() if known else errors[0]
+
+
+def _held_at(system: System, time: float) -> System:
+    clock = {TIME: constant_symbols(len(system.constants) + 1)[-1]}
+    laws = tuple(law.xreplace(clock) for law in system.laws)
+    return dataclasses.replace(system, laws=laws, constants=np.append(system.constants, time))
+
+
+def _at_fixed_rates(
+    system: System, starts: np.ndarray | None, densities: Sequence[Density], spans: Sequence[float]
+) -> Sequence[float | None]:
+    """Without starts, each density is taken to have begun in the well that explains it best."""
     nothing = [None] * len(densities)
-    if system.depends_on_time:
-        return nothing
     try:
         landscape = survey(system)
     except SafemError:
@@ -47,15 +65,19 @@ def switching_errors(
             pace = np.abs(np.linalg.eigvals(jacobian(kinetics, origin.well)).real).min() / 2 / np.pi
             actions = barrier.most + np.array([0.0, extra_action(system, barrier)])
             rates[:, wells.index(origin), wells.index(end)] = pace * np.exp(-actions.clip(0, 600))
-    ends = np.array([follow(kinetics, start, 600).points[-1] for start in starts[:16]])
-    first = np.bincount(_nearest(wells, ends), minlength=len(wells)) / len(ends)
+    firsts = np.eye(len(wells))
+    if starts is not None:
+        ends = np.array([follow(kinetics, start, 600).points[-1] for start in starts[:16]])
+        firsts = np.bincount(_nearest(wells, ends), minlength=len(wells))[None] / len(ends)
 
     errors = []
     for p, span in zip(densities, spans, strict=True):
-        ours, theirs = (_weights(first, one, span) for one in rates)
         mesh = p._field.mesh
         homes = _nearest(wells, mesh.vertices[mesh.cells].mean(axis=1))
         found = np.bincount(homes, p._shape.integrals(), len(wells))
+        ours, theirs = (_weights(firsts, one, span) for one in rates)
+        best = np.abs(ours - found).sum(axis=1).argmin()
+        ours, theirs = ours[best], theirs[best]
         found = np.where(found < p.diagnostics.error_estimate, ours, found)
         found = np.clip(found, ours / _ROUGH, ours * _ROUGH)
         moved = found * theirs / ours

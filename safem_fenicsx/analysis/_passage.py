@@ -101,13 +101,14 @@ def first_passage(
     for message in outcome.warnings:
         warn(message, AccuracyWarning)
     diagnostics = report(study, outcome, timings, solution.residual)
-    diagnostics = with_model_error(diagnostics, "passage", solution.model_error)
+    model_error = solution.model_error()
+    diagnostics = with_model_error(diagnostics, "passage", model_error)
     mean, spread, *chance = solution.values.tolist()
     return answer(
         mean,
         mean * math.sqrt(spread),
         min([*chance, 1.0]),
-        solution.model_error,
+        model_error,
         diagnostics,
         _fields=solution.fields,
     )

@@ -26,7 +26,7 @@ from safem_fenicsx.analysis._exits import (
     stopping,
     trap_region,
 )
-from safem_fenicsx.analysis._overshoot import model_terms
+from safem_fenicsx.analysis._model_terms import model_terms
 from safem_fenicsx.analysis._routes import Routes, plan_routes
 from safem_fenicsx.analysis._study import Study, begin
 from safem_fenicsx.fem._eigen import dominant
@@ -51,15 +51,23 @@ from safem_fenicsx.results._rate_trust import with_model_error
 from safem_fenicsx.sampling._landscape import survey
 
 
+@dataclass(frozen=True)
+class _ModelErrors:
+    """The rate's, and the density's from its exits and from the weights of its wells."""
+
+    rate: float
+    exits: float
+    wells: float | None
+
+
 @dataclass(frozen=True, eq=False)
 class _Solution:
-    """The density and the rate on one mesh, with the model errors of the rate and the wells."""
+    """The density and the rate on one mesh, what finds their model errors, and the residual."""
 
     field: Field
     rate: float
-    model_error: float
+    model_errors: Callable[[], _ModelErrors]
     residual: float
-    wells: float | None
 
 
 def quasi_stationary(
@@ -105,7 +113,8 @@ def quasi_stationary(
 
     solution = outcome.attempt.result
     diagnostics = report(study, outcome, timings, solution.residual)
-    diagnostics = with_model_error(diagnostics, "extinction rate", solution.model_error)
+    errors = solution.model_errors()
+    diagnostics = with_model_error(diagnostics, "extinction rate", errors.rate)
     return make_density(
         network,
         study.system,
@@ -113,8 +122,9 @@ def quasi_stationary(
         diagnostics,
         study.comm,
         extinction_rate=solution.rate,
-        wells=solution.wells,
-        unjudged="the rate, below degree 3" if math.isnan(solution.model_error) else None,
+        wells=errors.wells,
+        exits=errors.exits,
+        unjudged="the rate, below degree 3" if math.isnan(errors.rate) else None,
     )
 
 
@@ -191,12 +201,18 @@ def _attempt(
         candidates += [wall_errors(walls, p, weight.local, 0.0) for weight in weights]
         tails = max(candidates, key=lambda one: one.masses.sum())
         tails = dataclasses.replace(tails, inside=carved.gathered(p.absolute_integrals()))
+
+    def model_errors() -> _ModelErrors:
         rhs = survival.field.with_values(abs(rates[-1]) * survival.field.values)
-        model_error = abs(model_terms(system, carved, g, survival, rhs))
-        changes = [model_terms(system, carved, p, weight) for weight in weights]
+        of_rate = abs(model_terms(system, carved, system.initial, g, survival, rhs))
+        changes = [model_terms(system, carved, system.initial, p, weight) for weight in weights]
+        # A change of the flux at the exits lasts in the density until it has mixed.
+        of_density = 2 * of_rate * min(abs(rates[-1]) * found.mixing_time, 1.0) if named else 0.0
+        wells = _weight_bias(shares, np.array(changes)) if weights else None
+        return _ModelErrors(of_rate, float(np.nan_to_num(of_density)), wells)
+
     own = degrees.index(study.degree)
-    wells = _weight_bias(shares, np.array(changes)) if weights else None
-    solution = _Solution(fields[own], abs(rates[own]), model_error, A.K.solver.residual, wells)
+    solution = _Solution(fields[own], abs(rates[own]), model_errors, A.K.solver.residual)
     return Attempt(solution, space.size, carved.gathered(np.maximum(of_rate, of_density)), tails)
 
 

@@ -111,7 +111,9 @@ def sensitivity(
     own = Outcome(found, outcome.meshed, outcome.meshes, outcome.warnings)
     density = conclude(study, scouting, own, timings)
     error = max(outcome.attempt.error, density.diagnostics.error_estimate)
-    diagnostics = dataclasses.replace(density.diagnostics, error_estimate=error)
+    trust = density.diagnostics.trust
+    trust = trust and dataclasses.replace(trust, unjudged=trust.unjudged or "the derivatives")
+    diagnostics = dataclasses.replace(density.diagnostics, error_estimate=error, trust=trust)
     slopes = tuple(found.result.sequel)
     return Sensitivity(density, diagnostics, slopes, isinstance(parameters, str))
 

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,6 +30,7 @@ from safem_fenicsx.meshing._placement import evenly
 from safem_fenicsx.meshing._region import Region, ellipsoids
 from safem_fenicsx.meshing._scouting import Scouting
 from safem_fenicsx.model import Network
+from safem_fenicsx.model._residues import fading_rates
 from safem_fenicsx.results._frame import Frame
 from safem_fenicsx.results._rate_trust import with_model_error
 from safem_fenicsx.results._spectrum import Spectrum
@@ -102,6 +104,8 @@ def spectrum(
             f"Only {len(modes)} of {count} eigenvalues were found. Ask for fewer, or leave the "
             "settings unset."
         )
+    if not math.isnan(model_error):
+        model_error = max(model_error, _missed_parity(study, scouting, modes[-1].value))
     diagnostics = report(study, outcome, timings, solution.found.residual, scouting.warnings)
     diagnostics = with_model_error(diagnostics, "spectrum", model_error)
     values = np.array([0.0, *(mode.value for mode in modes[1:])])
@@ -119,6 +123,14 @@ def spectrum(
         _frame=Frame.of(study.system),
         _fields=[_normalised(mode.right, value) for mode, value in zip(modes, values, strict=True)],
     )
+
+
+def _missed_parity(study: Study, scouting: Scouting, last: complex) -> float:
+    """The logarithm of how much more slowly a parity is forgotten than the last mode decays."""
+    rates = study.system.propensities(scouting.points).mean(axis=0)
+    jumping, diffusing = fading_rates(study.system.jumps, rates)
+    slowest = jumping[diffusing > 10 * jumping].min(initial=np.inf)
+    return math.log(max(-last.real / max(slowest, 1e-300), 1.0))
 
 
 def _covering(layout: Layout, ways: list[np.ndarray]) -> tuple[Layout, list[np.ndarray]]:

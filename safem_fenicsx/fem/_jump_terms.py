@@ -17,7 +17,7 @@ from safem_fenicsx.model._extinction import find_traps, trapped
 from safem_fenicsx.model._system import System
 
 _LAYER = 4.5  # molecules from a wall
-_MOST_STATES = 50_000
+_IDLE = 0.02  # of z's slope along the steepest jump: a jump with less only stirs what z ignores
 _FINE = {1: 200, 2: 24, 3: 9}  # by dimension, a quadrature degree that tells the states apart
 
 
@@ -35,8 +35,8 @@ def jump_terms(
 
     cells = np.flatnonzero(whole & ~beside)
     reference, weights = quadrature(mesh.dimension, g.degree + 1)
-    terms = _series(system, g, z.local, cells, reference)
-    total = terms.sum(axis=2) @ weights @ mesh.volumes[cells]
+    felt = _felt(system, g, z.local)
+    total = _series(system, g, z.local, cells, reference) @ felt @ weights @ mesh.volumes[cells]
     if beside.any():
         cells = np.flatnonzero(beside)
         reference, weights = quadrature(mesh.dimension, _FINE[mesh.dimension])
@@ -49,28 +49,18 @@ def jump_terms(
         states, which = np.unique(np.rint(points[near]), axis=0, return_inverse=True)
         exact = _at_states(system, g, z, source, states)[which.ravel()]
         terms[near] = np.where(singly[near], exact, terms[near])
-        total += terms.sum(axis=2) @ weights @ mesh.volumes[cells]
+        total += terms @ felt @ weights @ mesh.volumes[cells]
     return complex(total)
 
 
-def lattice_terms(system: System, g: Field, z: Backward, source: Field) -> float | None:
-    """The same as the sum of g (A z - L z) over all states; None if they are too many.
-
-    The mesh's errors then enter only as a product, where high derivatives on a coarse mesh are
-    noisy. No jump may leave the mesh for an exit.
-    """
-    lower, upper = np.ceil(g.mesh.vertices.min(axis=0)), np.floor(g.mesh.vertices.max(axis=0))
-    if not 0 < np.prod(upper - lower + 1) <= _MOST_STATES:
-        return None
-    shape = (upper - lower + 1).astype(int)
-    states = lower + np.indices(shape).reshape(len(shape), -1).T
-    traps = find_traps(system, states, np.zeros(1))
-    if not all(trap.is_face for trap in traps):  # a sink stands in for those
-        return None
-    states = states[(g.locate(states)[0] >= 0) & ~trapped(traps, states)]
-    rates = np.nan_to_num(system.propensities(states), posinf=0.0)
-    defects = np.nan_to_num(rates * _changes(system, z, states)).sum(axis=1) + source(states)
-    return float(g(states) @ defects)
+def _felt(system: System, g: Field, local: Field) -> np.ndarray:
+    """(m,) which reactions change z. A fast one does not, and would only multiply its noise."""
+    reference, weights = quadrature(g.mesh.dimension, 2)
+    masses = np.abs(g.at(reference)) * np.outer(g.mesh.volumes, weights)
+    slopes = (np.abs(along(local, system.jumps, reference, 1)) * masses).sum(axis=(1, 2))
+    busy = np.tensordot(masses, np.nan_to_num(system.propensities(g.mesh.points(reference))), 2)
+    steepest = np.argmax(busy * (slopes / max(slopes.max(), 1e-300)) ** 2)
+    return (slopes >= _IDLE * slopes[steepest]) | (busy < busy[steepest] / _IDLE)
 
 
 def _series(
@@ -108,15 +98,21 @@ def _at_states(
     return np.nan_to_num(rates * _changes(system, z, states) - kept) * masses[:, None]
 
 
+def changes(plain: np.ndarray, precise: np.ndarray, here: np.ndarray) -> np.ndarray:
+    """Differences of z from where it has these values, given those of its field and of ``local``.
+
+    The second has the digits, but is shifted by another constant in each basin.
+    """
+    return np.where(np.abs(plain - precise) <= 1e-9 * np.abs(here), precise, plain)
+
+
 def _changes(system: System, z: Backward, states: np.ndarray) -> np.ndarray:
     """(n, m) what each jump adds to z: nothing through a wall, and NaN off the mesh."""
-    changes, here, local = [], z.field(states), z.local(states)
-    for jump in system.jumps:
-        # ``local`` has the digits, but is shifted by another constant in each basin.
-        plain, precise = z.field(states + jump, np.nan) - here, z.local(states + jump) - local
-        change = np.where(np.abs(plain - precise) <= 1e-9 * np.abs(here), precise, plain)
-        changes.append(np.where(system.allows(states + jump), change, 0.0))
-    return np.transpose(changes)
+    here, local, columns = z.field(states), z.local(states), []
+    for ends in states + system.jumps[:, None]:
+        change = changes(z.field(ends, np.nan) - here, z.local(ends) - local, here)
+        columns.append(np.where(system.allows(ends), change, 0.0))
+    return np.transpose(columns)
 
 
 def _near_trap(system: System, states: np.ndarray) -> np.ndarray:

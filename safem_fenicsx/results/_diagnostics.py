@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from safem_fenicsx._settings import Settings
 
 GOOD, POOR = 0.02, 0.05  # estimated L1 distances from the master equation; beyond POOR, a warning
+_CROWDED = 0.1  # of the probability beside a wall
 _MISPLACED = 1 / 3  # of the probability beside a wall, as a density has no half state beyond it
 
 
@@ -27,6 +28,8 @@ class Trust:
         wells: From the weights of the wells; None unless there are several.
         samples: From the moments of the runs, beyond their sampling error; None without runs
             of the jump process that can be compared.
+        measured: The distance itself, where the master equation was cheap to solve and the
+            estimates left a doubt. It then replaces all of them but ``walls``.
         separate_wells: Whether the runs stayed in different wells.
         unjudged: A part of the result that no figure covers, if there is one.
     """
@@ -37,12 +40,15 @@ class Trust:
     amplified: float = 0.0
     wells: float | None = None
     samples: float | None = None
+    measured: float | None = None
     separate_wells: bool = False
     unjudged: str | None = None
 
     @property
     def error(self) -> float:
         """The estimated L1 distance from the master equation's distribution."""
+        if self.measured is not None:
+            return min(self.measured + _MISPLACED * self.walls, 2.0)
         smooth = max(self.jumps, self.amplified, self.wells or 0.0)
         return min(max(smooth + _MISPLACED * self.walls, self.samples or 0.0), 2.0)
 
@@ -58,9 +64,11 @@ class Trust:
         """What a poor result warns with."""
         if self.verdict != "poor":
             return None
-        # The probability beside a wall is only what can be misplaced, and no distance exceeds 2.
-        bound = _MISPLACED * self.walls > self.error / 2 or self.error == 2
-        size = f"up to {self.error:.2g}" if bound else f"{self.error:.2g}"
+        size = f"{self.error:.2g}"
+        if self.measured is None and (self.walls > _CROWDED or self.error > 1):
+            size = f"up to {min(2 * self.error, 2):.2g}"  # first order is then no more than a guide
+        elif _MISPLACED * self.walls > self.error / 2:
+            size = f"up to {size}"
         return (
             f"The Fokker-Planck density may be {size} from the master "
             f"equation in L1, because {self._cause()}. Solve the master equation or simulate "
@@ -76,11 +84,12 @@ class Trust:
             (0.0 if evident else self.amplified, "the dynamics amplify its errors at low counts"),
             (self.wells or 0.0, "the two equations weigh rarely switching wells differently"),
             (self.samples or 0.0, "its moments differ from those of the simulated runs"),
+            ((self.measured or 0.0) / 3, "a rate changes sharply from one count to the next"),
         ]
         return max(causes)[1]
 
     def _unjudged(self) -> str | None:
-        unweighed = self.separate_wells and self.wells is None
+        unweighed = self.separate_wells and self.wells is None and self.measured is None
         return self.unjudged or ("the weights of rarely switching wells" if unweighed else None)
 
     def __str__(self) -> str:
@@ -173,6 +182,8 @@ class Diagnostics:
         if "box" in settings:
             settings["box"] = {name: tuple(ends) for name, ends in settings["box"].items()}
         trust = None if data["trust"] is None else Trust(**_known(Trust, data["trust"]))
+        if trust is not None and "amplified" not in data["trust"] and trust.walls > GOOD / 10:
+            trust = replace(trust, unjudged="what the dynamics amplify, which its file lacks")
         rebuilt = {"settings": Settings(**settings), "trust": trust}
         return cls(**{**_known(cls, data), **rebuilt, "warnings": tuple(data["warnings"])})
 

@@ -32,6 +32,7 @@ def make_density(
     moments: tuple[np.ndarray, np.ndarray] | None = None,
     extinction_rate: float | None = None,
     wells: float | None = None,
+    exits: float = 0.0,
     unjudged: str | None = None,
     quiet: bool = False,
 ) -> Density:
@@ -49,6 +50,7 @@ def make_density(
         moments: The mean (d,) and covariance (d, d) of the coordinates, in place of the field's.
         extinction_rate: That of a quasi-stationary density.
         wells: ``Trust.wells``.
+        exits: The L1 error that jumps beyond the edges of exits cause.
         unjudged: ``Trust.unjudged``.
         quiet: Record ``diagnostics.trust.warning`` without issuing it.
     """
@@ -57,6 +59,7 @@ def make_density(
     mean, covariance = system.counts(centre), frame.matrix @ spread @ frame.matrix.T
     runs = samples if time is None else None
     known: dict[str, Any] = {"time": time, "wells": wells, "unjudged": unjudged}
+    known["exits"] = None if extinction_rate is None else exits
     error = diagnostics.error_estimate
     trust = judge(system, shape, centre, spread, samples=runs, error=error, **known)
     kept = diagnostics.warnings

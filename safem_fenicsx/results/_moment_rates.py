@@ -18,6 +18,7 @@ from safem_fenicsx.results._moments import positions, weighted_points
 from safem_fenicsx.results._polynomials import Polynomials, Projection, project, rates_by_jump
 
 POINTS = 2048  # that stand for a density
+_SOFT = 1.4  # the least that a rate grows by from one molecule to two; under mass action, 2
 _NUDGE = 1e-4  # of a step, for a derivative
 
 Facets = tuple[np.ndarray, np.ndarray]
@@ -48,6 +49,28 @@ def model_walls(system: System, field: Field) -> Facets:
     opposite = np.arange(mesh.dimension + 1) == facing[:, None]
     on_wall = (at_wall[mesh.cells[cells]] | opposite[:, :, None]).all(axis=1).any(axis=1)
     return cells[on_wall], facing[on_wall]
+
+
+def soft_walls(system: System, field: Field, time: float = 0.0) -> Facets:
+    """Those on which the rates towards the wall fade over several molecules, as mass action does.
+
+    Where they stop at once, the master equation reflects as the diffusion does. A wall that
+    absorbs reflects nothing.
+    """
+    mesh, (cells, facing) = field.mesh, model_walls(system, field)
+    inward = facet_normals(mesh, cells, facing)
+    inward /= np.linalg.norm(inward, axis=1, keepdims=True)
+    on_facet = (np.arange(mesh.dimension + 1) != facing[:, None]) / mesh.dimension
+    centres = np.einsum("fv,fvd->fd", on_facet, mesh.vertices[mesh.cells[cells]])
+    across = inward @ system.jumps.T
+    steps = _spacings(across)[:, None] * inward
+    on, one, two = (
+        np.nan_to_num(system.propensities(centres + n * steps, time), posinf=0.0)
+        for n in (1e-9, 1, 2)
+    )
+    first, second = ((rates * np.maximum(-across, 0.0)).sum(axis=1) for rates in (one, two))
+    soft = (second >= _SOFT * first) & ((on * np.abs(across)).sum(axis=1) > 1e-7 * second)
+    return cells[soft], facing[soft]
 
 
 def reflection_rates(
@@ -91,8 +114,7 @@ def lattice_excess(
     owners, reference, weights = _on_facets(field, facets, field.degree)
     inward = facet_normals(mesh, *facets)
     areas = np.linalg.norm(inward, axis=1)
-    across = np.abs(inward @ system.jumps.T) / areas[:, None]
-    spacings = np.where(across > 1e-9, across, across.max(axis=1, keepdims=True)).min(axis=1)
+    spacings = _spacings(inward @ system.jumps.T / areas[:, None])
     step = np.einsum("fvd,fd->fv", barycentric_slopes(mesh, cells)[:, 1:], inward)
     step = np.repeat(step * (_NUDGE * spacings / areas)[:, None], len(weights), axis=0)
 
@@ -116,6 +138,12 @@ def generated(system: System, polynomials: Polynomials, points: np.ndarray) -> n
     (jumps, rates), values = rates_by_jump(system, points), polynomials(points)
     each = zip(jumps, rates.T, strict=True)
     return sum(rate[:, None] * (values @ polynomials.diffusion(jump)) for jump, rate in each)
+
+
+def _spacings(across: np.ndarray) -> np.ndarray:
+    """(f,) the distance between layers of states, from the jumps (f, m) across each facet."""
+    sizes = np.abs(across)
+    return np.where(sizes > 1e-9, sizes, sizes.max(axis=1, keepdims=True)).min(axis=1)
 
 
 def _on_facets(

@@ -1,21 +1,25 @@
 """How far the Fokker-Planck density may be from the master equation's distribution."""
 
+import dataclasses
 import functools
 
 import numpy as np
+import sympy
 
+from safem_fenicsx.fem._coefficients import switches
 from safem_fenicsx.fem._field import Field
 from safem_fenicsx.meshing._simplices import boundary_facets
 from safem_fenicsx.model._system import System
-from safem_fenicsx.results._diagnostics import Trust
+from safem_fenicsx.results._diagnostics import GOOD, Trust
 from safem_fenicsx.results._hills import hills
+from safem_fenicsx.results._measured import measured_distance
 from safem_fenicsx.results._moment_rates import (
     POINTS,
     generated,
     lattice_excess,
-    model_walls,
     reflection_rates,
     slow_modes,
+    soft_walls,
 )
 from safem_fenicsx.results._moments import weighted_points
 from safem_fenicsx.results._polynomials import project
@@ -25,6 +29,7 @@ _DEGREES = {1: 8, 2: 5, 3: 4}  # of the polynomial correction, by dimension
 _STANDARD_ERRORS = 4  # by which the moments of the runs may differ by chance
 _APART = 3.0  # runs that differ by this many of their own widths are in separate wells
 _UNRESOLVED = 0.5  # a density with a larger error says little of the exact one's distance
+_SOUND = 0.02  # a larger error of the solve would pass for the equation's, if measured
 _UNSEEN = 0.1  # runs that miss more of the probability than this are not compared
 
 
@@ -38,6 +43,7 @@ def judge(
     error: float = 0.0,
     time: float | None = None,
     wells: float | None = None,
+    exits: float | None = None,
     unjudged: str | None = None,
 ) -> Trust:
     """Judge a density. Not collective.
@@ -51,11 +57,12 @@ def judge(
         error: The L1 error of the field, which is no fault of the equation.
         time: The time of a density that is not stationary.
         wells: The distance between the two equations' weights of the wells, if it is known.
+        exits: For a quasi-stationary density, the distance that the edges of its exits cause.
         unjudged: A part of the result that nothing here sees.
     """
     points, weights = weighted_points(field, POINTS)
     walls, wall = _wall_mass(system, points, weights)
-    jumps = amplified = 0.0
+    jumps, amplified = exits or 0.0, 0.0
     for share, hill in [(1.0, field)] if wells is None and time is None else hills(field):
         jumps += share * _jump_error(system, hill, time or 0.0)
         amplified += share * _push(system, hill.normalised()) if time is None else 0.0
@@ -67,8 +74,10 @@ def judge(
         mismatch = max(mismatch - 2 * error, 0.0)
     if _UNRESOLVED < error < np.inf:
         unjudged = unjudged or "what the solve did not resolve"
-    return Trust(
-        jumps=float(jumps),
+    stepped = [k for k, law in enumerate(system.laws) if _switches_on(system, law, field, time)]
+    jumps += sum(_step_error(system, k, points, weights, time or 0.0) for k in stepped)
+    trust = Trust(
+        jumps=float(min(jumps, 2.0)),
         walls=walls,
         wall=wall,
         amplified=float(amplified),
@@ -77,6 +86,47 @@ def judge(
         separate_wells=apart,
         unjudged=unjudged,
     )
+    sound = time is None and exits is None and unjudged is None and error < _SOUND
+    if sound and (stepped or trust.error > GOOD or walls > GOOD / 2):
+        trust = dataclasses.replace(trust, measured=measured_distance(system, field))
+    if stepped and trust.measured is None:
+        return dataclasses.replace(trust, unjudged=unjudged or "all that a jump of a law can do")
+    return trust
+
+
+def _switches_on(system: System, law: sympy.Expr, field: Field, time: float | None) -> bool:
+    """Whether the law has cases that part within the mesh, or may: an equality can slip through."""
+    tests = switches(law)
+    if not tests or len(tests) > 1:
+        return bool(tests)
+    return bool(np.ptp(system.evaluate(tests, field.mesh.vertices, time or 0.0)))
+
+
+def _step_error(
+    system: System, k: int, points: np.ndarray, weights: np.ndarray, time: float
+) -> float:
+    """About the L1 error of taking the jumps of law k where they are, and not between two states.
+
+    The wrong rate over that part of a molecule changes the odds of the two sides.
+    """
+    total, jump = 0.0, system.jumps[k]
+    for test in switches(system.laws[k]):
+        sides = system.evaluate((test,), points, time)[:, 0]
+        low = sides <= np.median(sides) if np.median(sides) < sides.max() else sides < sides.max()
+        if low.all() or not low.any():
+            continue
+        ends = np.array(
+            [weights[side] @ points[side] / weights[side].sum() for side in (low, ~low)]
+        )
+        for _ in range(50):
+            middle = ends.mean(axis=0)
+            ends[int(system.evaluate((test,), middle, time)[0] > sides[low].max())] = middle
+        change = np.ptp(system.propensities(ends, time)[:, k])
+        noise = jump @ system.diffusion(ends, time).mean(axis=0) @ jump / (jump @ jump)
+        offset = np.abs(middle % 1 - 0.5).max()
+        odds = change * np.linalg.norm(jump) * offset / max(noise, 1e-300)
+        total += 2 * weights[low].sum() * weights[~low].sum() * odds
+    return total
 
 
 def _jump_error(system: System, field: Field, time: float) -> float:
@@ -91,7 +141,7 @@ def _push(system: System, field: Field) -> float:
 
     Reflection makes molecules that no reaction does. However few, a slow mode adds them up.
     """
-    facets = model_walls(system, field)
+    facets = soft_walls(system, field)
     if not len(facets[0]):
         return 0.0
     projection = slow_modes(system, field, boundary_facets(field.mesh))[0]

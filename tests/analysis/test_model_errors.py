@@ -46,7 +46,7 @@ def test_the_weights_of_wells_are_judged_in_any_dimension(name):
     with pytest.warns(ApproximationWarning, match="rarely switching wells"):
         p = safem.solve(hill_switch(700, 354.3, name))
     true = 2 * abs(p.probability("X < K") - low_weight(700, 0.1, 354.3))
-    assert true > 0.1 and p.diagnostics.trust.error == pytest.approx(true, rel=0.1)
+    assert true > 0.1 and p.diagnostics.trust.wells == pytest.approx(true, rel=0.1)
 
 
 def test_a_well_that_only_the_diffusion_empties_is_named():
@@ -64,7 +64,8 @@ def test_a_saturated_enzyme_amplifies_the_wall():
         p = safem.solve(network)
     values = p.pdf(dict(zip(FAMILIES["enzyme"].species, law.states().T, strict=True)))
     true = np.abs(values / values.sum() - law.table.ravel()).sum()
-    assert p.diagnostics.trust.error == pytest.approx(true, rel=0.4)
+    assert p.diagnostics.trust.amplified == pytest.approx(true, rel=0.4)
+    assert p.diagnostics.trust.measured == pytest.approx(true, rel=0.02)
 
 
 def test_the_half_molecule_of_a_start_at_zero_fades_as_it_should():
@@ -160,6 +161,108 @@ def test_the_spectrum_finds_the_mode_of_a_well_that_has_just_vanished():
     assert len(safem.sampling.steady_states(family.network(case))) == 1
     exact = lattice.slowest_rate(family.process(case))
     assert -safem.spectrum(family.network(case), 2).eigenvalues[1] == pytest.approx(exact, rel=0.02)
+
+
+def one_species(*steps, start, upper):
+    """A network, and its process, from (jump, formula, function of X)."""
+    reactions = [
+        Reaction(f"-> {jump} X" if jump > 0 else f"{-jump} X ->", propensity=formula)
+        for jump, formula, _ in steps
+    ]
+    channels = [((jump,), lambda s, f=f: f(s.X)) for jump, _, f in steps]
+    return Network(reactions, initial={"X": start}), lattice.Process(
+        ("X",), channels, {}, (start,), (upper,)
+    )
+
+
+DECAY = (-1, "X", lambda x: x)
+
+
+def test_a_law_that_jumps_at_a_whole_count_is_judged():
+    step = (1, "piecewise(40, X < 58, 80)", lambda x: np.where(x < 58, 40, 80))
+    network, process = one_species(step, DECAY, start=40, upper=140)
+    law = lattice.stationary(process)
+    with pytest.warns(ApproximationWarning):
+        p = safem.solve(network)
+    assert p.diagnostics.trust.error == pytest.approx(distance(p, law), rel=0.01)
+    assert p.diagnostics.trust.jumps == pytest.approx(distance(p, law), rel=0.3)
+
+
+def test_a_rate_that_stops_at_once_is_no_amplifier():
+    serve = (-1, "100 * X / (0.1 + X)", lambda x: 100 * x / (0.1 + x))
+    network, process = one_species((1, "99", lambda x: 99), serve, start=50, upper=2000)
+    p = safem.solve(network)
+    assert distance(p, lattice.stationary(process)) < 0.01
+    assert p.diagnostics.trust.verdict == "good" and p.diagnostics.trust.amplified < 0.01
+
+
+def test_a_faint_hill_does_not_inflate_the_jumps():
+    family = FAMILIES["bursty_switch"]
+    for K in (290, 295, 300, 305):
+        case = Case({"n": 500, "b": 0.15, "K": K}, (75,), (950,))
+        p = safem.solve(family.network(case))
+        assert p.diagnostics.trust.jumps < 1.5 * distance(p, family.reference(case))
+
+
+PAIRS = [(2, "100", lambda x: 100), (-2, "X * (X - 1) / 100", lambda x: x * (x - 1) / 100)]
+
+
+def test_a_parity_that_fades_slowly_is_judged():
+    network, process = one_species(*PAIRS, (1, "0.01", lambda x: 0.01), start=100, upper=180)
+    with pytest.warns(ApproximationWarning, match="At time 30"):
+        (p,) = safem.evolve(network, [30])
+    true = distance(p, lattice.transient(process, [30])[0])
+    assert p.diagnostics.trust.error == pytest.approx(true, rel=0.05)
+    with pytest.warns(ApproximationWarning, match="spectrum may differ"):
+        modes = safem.spectrum(network, 2)
+    assert modes.model_error == pytest.approx(math.log(-modes.eigenvalues[1] / 0.02), rel=0.01)
+
+
+def test_only_reachable_states_end_a_passage():
+    network, process = one_species(*PAIRS, start=100, upper=130)
+    exact = lattice.mean_time(process._replace(ends=lambda s: s.X >= 121))
+    with pytest.warns(ApproximationWarning):
+        passage = safem.first_passage(network, {}, "X >= 121")
+    assert passage.model_error == pytest.approx(math.log(exact / passage.mean), rel=0.2)
+
+
+def test_a_strict_edge_shifts_a_quasi_stationary_density():
+    process = one_species((1, "100", lambda x: 100), DECAY, start=110, upper=190)[1]
+    law = lattice.quasi_stationary(process._replace(ends=lambda s: s.X < 100))[0]
+    with pytest.warns(ApproximationWarning, match="in L1"):
+        p = safem.quasi_stationary(models.birth_death(), absorbing="X < 100")
+    assert p.diagnostics.trust.error == pytest.approx(distance(p, law), rel=0.3)
+
+
+@pytest.mark.parametrize("mean", [40, 4000])  # few states, and too many to sum
+def test_a_fast_exchange_adds_no_noise_to_a_passage(mean):
+    values = {"k": mean, "f": 1e5, "r": 1e5}
+    goal = round(2 * mean + 2.5 * math.sqrt(2 * mean))
+    network = FAMILIES["fast_exchange"].network(Case(values, (mean, mean)))
+    counts, total = np.arange(2 * mean, goal), poisson(2 * mean)
+    exact = np.sum(total.cdf(counts) / (mean * total.pmf(counts)))
+    passage = safem.first_passage(network, {}, f"A + B >= {goal}")
+    true = abs(math.log(exact / passage.mean))
+    assert passage.model_error == pytest.approx(true, abs=0.01)
+
+
+def test_switching_is_judged_under_rates_that_change():
+    law = "n * (b + X^4 / (K^4 + X^4)) * piecewise(1.01, t < 1, 1)"
+    family = FAMILIES["switching"]
+    case = family.case(0)
+    steps = [Reaction("-> X", propensity=law), Reaction("X ->", rate=1)]
+    with pytest.warns(ApproximationWarning, match="rarely switching"):
+        (p,) = safem.evolve(Network(steps, case.values, {"X": round(case.start[0])}), case.times[1])
+    assert p.diagnostics.trust.wells == pytest.approx(
+        distance(p, family.reference(case)[1]), rel=0.5
+    )
+
+
+def test_the_derivatives_are_not_called_good():
+    result = safem.sensitivity(models.birth_death(), "k1")
+    assert result.density.diagnostics.trust.verdict == "good"
+    assert "derivatives" in str(result.diagnostics.trust)
+    assert result.diagnostics.trust.verdict == "fair"
 
 
 def test_no_verdict_is_good_on_a_part_that_was_not_judged():

@@ -85,7 +85,7 @@ def test_the_three_species_families_have_product_laws(name):
 def test_the_criteria(unseen):
     def verdicts(true, stated, *warnings):
         row = {"quantity": "density", "true": true, "stated": stated, "tol": 0.01}
-        row["warnings"] = warnings
+        row |= {"warnings": warnings, "error_estimate": 0.0, "model_error": stated}
         return unseen.silently_wrong(row), unseen.needless(row), unseen.missized(row)
 
     size, bound = (unseen.APPROXIMATION, "about"), (unseen.APPROXIMATION, "up to")
