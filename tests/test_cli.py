@@ -107,11 +107,6 @@ def test_info_describes_a_model_that_cannot_be_solved(run, shared_tmp_path):
         ("solve toggle_switch --system-size 2", "no volume"),
         ("solve schloegl -o no/such/p.png", "Make the folder"),
         ("solve schloegl -o .", "is a folder"),
-        ("solve schloegl --set k1=1 --set k1=2", "'k1' is given twice"),
-        ("solve schloegl --initial X=1 --initial X=2", "'X' is given twice"),
-        ("solve schloegl --initial X=1 --fix X=2", "'X' is given twice"),
-        ("solve schloegl --wall X=1:900 --wall X=:800", "upper wall of 'X' is given twice"),
-        ("first-passage schloegl --target X>9 --start X=1 --start X=2 --no-figure", "twice"),
     ],
 )
 def test_a_refusal_is_one_message_before_any_work(run, line, message):
@@ -127,17 +122,20 @@ def test_a_malformed_line_gets_the_usage(run, line):
 
 
 @pytest.mark.parametrize(
-    "line",
+    ("earlier", "last"),
     [
-        "solve schloegl --tol 0.1 --tol 0.2",
-        "info schloegl --system-size 1 --system-size=2",
-        "evolve schloegl --times 1 --times 2",
-        "first-passage schloegl --target X>300 --target X<50",
+        ("--system-size 3", "--system-size=2"),
+        ("--set k1=50", "--set k1=60"),
+        ("--initial U=50", "--initial U=60"),
+        ("--initial U=50", "--fix U=60"),
+        ("--wall U=:900", "--wall U=:800"),
     ],
 )
-def test_a_flag_of_one_value_refuses_a_second(run, line):
-    status, _, err = run(line)
-    assert status == 2 and f"{line.split()[2]}: it is given twice" in err
+def test_the_last_of_a_repeated_flag_wins_with_a_note(run, earlier, last):
+    line = f"info {'toggle_switch' if 'U' in last else 'birth_death'} --json"
+    status, out, err = run(f"{line} {earlier} {last}")
+    assert (status, out) == (0, run(f"{line} {last}")[1])
+    assert err.startswith("safem: note: ") and "is given twice" in err
 
 
 def test_repeated_flags_that_agree_add_up(run):

@@ -19,6 +19,7 @@ from safem_fenicsx.fem._reuse import Reuse
 from safem_fenicsx.meshing._scouting import Scouting
 from safem_fenicsx.model import Network
 from safem_fenicsx.model._checks import check_laws
+from safem_fenicsx.model._idle import invaders
 from safem_fenicsx.model._reduce import reduce
 from safem_fenicsx.model._system import System
 from safem_fenicsx.results._density import Density
@@ -51,6 +52,8 @@ class Anchor:
             return None
         with stopwatch() as timings:
             with stage("model"):
+                if invaders(network) != invaders(first.network):
+                    return None
                 system = reduce(network, coordinates=first.system.coordinates)
                 study = dataclasses.replace(first, network=network, system=system)
                 if not self._has_same_domain(system):

@@ -21,6 +21,7 @@ from safem_fenicsx.meshing._simplices import Simplices
 from safem_fenicsx.model import Network
 from safem_fenicsx.model._clock import starting_at
 from safem_fenicsx.model._extinction import trapped
+from safem_fenicsx.model._idle import acting_channels
 from safem_fenicsx.model._reduce import reduce
 from safem_fenicsx.model._system import System
 from safem_fenicsx.results._density import Density
@@ -169,12 +170,13 @@ def _reduction(network: Network, start: Start) -> dict[str, Any]:
         reduce(network, keep_products=True, coordinates=coordinates)
     except ModelError as refusal:
         try:
-            aside = reduce(network, coordinates=coordinates).set_aside
+            aside = reduce(network, coordinates=coordinates, from_start=True).set_aside
         except SafemError:
             aside = ()
-        if not aside and coordinates:
+        if not aside and isinstance(start, Density):
+            _require_still_constant(network, start)
             raise SafemError(
-                f"The start is a density of {listed(coordinates)}, which does not suit this "
+                f"The start is a density of {listed(start.coordinates)}, which does not suit this "
                 f"network. {refusal}"
             ) from None
         if not aside:
@@ -183,6 +185,21 @@ def _reduction(network: Network, start: Start) -> dict[str, Any]:
             warn(f"The start does not hold {listed(aside)}, so the evolution leaves it out too.")
         return {"coordinates": coordinates}
     return {"keep_products": True, "coordinates": coordinates}
+
+
+def _require_still_constant(network: Network, start: Density) -> None:
+    """Refuse a start that has no spread in a species which this network changes."""
+    if not isinstance(network, Network):
+        return
+    frame = start._frame
+    changed = {name for c in acting_channels(network, start.coordinates) for name, _ in c.change}
+    if freed := [s for s in frame.species if s in changed and not frame.independent([s])]:
+        raise SafemError(
+            f"The start has {listed(freed)} constant, which this network changes, and a density "
+            "cannot gain a dimension. Give start= a dict of counts. Or evolve one network from "
+            "the beginning, with a rate that switches on in time, as in "
+            "propensity='piecewise(0, t < 50, k)'."
+        ) from None
 
 
 def _from_density(system: System, start: Density) -> tuple[State, Part | None]:

@@ -105,14 +105,19 @@ def begin(
     exact: bool = False,
     **reduction: Any,
 ) -> Study:
-    """Check the arguments that all analyses share, and reduce the network. Collective."""
+    """Check the arguments that all analyses share, and reduce the network. Collective.
+
+    An analysis that follows one start gives ``reduction``, keywords for ``reduce``. Without any,
+    the question is of the long run.
+    """
     comm = communicator(comm)
     one_thread_per_rank()
     with shared_failure(comm):
         check_arguments(tol, seed, settings)
         settings = with_defaults(settings or Settings())
         by_name(settings.petsc_options)  # refuses what PETSc could not be given
-        system = reduce(network, **{"starts": settings.starts, **reduction})
+        reduction = {"starts": settings.starts, "from_start": bool(reduction), **reduction}
+        system = reduce(network, **reduction)
     require_agreement(comm, (tol, seed, repr(settings), system.constants.tobytes()))
     budget = memory_budget(settings, comm)
     return Study(

@@ -19,7 +19,7 @@ import numpy as np
 import safem_fenicsx
 from safem_fenicsx._dolfinx import require_dolfinx
 from safem_fenicsx._errors import SafemError, SafemWarning
-from safem_fenicsx.cli._command import Command, StoreOnce
+from safem_fenicsx.cli._command import Command, StoreLast
 from safem_fenicsx.cli._evolve import EVOLVE
 from safem_fenicsx.cli._info import INFO
 from safem_fenicsx.cli._model import add_model_options, network_of
@@ -130,7 +130,7 @@ def _parser() -> argparse.ArgumentParser:
         own = subparsers.add_parser(
             command.name, help=command.summary, description=command.summary, allow_abbrev=False
         )
-        own.register("action", None, StoreOnce)  # for every flag that names no action
+        own.register("action", None, StoreLast)  # for every flag that names no action
         own.set_defaults(command=command)
         add_model_options(own)
         command.add_options(own)

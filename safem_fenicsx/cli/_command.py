@@ -1,13 +1,13 @@
 """What a subcommand consists of, and the options that several of them share."""
 
 import argparse
+import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from safem_fenicsx._errors import SafemError
 from safem_fenicsx.model import Network
 from safem_fenicsx.model._names import quoted
 
@@ -56,8 +56,8 @@ class Command:
     figure: str | None = None
 
 
-class StoreOnce(argparse.Action):
-    """Stores a flag's value, and refuses a second one where argparse would drop the first."""
+class StoreLast(argparse.Action):
+    """Stores a flag's value, with a note if that drops an earlier one."""
 
     def __call__(
         self,
@@ -67,21 +67,24 @@ class StoreOnce(argparse.Action):
         option_string: str | None = None,
     ) -> None:
         given = vars(namespace).setdefault("_given", {})
-        if repr(given.setdefault(self.dest, values)) != repr(values):
-            raise argparse.ArgumentError(self, "it is given twice, and takes one value. Keep one")
+        _overwrite(given, self.dest, values, option_string or self.dest)
         setattr(namespace, self.dest, values)
 
 
 def by_name(pairs: Iterable[tuple[str, Any]], what: str) -> dict[str, Any]:
-    """The values of a repeatable flag, without any None. ``what`` names one in a refusal."""
+    """The last values of a repeatable flag, without any None. ``what`` names one in a note."""
     values: dict[str, Any] = {}
     for name, value in pairs:
-        if value is not None and repr(values.setdefault(name, value)) != repr(value):
-            raise SafemError(
-                f"{what} {quoted(name)} is given twice, as {quoted(values[name])} and as "
-                f"{quoted(value)}. Keep one."
-            )
+        if value is not None:
+            _overwrite(values, name, value, f"{what} {quoted(name)}")
     return values
+
+
+def _overwrite(values: dict[str, Any], name: str, value: Any, label: str) -> None:
+    if repr(earlier := values.get(name, value)) != repr(value):
+        note = f"{label} is given twice. Using {quoted(value)}, not {quoted(earlier)}."
+        print(f"safem: note: {note}", file=sys.stderr, flush=True)
+    values[name] = value
 
 
 def add_accuracy_options(parser: argparse.ArgumentParser) -> None:

@@ -113,6 +113,7 @@ def plan_mesh(
     The arguments are those of ``solve``. ``Settings(samples=...)`` skips the simulations.
     """
     check_arguments(tol, seed, settings)
-    system, comm = reduce(network), communicator(comm)
-    scouting = scout(system, with_defaults(settings or Settings()), tol or DEFAULT_TOL, seed, comm)
+    settings = with_defaults(settings or Settings())
+    system, comm = reduce(network, starts=settings.starts), communicator(comm)
+    scouting = scout(system, settings, tol or DEFAULT_TOL, seed, comm)
     return MeshPlan(system.coordinates, scouting, comm)

@@ -35,9 +35,56 @@ def acting_channels(network: "Network", unknown: Collection[str] = ()) -> list[C
     return [c for k, c in enumerate(channels) if k not in idle or c.change in harmless]
 
 
+def invaders(network: "Network") -> frozenset[str]:
+    """The species that stay absent only for want of a start: once present, they could multiply.
+
+    The long run is not that of one start, so they are no constants in it.
+    """
+    start = network._scope.values
+    channels = [channel for channel in network._channels if channel.change]
+    absent = {name for name in network._varying if start["name", name] == 0}
+    idle = _idle(channels, start, ()) if absent else set()
+    absent -= {name for k, c in enumerate(channels) if k not in idle for name, _ in c.change}
+    if not absent:
+        return frozenset()
+    free = {TIME_LEAF, *(("name", name) for name in network._varying if name not in absent)}
+    without = {leaf: value for leaf, value in start.items() if leaf not in free}
+    waiting = {k for k in idle if _known_value(channels[k].law, without) == 0}
+    found = absent
+    while found:  # what only a species that cannot invade would make drops out in turn
+        woken = [channels[k] for k in sorted(waiting - _idle(channels, start, found))]
+        growing = found & _multiplied(sorted(absent), woken)
+        if growing == found:
+            break
+        found = growing
+    return frozenset(found)
+
+
+def _multiplied(species: list[str], channels: list[Channel]) -> set[str]:
+    """The species that some mix of the reactions makes, while it uses up none of the others."""
+    row = {name: i for i, name in enumerate(species)}
+    entries = [(n, row[s], k) for k, c in enumerate(channels) for s, n in c.change if s in row]
+    if not any(change > 0 for change, _, _ in entries):
+        return set()
+    from scipy import optimize, sparse
+
+    count, width = len(species), len(channels)
+    changes, rows, columns = zip(*entries, strict=True)
+    net = sparse.coo_matrix((changes, (rows, columns)), shape=(count, width), dtype=float)
+    # The unknowns are the firings, and each species' gain up to 1. Mixes add, so all reach 1 or 0.
+    best = optimize.linprog(
+        [0] * width + [-1] * count,
+        A_ub=sparse.hstack([-net, sparse.identity(count)]),
+        b_ub=[0] * count,
+        bounds=[(0, None)] * width + [(0, 1)] * count,
+    )
+    gains = best.x[width:] if best.success else [1] * count
+    return {name for name, gain in zip(species, gains, strict=True) if gain > 0.5}
+
+
 def laws_from_idleness(network: "Network") -> tuple[ConservationLaw, ...]:
     """The counts and sums that stay constant only because some reactions can never fire."""
-    acting = acting_channels(network)
+    acting = acting_channels(network, invaders(network))
     if len(acting) == sum(bool(channel.change) for channel in network._channels):
         return ()
     laws = conservation_laws(network._varying, (c.change for c in acting), network.initial)

@@ -7,12 +7,12 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 import sympy
 
-from safem_fenicsx._errors import ModelError, UnboundedGrowthError, warn
+from safem_fenicsx._errors import ModelError, SafemError, UnboundedGrowthError, warn
 from safem_fenicsx.model import _tree, _walls
 from safem_fenicsx.model._checks import check_start, consumed_at_zero
 from safem_fenicsx.model._conservation import rank_exceeds, row_basis, stoichiometry
 from safem_fenicsx.model._formula import condition_names
-from safem_fenicsx.model._idle import acting_channels
+from safem_fenicsx.model._idle import acting_channels, invaders
 from safem_fenicsx.model._kinetics import Channel
 from safem_fenicsx.model._laws import Constants, linear_form, symbolic_counts, symbolic_laws
 from safem_fenicsx.model._long_run import long_run_counts
@@ -31,6 +31,7 @@ def reduce(
     keep_products: bool = False,
     coordinates: Sequence[str] | None = None,
     starts: object = None,
+    from_start: bool = False,
 ) -> System:
     """Eliminate conservation laws and express the network in what remains. Not collective.
 
@@ -44,8 +45,12 @@ def reduce(
         keep_products: Keep species that only accumulate, as evolution in time needs.
         coordinates: The species to keep, in order. By default they are those nearest to zero in
             the long run of the mean field, so that the mesh can follow the walls that matter.
-        starts: Where the caller will start, if not at the initial counts: a dict of counts, or a
-            list of them. Reactions that are idle at the initial counts may fire from there.
+        starts: Where the caller will start, if not at the initial counts: a dict of counts, a
+            list of them, or rows of coordinates. Reactions that are idle at the initial counts
+            may fire from there.
+        from_start: The question is what follows the start, and not the long run, so an absent
+            species is constant even if it could invade. ``keep_products`` implies it, and given
+            ``coordinates`` decide it.
     """
     if not isinstance(network, Network):
         raise ModelError(
@@ -55,6 +60,10 @@ def reduce(
     if coordinates is not None:
         coordinates = (coordinates,) if isinstance(coordinates, str) else tuple(coordinates)
     displaced = _displaced(network, starts)
+    if coordinates is None and not (from_start or keep_products):
+        displaced |= invaders(network)
+    if coordinates is None and _rows_need_more(network, keep_products, displaced, starts):
+        displaced = frozenset(network._varying)
     key = (keep_products, coordinates, displaced)
     if key not in network._reductions:
         system = _reduce(network, keep_products, coordinates, displaced)
@@ -89,6 +98,23 @@ def _displaced(network: Network, starts: object) -> frozenset[str]:
     )
 
 
+def _rows_need_more(
+    network: Network, keep_products: bool, displaced: Collection[str], starts: object
+) -> bool:
+    """Whether starts are rows with a column for each species that other counts would set free."""
+    rows = starts if isinstance(starts, list | tuple) else [starts]
+    rows = [row for row in rows if not isinstance(row, Mapping | None)]
+
+    def dimension(unknown: Collection[str]) -> int:
+        return len(_independent(*_essentials(network, keep_products, (), unknown)[:2]))
+
+    try:
+        width = np.array(rows, dtype=float).shape[-1]
+        return width > 1 and dimension(displaced) < width == dimension(network._varying)
+    except (TypeError, ValueError, OverflowError, SafemError):  # refused later, with the cause
+        return False
+
+
 def names_a_product(network: Network, conditions: Sequence[str], starts: object = None) -> bool:
     """Whether a condition reads a species that ``reduce`` would set aside or refuse."""
     if not isinstance(network, Network):
@@ -111,7 +137,13 @@ def _essentials(
 ) -> tuple[tuple[str, ...], list[Channel], tuple[str, ...]]:
     """The species to solve for, the reactions that change them, and the products set aside."""
     channels = acting_channels(network, {*wanted, *displaced})
-    if keep_products and wanted and not rank_exceeds(wanted, _changes(channels), len(wanted) - 1):
+
+    def too_few() -> bool:
+        return bool(wanted) and not rank_exceeds(wanted, _changes(channels), len(wanted) - 1)
+
+    if too_few():  # an invader may be among the species that these coordinates eliminate
+        channels = acting_channels(network, {*wanted, *displaced, *invaders(network)})
+    if keep_products and too_few():
         # A density that is spread already can be carried on where nothing moves any more.
         channels = [channel for channel in network._channels if channel.change]
     if not channels:

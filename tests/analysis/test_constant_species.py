@@ -58,9 +58,43 @@ def test_a_rate_that_is_only_zero_for_now_holds_nothing(law):
 
 
 def test_a_start_of_its_own_may_wake_a_species():
-    network = beside_turnover(Reaction("B -> 2 B", rate=1), Reaction("B ->", rate=2))
-    assert reduce(network, starts={"B": 0, "X": 3}).coordinates == ("X",)
-    assert reduce(network, starts=[{"X": 3}, {"B": 5}]).coordinates == ("B", "X")
+    network = beside_turnover(Reaction("B ->", rate=2))
+    for starts in ({"B": 0, "X": 3}, [[3], [4]], [3, 4, 5]):
+        assert reduce(network, starts=starts).coordinates == ("X",)
+    for starts in ([{"X": 3}, {"B": 5}], [[5, 3]], np.array([[5, 3], [6, 3]]), [{"X": 3}, (5, 3)]):
+        assert reduce(network, starts=starts).coordinates == ("B", "X")
+
+
+@pytest.mark.parametrize(
+    ("equations", "dimension"),
+    [
+        (["X + Y -> 2 Y", "Y ->"], 2),
+        (["X + I -> E + I", "E -> I", "I ->"], 3),
+        (["M + F -> 2 M + F", "M + F -> M + 2 F", "M ->", "F ->"], 3),
+        (["Y -> 2 Y", "Y -> Y + Z", "Y ->", "Z ->"], 3),
+        (["Y -> Z", "Z -> Y", "Z ->"], 1),
+        (["G -> H", "H -> G", "G + Y -> G + 2 Y", "Y ->"], 1),
+    ],
+)
+def test_what_could_invade_is_constant_only_from_a_start(equations, dimension):
+    network = beside_turnover(*(Reaction(equation, rate=1) for equation in equations))
+    assert reduce(network).dimension == dimension
+    assert reduce(network, from_start=True).coordinates == ("X",)
+
+
+PREDATION = beside_turnover(Reaction("X + Y -> 2 Y", rate="off"), Reaction("Y ->", rate=1)).replace(
+    parameters={"k": 200, "off": 0.01}
+)
+
+
+@pytest.mark.filterwarnings("ignore::safem_fenicsx.SafemWarning")
+def test_the_long_run_holds_an_invader_that_the_start_lacks():
+    result = safem.sweep(PREDATION, "off", [0, 0.01])
+    assert result.mean["Y"] == pytest.approx([0, 100], rel=0.02)
+    assert result.mean["X"] == pytest.approx([200, 100], rel=0.02)
+    assert safem.evolve(PREDATION, [1.0])[0].coordinates == ("X",)
+    passage = safem.first_passage(PREDATION, {"X": 20}, "X >= 110")
+    assert passage.mean == pytest.approx(math.log(2), rel=0.02)
 
 
 def test_a_constant_reads_like_any_species(shared_tmp_path):
@@ -142,3 +176,8 @@ def test_files_and_figures_hold_constants(shared_tmp_path):
     write_marginals(result[0], shared_tmp_path / "p.csv")
     rows = (shared_tmp_path / "p.csv").read_text().splitlines()[1:]
     assert {row.split(",")[0] for row in rows} == {"X"}
+
+
+def test_a_start_without_spread_in_a_freed_species_is_refused_with_a_remedy():
+    with pytest.raises(SafemError, match=r"has B constant.*Give start= a dict"):
+        safem.evolve(BINDING.replace(parameters={"off": 1}), [1], start=safem.solve(BINDING))
