@@ -10,6 +10,8 @@ from mpi4py import MPI
 
 from tqdm import tqdm
 
+from safem_fenicsx._errors import SafemError
+
 _SHOWN: ContextVar[bool] = ContextVar("shown", default=False)
 _TIMINGS: ContextVar[dict[str, float] | None] = ContextVar("timings", default=None)
 
@@ -17,6 +19,10 @@ _TIMINGS: ContextVar[dict[str, float] | None] = ContextVar("timings", default=No
 @contextmanager
 def showing(comm: MPI.Intracomm, progress: bool) -> Iterator[None]:
     """Show the notes and bars of the block, if this or an enclosing block asks for them."""
+    try:
+        progress = bool(progress)
+    except (TypeError, ValueError):
+        raise SafemError(f"progress must be True or False, not {progress!r:.60}.") from None
     token = _SHOWN.set(_SHOWN.get() or (progress and comm.rank == 0))
     try:
         yield

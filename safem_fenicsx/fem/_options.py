@@ -3,7 +3,6 @@
 import ctypes
 import functools
 import itertools
-import numbers
 import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -142,8 +141,10 @@ def _applies(name: str, value: Any) -> bool:
     if name == "eps_type":
         return value in _EIGENSOLVERS
     if name == "eps_tol":
-        is_number = isinstance(value, numbers.Real) or re.fullmatch(r"[\d.]+(e-\d+)?", str(value))
-        return bool(is_number) and 0 < float(value) <= _LOOSEST_EIGENVALUES
+        try:
+            return 0 < float(value) <= _LOOSEST_EIGENVALUES
+        except (TypeError, ValueError, OverflowError):
+            return False
     return not _GUARDED.fullmatch(name) or bool(_HARMLESS.fullmatch(name))
 
 

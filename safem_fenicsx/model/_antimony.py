@@ -20,6 +20,7 @@ _TOKEN = re.compile(
     r"|(?:\\[ \t]*)?\n",  # the end of a line, which a backslash continues
     re.DOTALL,
 )
+_OPERATOR = re.compile(r"[ \t]*(?:[+*^),]|/(?![/*])|[-=](?!>))")
 _WITHOUT_ESCAPES = str.maketrans('"\n', "' ", "\\")
 _EMPTY_SIDE = re.compile(
     r'(?P<string>"[^"\n]*")'
@@ -65,13 +66,21 @@ class Releases:
 def from_antimony(text: str) -> tuple[str, Releases]:
     """The model as SBML."""
     header = _WRITER.search(text)
-    sbml, version = _converted(_vetted(text))
+    sbml, complaint, version = _converted(joined := _vetted(text))
+    if not sbml and (parted := _vetted(text, parting=True)) != joined:
+        sbml = _converted(parted)[0]
+    if not sbml:
+        reason = " ".join(str(complaint).split())[:500]
+        raise ModelError(f"The model is neither SBML nor valid Antimony. {reason}")
     writer = tuple(map(int, header.groups())) if header else None
     return sbml, Releases(writer, tuple(map(int, re.findall(r"\d+", version)[:2])))
 
 
-def _vetted(text: str) -> str:
-    """The text with its comments and its empty sides blank, unless it is refused."""
+def _vetted(text: str, *, parting: bool = False) -> str:
+    """The text with its comments and its empty sides blank, unless it is refused.
+
+    With ``parting``, a comment of several lines ends a statement, unless an operator is beside it.
+    """
     owed = 0  # line breaks within a statement move to its end, which keeps line numbers true
 
     def blank(match: re.Match[str]) -> str:
@@ -83,7 +92,8 @@ def _vetted(text: str) -> str:
         if match["string"] is not None:
             # Only later releases know escapes, and all must agree on where a string ends.
             return f'"{match["string"].translate(_WITHOUT_ESCAPES)}"'
-        if match[0] != "\n":
+        parts = parting and match[0].startswith("/*") and "\n" in match[0]
+        if match[0] != "\n" and not (parts and not _beside_operator(match)):
             return '"-"' if match["notes"] else " "
         breaks, owed = "\n" * owed, 0
         return breaks
@@ -105,8 +115,14 @@ def _vetted(text: str) -> str:
     return text
 
 
-def _converted(text: str) -> tuple[str, str]:
-    """The SBML, and the version of libAntimony."""
+def _beside_operator(comment: re.Match[str]) -> bool:
+    before = comment.string[max(comment.start() - 200, 0) : comment.start()].rstrip(" \t")
+    ends_open = before.endswith(tuple("+-*/^(,:=")) and not before.endswith("*/")
+    return ends_open or bool(_OPERATOR.match(comment.string, comment.end()))
+
+
+def _converted(text: str) -> tuple[str | None, str | None, str]:
+    """The SBML or else the complaint, and the version of libAntimony."""
     if importlib.util.find_spec("antimony") is None:
         raise ModelError(
             "The model is not XML, and reading it as Antimony needs the package antimony. Install "
@@ -133,7 +149,4 @@ def _converted(text: str) -> tuple[str, str]:
             f"Antimony failed on the model ({reason}). Simplify it, or export it as SBML."
         ) from None
     sbml, complaint, version = json.loads(done.stdout.splitlines()[-1])
-    if not sbml:
-        reason = " ".join(str(complaint).split())[:500]
-        raise ModelError(f"The model is neither SBML nor valid Antimony. {reason}")
-    return sbml, version
+    return sbml, complaint, version

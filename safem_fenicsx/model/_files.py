@@ -32,15 +32,13 @@ def read_text(path: str | os.PathLike[str]) -> str:
     """The text of a file in any common encoding, or of the model in an archive."""
     try:
         with open(os.path.expanduser(path), "rb") as file:
-            data = file.read(MAX_BYTES + 1)
+            data = unpacked(file, MAX_BYTES + 1)
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
         raise ModelError(
             f"Cannot read the model {quoted(os.fspath(path))}: {reason}. Give the path of an SBML "
             "or Antimony file on this machine."
         ) from None
-    require_size(len(data))
-    data = unpacked(data, MAX_BYTES + 1)
     require_size(len(data))
     try:
         text = _decoded(data)

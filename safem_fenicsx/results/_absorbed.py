@@ -109,13 +109,19 @@ class Absorbed:
         ]
         return np.vstack([*spread, np.repeat(self.states, times[len(spread) :], axis=0)])
 
-    def pdf(self, frame: Frame, names: Sequence[str], points: np.ndarray) -> np.ndarray:
-        """The density (n,) of independent species at their counts (n, k)."""
+    def pdf(
+        self, frame: Frame, names: Sequence[str], points: np.ndarray, *, per_state: bool = False
+    ) -> np.ndarray:
+        """The density (n,) of independent species at their counts (n, k).
+
+        ``per_state`` spreads an exact count over the counts that the reactions skip, too. A
+        likelihood needs that, to weigh it fairly against a density, which is spread so.
+        """
         matrix, offset = frame.map_to(names)
-        widths = _widths(frame, matrix)
+        widths = _widths(frame, matrix) if per_state else np.ones(len(names))
         values = _in_boxes(self.states @ matrix.T + offset, self.masses, points, widths)
         for sheet in self.sheets:
-            values += _sheet_pdf(sheet, frame, names, points)
+            values += _sheet_pdf(sheet, frame, names, points, per_state)
         return values
 
     def pdf_error(self, frame: Frame, names: Sequence[str]) -> float:
@@ -124,6 +130,12 @@ class Absorbed:
         boxes = np.rint((self.states @ matrix.T + offset) / _widths(frame, matrix))
         groups = np.unique(boxes, axis=0, return_inverse=True)[1].ravel()
         return math.sqrt(2 / math.pi) * float(self._sampling_errors(groups).sum())
+
+    def exact_counts(self, frame: Frame, name: str) -> np.ndarray:
+        """The counts of a species that hold probability by themselves."""
+        (row,), (offset,) = frame.map_to([name])
+        level = [s.origin for s in self.sheets if np.abs(row @ s.axes).max() < 1e-9]
+        return np.vstack([self.states, *level]) @ row + offset
 
     def off_traps(
         self, frame: Frame, names: Sequence[str], points: np.ndarray
@@ -173,7 +185,9 @@ def _seen_from(region: Region, origin: np.ndarray, axes: np.ndarray) -> Region:
     return dataclasses.replace(region, levels=levels)
 
 
-def _sheet_pdf(sheet: Sheet, frame: Frame, names: Sequence[str], points: np.ndarray) -> np.ndarray:
+def _sheet_pdf(
+    sheet: Sheet, frame: Frame, names: Sequence[str], points: np.ndarray, per_state: bool
+) -> np.ndarray:
     matrix, offset = frame.map_to(names)
     slopes, start = matrix @ sheet.axes, matrix @ sheet.origin + offset
     along = dataclasses.replace(frame, matrix=frame.matrix @ sheet.axes)
@@ -182,7 +196,7 @@ def _sheet_pdf(sheet: Sheet, frame: Frame, names: Sequence[str], points: np.ndar
     ties = np.eye(len(names))[~free]
     if free.any():
         ties[:, free] = -slopes[~free] @ np.linalg.pinv(slopes[free])
-    widths = _widths(frame, ties @ matrix)
+    widths = _widths(frame, ties @ matrix) if per_state else np.ones(len(ties))
     with np.errstate(invalid="ignore"):
         gaps = (points - start) @ ties.T
     on = ((gaps >= -widths / 2) & (gaps < widths / 2)).all(axis=1)

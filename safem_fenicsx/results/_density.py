@@ -369,7 +369,12 @@ class Density(Reported, Picklable):
         return self._frame.matrix @ points.T + self._frame.offset[:, None]
 
     def _pdf(
-        self, names: Sequence[str], points: np.ndarray, place: Absorbed | None = None
+        self,
+        names: Sequence[str],
+        points: np.ndarray,
+        place: Absorbed | None = None,
+        *,
+        per_state: bool = False,
     ) -> np.ndarray:
         """The density (...) of independent species at their counts (..., k)."""
         rows = points.reshape(-1, len(names))
@@ -377,7 +382,7 @@ class Density(Reported, Picklable):
         values = marginal_at(self._positive, *self._frame.map_to(names), read)
         values = weights * np.maximum(values, 0.0)  # a polynomial can dip below zero between nodes
         if place is not None:
-            values += place.pdf(self._frame, names, rows)
+            values += place.pdf(self._frame, names, rows, per_state=per_state)
         return values.reshape(points.shape[:-1])[()]
 
     def _cells(
@@ -400,10 +405,10 @@ class Density(Reported, Picklable):
         place: Absorbed | None = None,
     ) -> np.ndarray:
         if self.absorbed or self._covariance.any():
-            pdf = self._pdf(names, points, place)
+            pdf = self._pdf(names, points, place, per_state=True)
         else:  # exact counts, whose spike is far higher than their probability
             exact = Absorbed.at(self._moments_of(self.coordinates)[0][None], np.ones(1))
-            pdf = exact.pdf(self._frame, names, points)
+            pdf = exact.pdf(self._frame, names, points, per_state=True)
         return log_densities(pdf, points, *self._moments_of(names), float(outliers))
 
     def _moments_of(self, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:

@@ -16,6 +16,8 @@ _POINTS = 500_000  # a mesh with fewer quadrature points than this gets a finer 
 def distance(p: Density, q: Density, norm: str | int = "L1") -> float:
     """The distance between two densities of the same species, on any two meshes.
 
+    Densities that differ in a constant species do not overlap, so their L1 distance is 2.
+
     Args:
         p: One density. The distance is measured in its coordinates.
         q: The other.
@@ -35,7 +37,23 @@ def distance(p: Density, q: Density, norm: str | int = "L1") -> float:
         )
     first, second = p._positive, _mapped(q._positive, *q._frame.map_to(p.coordinates))
     power = _POWERS[norm]
+    if _lie_apart(p, q):
+        parts = (_share(field, _zero(field), power) for field in (first, second))
+        return float(sum(parts) ** (1 / power))
     return float((_share(first, second, power) + _share(second, first, power)) ** (1 / power))
+
+
+def _lie_apart(p: Density, q: Density) -> bool:
+    """Whether a species is constant in one density, and has other counts in the other."""
+    names = [n for n in p.species if n in q.species and n in p.network.species]
+    (rows, counts), (other_rows, other_counts) = p._frame.map_to(names), q._frame.map_to(names)
+    still, other_still = ~rows.any(axis=1), ~other_rows.any(axis=1)
+    same = still & other_still & np.isclose(counts, other_counts, rtol=1e-9, atol=1e-6)
+    return bool(((still | other_still) & ~same).any())
+
+
+def _zero(field: Field) -> Field:
+    return field.with_values(np.zeros_like(field.values))
 
 
 def _mapped(field: Field, matrix: np.ndarray, offset: np.ndarray) -> Field:

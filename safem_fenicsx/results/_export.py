@@ -5,6 +5,7 @@ import contextlib
 import csv
 import ctypes
 import dataclasses
+import errno
 import os
 import shutil
 from collections.abc import Iterable
@@ -104,7 +105,7 @@ def _write_vtk(density: "Density", path: Path) -> None:
             file.write_function(function, density.time or 0.0)
         return
     file = None
-    raise OSError("DOLFINx could not finish it, as on a full disk")
+    raise OSError(errno.ENOSPC, "DOLFINx could not finish it, as on a full disk")
 
 
 def _write_bp(density: "Density", path: Path) -> None:
@@ -124,7 +125,7 @@ def _write_bp(density: "Density", path: Path) -> None:
         ctypes.pythonapi.Py_IncRef(ctypes.py_object(writer))
         for file in path.glob("*"):
             os.truncate(file, 0)
-        raise OSError("ADIOS2 could not finish it, as on a full disk") from error
+        raise OSError(errno.ENOSPC, "ADIOS2 could not finish it, as on a full disk") from error
 
 
 def _require_whole(file: Path, is_vtk: bool) -> None:
@@ -133,7 +134,7 @@ def _require_whole(file: Path, is_vtk: bool) -> None:
         os.fsync(stream.fileno())
         stream.seek(max(file.stat().st_size - 2 * len(_VTK_END), 0))
         if is_vtk and _VTK_END not in stream.read():
-            raise OSError(f"{file.name} was cut short, as on a full disk")
+            raise OSError(errno.ENOSPC, f"{file.name} was cut short, as on a full disk")
 
 
 def write_table(path: FilePath, rows: Iterable[Iterable[str | float]]) -> None:

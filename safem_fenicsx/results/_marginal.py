@@ -1,5 +1,6 @@
 """Densities of one or two species: marginals, and slices through a joint density."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
@@ -21,6 +22,8 @@ from safem_fenicsx.sampling._refusals import require_memory
 
 if TYPE_CHECKING:
     from safem_fenicsx.results._density import Density
+
+_MOST_WHOLE_COUNTS = 1000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,7 +61,8 @@ class View:
         """Write the density on an even grid, with ``points`` counts of each species. Collective.
 
         The columns are the species and ``pdf``. The grid reaches out to where each species' own
-        density is a millionth of its peak.
+        density is a millionth of its peak. With absorbed probability, it is of whole counts: all
+        of them, or over a range of more than 1000, about ``points`` and those beside exact counts.
         """
         require_integer("points", "None" if points is None else points, 2, np.inf)
         rows = min(int(points) ** len(self.species), 1e300)
@@ -68,12 +72,24 @@ class View:
         on_root(self._density._comm, lambda: write_table(path, [header, *self._table(points)]))
 
     def _table(self, points: int) -> list[list[float]]:
-        ends = (
-            profile(self._density, name, 1e-6, self._absorbed)[0][[0, -1]] for name in self.species
-        )
-        grid = np.meshgrid(*(np.linspace(low, high, points) for low, high in ends), indexing="ij")
+        axes = [self._axis(name, points) for name in self.species]
+        require_memory(math.prod(map(len, axes)), 16, "Write one species at a time")
+        grid = np.meshgrid(*axes, indexing="ij")
         values = self.pdf(dict(zip(self.species, grid, strict=True)))
         return np.stack([*grid, values], axis=-1).reshape(-1, len(grid) + 1).tolist()
+
+    def _axis(self, name: str, points: int) -> np.ndarray:
+        low, high = profile(self._density, name, 1e-6, self._absorbed)[0][[0, -1]]
+        if self._absorbed is None or not self._absorbed.mass:
+            return np.linspace(low, high, points)
+        # An exact count and its two neighbours give the trapezoid rule its whole probability.
+        low, high = math.floor(low) - 1, math.ceil(high) + 1
+        if high - low <= max(points, _MOST_WHOLE_COUNTS):
+            return np.arange(low, high + 1.0)
+        exact = np.rint(self._absorbed.exact_counts(self._density._frame, name))
+        return (
+            np.union1d(np.rint(np.linspace(low, high, points)), exact[:, None] + [-1, 0, 1]) + 0.0
+        )
 
 
 class Marginal(View):

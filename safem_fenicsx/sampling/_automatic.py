@@ -39,6 +39,7 @@ _WIDEST_GAP = 0.15  # between samples along a cycle, in noise units
 _DENSEST = 64  # times as many samples, to close such gaps
 _UNEVEN = 4  # mean square speed over squared mean speed; under 2 in a Gaussian well
 _PATIENCE = 100  # times that budget, for a sampler that the caller insists on
+_HOPELESS = 1e7  # times that budget, which takes a fraction of a second
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,6 +165,12 @@ def explore(
 
 def _cover(runs: Runs, plan: _Plan, pace: _Pace, Q: float | None, B: float | None) -> Samples:
     """Burn in, then sample until the region stops growing."""
+    for span, remedy in ((2 / Q if Q else 0, "Raise Q"), (B or 0, "Lower B")):
+        if span > _HOPELESS * pace.affordable:
+            raise SafemError(
+                f"Runs over a time of {span:.3g} would take days or longer, and samples are "
+                f"independent after about {pace.interval:.3g}. {remedy}, or leave it unset."
+            )
     B = plan.approach + _BURN_IN * pace.interval if B is None else B
     # Where work is short, sample more densely: the points still fill in the region.
     duration = min(plan.length * pace.interval, max(pace.affordable, 100 * pace.interval))

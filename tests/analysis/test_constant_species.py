@@ -181,3 +181,10 @@ def test_files_and_figures_hold_constants(shared_tmp_path):
 def test_a_start_without_spread_in_a_freed_species_is_refused_with_a_remedy():
     with pytest.raises(SafemError, match=r"has B constant.*Give start= a dict"):
         safem.evolve(BINDING.replace(parameters={"off": 1}), [1], start=safem.solve(BINDING))
+
+
+def test_densities_with_other_constants_do_not_overlap():
+    p, q = safem.solve(BINDING), safem.solve(BINDING.replace(initial={"B": 70}))
+    assert safem.distance(p, p) < 1e-12
+    assert safem.distance(p, q) == pytest.approx(2, rel=1e-5)
+    assert safem.distance(p, q, "L2") == pytest.approx(math.sqrt(2) * p.l2_norm, rel=1e-5)

@@ -76,3 +76,9 @@ def test_without_mixed_precision_the_solve_is_in_double(monkeypatch):
     p = safem.solve(GENE, settings=Settings(solver="mixed"))
     assert p.diagnostics.settings.solver == "direct"
     assert p.mean["P"] == pytest.approx(1000, rel=1e-4)
+
+
+def test_the_eigenvalues_tolerance_may_be_any_text():
+    safem.spectrum(BIRTH_DEATH, **given(eps_tol="1E-8"))  # read, so there is no warning
+    with pytest.warns(safem.SafemWarning, match="no effect: eps_tol"):
+        safem.spectrum(BIRTH_DEATH, **given(eps_tol="1.2.3"))

@@ -74,3 +74,8 @@ def test_an_older_reader_gives_the_same_starts(writer, counts):
     )
     source = _sbml.read_sbml(text, Releases(writer, (2, 14)))
     assert list(Network(**_counts.definition(source, 1.0, {})).initial.values()) == counts
+
+
+def test_a_comment_of_several_lines_may_part_two_statements():
+    text = "k = 100 /* a\n b */ X = 7 /*\n*/ a: -> X; k /* c\n */ + 1 /* d\n */ b: X -> ; X"
+    assert list(rates(load_model(text)).values()) == [101, 7]

@@ -8,7 +8,7 @@ import zipfile
 import pytest
 from sbml_writer import sbml
 
-from safem_fenicsx import ModelError, load_model
+from safem_fenicsx import ModelError, SafemWarning, load_model
 from safem_fenicsx.cli import main
 from safem_fenicsx.model._files import MAX_BYTES
 
@@ -88,3 +88,30 @@ def test_unpacking_stops_at_the_size_limit(tmp_path, pack):
         assert tracemalloc.get_traced_memory()[1] < 4 * MAX_BYTES
     finally:
         tracemalloc.stop()
+
+
+def test_the_master_is_read_whatever_its_format(tmp_path):
+    path, experiment = tmp_path / "m.omex", '<?xml version="1.0"?><!-- <sbml> --><sedML/>'
+    members = {"a.xml": OTHER, "b.xml": MODEL, "s.xml": experiment}
+    for entries in ([("s.xml", "sed-ml", "false")], [("a.xml", "sbml", "false")]):
+        path.write_bytes(zipped(members, ("b.xml", "application/xml", "true"), *entries))
+        assert load_model(path) == load_model(MODEL)
+    path.write_bytes(zipped({"b.xml": MODEL, "s.xml": experiment}))
+    assert load_model(path) == load_model(MODEL)
+    pytest.importorskip("antimony")
+    members["m.ant"] = "-> X; k; X -> ; X; k = 3; X = 1"
+    path.write_bytes(zipped(members, ("m.ant", "text/plain", "true"), ("a.xml", "sbml", "false")))
+    assert load_model(path).parameters["k"] == 3
+
+
+def test_a_master_that_is_passed_over_is_named(tmp_path):
+    entries = ("m.cellml", "cellml", "true"), ("b.xml", "sbml", "false")
+    (tmp_path / "m.omex").write_bytes(zipped({"m.cellml": "<model/>", "b.xml": MODEL}, *entries))
+    with pytest.warns(SafemWarning, match=r"master, 'm\.cellml'"):
+        assert load_model(tmp_path / "m.omex") == load_model(MODEL)
+
+
+def test_data_beside_the_model_does_not_count_towards_the_limit(tmp_path):
+    members = {"data.csv": "0" * (MAX_BYTES + 9), "b.xml": MODEL}
+    (tmp_path / "m.omex").write_bytes(zipped(members, method=zipfile.ZIP_STORED))
+    assert load_model(tmp_path / "m.omex") == load_model(MODEL)

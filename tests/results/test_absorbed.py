@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from known_densities import density_of, grid_mesh, interpolate
 from matplotlib.figure import Figure
+from scipy.integrate import trapezoid
 from scipy.stats import binom, kstest, norm, poisson
 
 import safem_fenicsx as safem
@@ -243,3 +244,21 @@ def test_plots_and_tables_say_what_they_leave_out(fork, shared_tmp_path):
     whole.to_csv(shared_tmp_path / "b.csv")
     counts, pdf = np.loadtxt(shared_tmp_path / "b.csv", delimiter=",", skiprows=1).T
     assert pdf.sum() * (counts[1] - counts[0]) == pytest.approx(1, abs=2e-3)
+
+
+def test_an_exact_count_is_one_molecule_wide_where_reactions_skip_counts():
+    (p,) = safem.evolve(Network([Reaction("2 A -> B", rate=0.01)], initial={"A": 101}), [2000])
+    values = p.marginal("A", absorbed=True).pdf({"A": [0, 1, 2]})
+    assert values == pytest.approx([0, 1, 0], abs=1e-3)
+
+
+@pytest.mark.parametrize("most", [1000, 0])
+@pytest.mark.parametrize("name", ["A", "B"])
+def test_a_table_holds_the_absorbed_probability(fork, shared_tmp_path, monkeypatch, name, most):
+    monkeypatch.setattr("safem_fenicsx.results._marginal._MOST_WHOLE_COUNTS", most)
+    for p in fork[1:]:
+        p.marginal(name, absorbed=True).to_csv(shared_tmp_path / "p.csv", points=21)
+        counts, values = np.loadtxt(shared_tmp_path / "p.csv", delimiter=",", skiprows=1).T
+        assert (counts % 1 == 0).all()
+        total = p.marginal(name, absorbed=True).pdf({name: COUNTS}).sum()
+        assert trapezoid(values, counts) == pytest.approx(total, abs=2e-3)

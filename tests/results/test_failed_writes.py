@@ -73,7 +73,7 @@ def test_a_full_disk_is_refused_and_spares_the_earlier_file(density, shared_tmp_
 
 def test_a_piece_that_one_rank_cannot_write_is_refused_on_all(density, shared_tmp_path):
     limit = room_for(5000) if COMM.rank == COMM.size - 1 else contextlib.nullcontext()
-    with limit, pytest.raises(SafemError, match="cut short"):
+    with limit, pytest.raises(SafemError, match=r"cut short.*Make room"):
         density.export(shared_tmp_path / "p.pvd")
     assert not contents(shared_tmp_path)
 

@@ -121,3 +121,16 @@ def test_a_constant_species_has_no_marginal_in_the_table(shared_tmp_path):
     write_marginals(p, shared_tmp_path / "p.csv")
     rows = (shared_tmp_path / "p.csv").read_text().splitlines()[1:]
     assert p.mean["Y"] == 5 and {row.split(",")[0] for row in rows} == {"X"}
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ({"progress": np.array([1, 2])}, "progress must be True or False"),
+        ({"settings": safem.Settings(Q=1e-300)}, "Raise Q"),
+        ({"settings": safem.Settings(B=1e200)}, "Lower B"),
+    ],
+)
+def test_arguments_that_could_give_no_answer_are_refused(arguments, cause):
+    with pytest.raises(safem.SafemError, match=cause):
+        safem.solve(safem.models.birth_death(), **arguments)
