@@ -101,7 +101,8 @@ def scout(
         warn(ranking.notice, SafemWarning if ranking.decided else AccuracyWarning)
         warnings.append(ranking.notice)
     wells = wells[inside] if inside.any() else np.median(points, axis=0)[None]
-    doubts = ranking.decided, ranking.contested, not (ranking.decided and inside.all())
+    complete = ranking.decided and not ranking.contested and inside.all()
+    doubts = ranking.decided, ranking.contested, not complete
     return Scouting(landscape, samples, points, layout, wells, tuple(warnings), *doubts)
 
 

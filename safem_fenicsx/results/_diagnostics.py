@@ -29,7 +29,7 @@ class Trust:
         samples: From the moments of the runs, beyond their sampling error; None without runs
             of the jump process that can be compared.
         measured: The distance itself, where the master equation was cheap to solve and the
-            estimates left a doubt. It then replaces all of them but ``walls``.
+            estimates left a doubt. It then replaces ``jumps``, ``amplified`` and ``wells``.
         separate_wells: Whether the runs stayed in different wells.
         unjudged: A part of the result that no figure covers, if there is one.
     """
@@ -47,9 +47,8 @@ class Trust:
     @property
     def error(self) -> float:
         """The estimated L1 distance from the master equation's distribution."""
-        if self.measured is not None:
-            return min(self.measured + _MISPLACED * self.walls, 2.0)
-        smooth = max(self.jumps, self.amplified, self.wells or 0.0)
+        estimate = max(self.jumps, self.amplified, self.wells or 0.0)
+        smooth = estimate if self.measured is None else self.measured
         return min(max(smooth + _MISPLACED * self.walls, self.samples or 0.0), 2.0)
 
     @property

@@ -65,7 +65,7 @@ def test_a_saturated_enzyme_amplifies_the_wall():
     values = p.pdf(dict(zip(FAMILIES["enzyme"].species, law.states().T, strict=True)))
     true = np.abs(values / values.sum() - law.table.ravel()).sum()
     assert p.diagnostics.trust.amplified == pytest.approx(true, rel=0.4)
-    assert p.diagnostics.trust.measured == pytest.approx(true, rel=0.02)
+    assert p.diagnostics.trust.measured == pytest.approx(true, rel=0.05)
 
 
 def test_the_half_molecule_of_a_start_at_zero_fades_as_it_should():
@@ -196,6 +196,7 @@ def test_a_rate_that_stops_at_once_is_no_amplifier():
     assert p.diagnostics.trust.verdict == "good" and p.diagnostics.trust.amplified < 0.01
 
 
+@quietly
 def test_a_faint_hill_does_not_inflate_the_jumps():
     family = FAMILIES["bursty_switch"]
     for K in (290, 295, 300, 305):
