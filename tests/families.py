@@ -107,13 +107,14 @@ def balanced(rng, name, make, bracket, in_one_well):
 
     def excess(x):
         process = tuned.process(make(x))
-        exact = lattice.stationary(process)
+        try:
+            exact = lattice.stationary(process)
+        except RuntimeError:  # the odds against the start's well overflow
+            return -700.0 if in_one_well(process.at([process.start]))[0] else 700.0
         side, p = in_one_well(process.at(exact.states())), exact.table.ravel()
         gap = np.log(p[side].sum() + 1e-300) - np.log(p[~side].sum() + 1e-300) - wanted
         return gap if abs(gap) > 0.35 else 0.0  # a zero ends the search
 
-    if excess(bracket[0]) * excess(bracket[1]) > 0:  # so few molecules that no wells form
-        return make(np.mean(bracket))
     return make(scipy.optimize.brentq(excess, *bracket))
 
 

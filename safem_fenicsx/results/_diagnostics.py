@@ -64,7 +64,7 @@ class Trust:
         if self.verdict != "poor":
             return None
         size = f"{self.error:.2g}"
-        if self.measured is None and (self.walls > _CROWDED or self.error > 1):
+        if self.measured is None and (self.walls > _CROWDED or max(self.jumps, self.amplified) > 1):
             size = f"up to {min(2 * self.error, 2):.2g}"  # first order is then no more than a guide
         elif _MISPLACED * self.walls > self.error / 2:
             size = f"up to {size}"

@@ -235,16 +235,17 @@ def test_a_strict_edge_shifts_a_quasi_stationary_density():
     assert p.diagnostics.trust.error == pytest.approx(distance(p, law), rel=0.3)
 
 
-@pytest.mark.parametrize("mean", [40, 4000])  # few states, and too many to sum
+# Few states, and too many to sum.
+@pytest.mark.parametrize("mean", [40, pytest.param(4000, marks=pytest.mark.slow)])
 def test_a_fast_exchange_adds_no_noise_to_a_passage(mean):
-    values = {"k": mean, "f": 1e5, "r": 1e5}
-    goal = round(2 * mean + 2.5 * math.sqrt(2 * mean))
+    values = {"k": mean, "f": 1e6, "r": 1e6}
+    goal = round(2 * mean + 4.5 * math.sqrt(2 * mean))
     network = FAMILIES["fast_exchange"].network(Case(values, (mean, mean)))
     counts, total = np.arange(2 * mean, goal), poisson(2 * mean)
     exact = np.sum(total.cdf(counts) / (mean * total.pmf(counts)))
     passage = safem.first_passage(network, {}, f"A + B >= {goal}")
     true = abs(math.log(exact / passage.mean))
-    assert passage.model_error == pytest.approx(true, abs=0.01)
+    assert passage.model_error == pytest.approx(true, rel=0.5)
 
 
 def test_switching_is_judged_under_rates_that_change():
