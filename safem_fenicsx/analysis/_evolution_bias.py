@@ -15,12 +15,12 @@ from scipy.special import exprel, log_ndtr, ndtr
 
 from safem_fenicsx.fem._field import Field
 from safem_fenicsx.fem._motion import wall_planes
+from safem_fenicsx.meshing._simplices import boundary_facets
 from safem_fenicsx.model._residues import fading_rates
 from safem_fenicsx.model._system import System
 from safem_fenicsx.results._hills import hills
 from safem_fenicsx.results._moment_rates import (
     lattice_excess,
-    model_walls,
     reflection_rates,
     soft_walls,
 )
@@ -34,7 +34,7 @@ _OPENING = 6  # steps from a point to the first check
 _BESIDE = 8  # jumps from a wall; the rates on it say nothing of a start further off
 _ARRIVED = 0.9  # of the way to the first check, from which its walls act
 _ONE_HILL = 0.95  # of the probability; the rest is then left out
-_WIDENING = 2.0  # the most that a width's logarithm grows by in half a step; more is spurious
+_LEAST_WIDENING, _WIDENING = 0.1, 2.0  # what a width's logarithm may grow by in a step
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +62,12 @@ class _Model:
     basis: np.ndarray
     values: np.ndarray
     cloud: _Cloud
+
+    @property
+    def growth(self) -> float:
+        """The fastest rate at which a shift of the mean grows."""
+        linear = self.polynomials.linear[1:]
+        return float(np.linalg.eigvals(self.rates[linear][:, linear]).real.max())
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,8 +164,7 @@ def _steps(
 
 def _from_point(system: System, start: np.ndarray, last: _Model, span: float) -> list[_Cloud]:
     """The densities on the way to the first check, taken as smaller copies of the one there."""
-    mean, linear = last.polynomials.centre, last.polynomials.linear[1:]
-    growth = min(np.linalg.eigvals(last.rates[linear][:, linear]).real.max() * span, 50.0)
+    mean, growth = last.polynomials.centre, min(last.growth * span, 50.0)
     clouds = []
     for part in (np.arange(_OPENING) + 0.5) / _OPENING:
         way = part * exprel(growth * part) / exprel(growth)
@@ -190,7 +195,7 @@ def _model(system: System, time: float, cloud: _Cloud) -> _Model:
     if field is not None:
         walls = soft_walls(system, field, time)
         places, unmatched = reflection_rates(system, field, walls, f, time, unmatched=True)
-        whole = reflection_rates(system, field, model_walls(system, field), f, time)
+        whole = reflection_rates(system, field, boundary_facets(field.mesh), f, time)
         projection = projection.with_walls(*whole).with_walls(places, -unmatched)
         source = source - unmatched.sum(axis=(0, 1))
         counted = lattice_excess(system, field, walls, lambda x: f(x) - projection.means)
@@ -207,7 +212,9 @@ def _model(system: System, time: float, cloud: _Cloud) -> _Model:
 def _step(model: _Model, span: float) -> tuple[np.ndarray, np.ndarray]:
     """The matrix (n, n) that carries gaps over a time, and what the source adds (n,) to them."""
     size, exponent = len(model.source), model.rates * span
-    growth = np.linalg.eigvals(exponent).real.max() - _WIDENING * model.polynomials.degree
+    # A moment grows as that power of the width. Anything faster is the polynomials' own doing.
+    widening = np.clip(model.growth * span, _LEAST_WIDENING, _WIDENING)
+    growth = np.linalg.eigvals(exponent).real.max() - widening * model.polynomials.degree
     joint = np.zeros((size + 1, size + 1))
     joint[:-1] = np.column_stack([exponent - max(growth, 0.0) * np.eye(size), model.source * span])
     flow = np.nan_to_num(scipy.linalg.expm(joint), posinf=0.0, neginf=0.0)

@@ -10,7 +10,7 @@ import numpy as np
 from safem_fenicsx._settings import Settings
 
 GOOD, POOR = 0.02, 0.05  # estimated L1 distances from the master equation; beyond POOR, a warning
-_CROWDED = 0.1  # of the probability beside a wall
+_CROWDED = 0.05  # of the probability beside a wall
 _MISPLACED = 1 / 3  # of the probability beside a wall, as a density has no half state beyond it
 
 

@@ -96,6 +96,14 @@ def test_switching_at_the_wrong_rate_is_judged():
     assert p.diagnostics.trust.error == pytest.approx(distance(p, law), rel=0.5)
 
 
+def test_a_slow_leak_from_a_shallow_well_raises_no_alarm():
+    network, (law,) = posed(
+        "switching", {"n": 70, "b": 0.15, "K": 39.7}, (10,), (135,), times=(50,)
+    )
+    (p,) = safem.evolve(network, [50])
+    assert distance(p, law) < 0.01 and p.diagnostics.trust.amplified < 0.01
+
+
 @quietly
 def test_an_epidemic_that_is_over_is_judged_by_its_final_size():
     steps = [Reaction("S + I -> 2 I", rate=0.025), Reaction("I -> R", rate=1)]
