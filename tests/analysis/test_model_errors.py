@@ -101,7 +101,7 @@ def test_a_slow_leak_from_a_shallow_well_raises_no_alarm():
         "switching", {"n": 70, "b": 0.15, "K": 39.7}, (10,), (135,), times=(50,)
     )
     (p,) = safem.evolve(network, [50])
-    assert distance(p, law) < 0.01 and p.diagnostics.trust.amplified < 0.01
+    assert distance(p, law) < 0.01 and not p.diagnostics.warnings
 
 
 @quietly
