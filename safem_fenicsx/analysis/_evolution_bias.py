@@ -21,6 +21,7 @@ from safem_fenicsx.model._system import System
 from safem_fenicsx.results._hills import hills
 from safem_fenicsx.results._moment_rates import (
     lattice_excess,
+    model_walls,
     reflection_rates,
     soft_walls,
 )
@@ -33,6 +34,7 @@ _DEGREES = {1: 4, 2: 4, 3: 3}  # of the moments, by dimension
 _OPENING = 6  # steps from a point to the first check
 _BESIDE = 8  # jumps from a wall; the rates on it say nothing of a start further off
 _ARRIVED = 0.9  # of the way to the first check, from which its walls act
+_UNCUT = 0.999  # of the probability; what such a hill lacks is only ripples
 _ONE_HILL = 0.95  # of the probability; the rest is then left out
 _LEAST_WIDENING, _WIDENING = 0.1, 2.0  # what a width's logarithm may grow by in a step
 
@@ -44,6 +46,7 @@ class _Cloud:
     points: np.ndarray
     weights: np.ndarray
     field: Field | None = None
+    cut: bool = False  # from another hill; the cut must reflect, or the polynomials leak through it
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,7 +131,9 @@ def carried(bias: Bias, course: Course, time: float, field: Field, alive: float)
     share, hill = hills(field.cut_off())[0]
     if share < _ONE_HILL:
         return replace(later, parted=bias._of_survivors)
-    new = _model(system, time, _Cloud(*weighted_points(hill, _POINTS), hill.normalised()))
+    new = _model(
+        system, time, _Cloud(*weighted_points(hill, _POINTS), hill.normalised(), share < _UNCUT)
+    )
     stages, pushed = [new.cloud], np.zeros(system.dimension)
     if bias.start is not None:
         stages = _from_point(system, bias.start, new, span)
@@ -195,7 +200,8 @@ def _model(system: System, time: float, cloud: _Cloud) -> _Model:
     if field is not None:
         walls = soft_walls(system, field, time)
         places, unmatched = reflection_rates(system, field, walls, f, time, unmatched=True)
-        whole = reflection_rates(system, field, boundary_facets(field.mesh), f, time)
+        rim = boundary_facets(field.mesh) if cloud.cut else model_walls(system, field)
+        whole = reflection_rates(system, field, rim, f, time)
         projection = projection.with_walls(*whole).with_walls(places, -unmatched)
         source = source - unmatched.sum(axis=(0, 1))
         counted = lattice_excess(system, field, walls, lambda x: f(x) - projection.means)
@@ -214,9 +220,12 @@ def _step(model: _Model, span: float) -> tuple[np.ndarray, np.ndarray]:
     size, exponent = len(model.source), model.rates * span
     # A moment grows as that power of the width. Anything faster is the polynomials' own doing.
     widening = np.clip(model.growth * span, _LEAST_WIDENING, _WIDENING)
-    growth = np.linalg.eigvals(exponent).real.max() - widening * model.polynomials.degree
+    values, vectors = np.linalg.eig(exponent)
+    excess = np.maximum(values.real - widening * model.polynomials.degree, 0.0)
+    if excess.any():  # mirrored, so that a fast mode stays fast
+        exponent = exponent - (2 * (vectors * excess) @ np.linalg.pinv(vectors)).real
     joint = np.zeros((size + 1, size + 1))
-    joint[:-1] = np.column_stack([exponent - max(growth, 0.0) * np.eye(size), model.source * span])
+    joint[:-1] = np.column_stack([exponent, model.source * span])
     flow = np.nan_to_num(scipy.linalg.expm(joint), posinf=0.0, neginf=0.0)
     return flow[:-1, :-1], flow[:-1, -1]
 
