@@ -10,9 +10,14 @@ from safem_fenicsx.analysis._evolution_absorbed import Deposit
 from safem_fenicsx.analysis._evolution_march import starting_points
 from safem_fenicsx.analysis._evolution_start import Opening
 from safem_fenicsx.analysis._evolution_switching import switching_errors
+from safem_fenicsx.model._extinction import trapped
 from safem_fenicsx.results._density import Density
 from safem_fenicsx.results._diagnostics import Trust
+from safem_fenicsx.results._moment_rates import POINTS
+from safem_fenicsx.results._moments import weighted_points
 from safem_fenicsx.sampling._guide import Course
+
+_FEW = 10  # times, each of which was then chosen for its own sake
 
 
 def judged(
@@ -33,17 +38,19 @@ def judged(
         asked.study.comm, lambda: switching_errors(course.system, starts, densities, spans)
     )
     # The first errors of the moments and of the extinction have the same cause, so they overlap.
-    each = zip(densities, np.hypot(biases, misses), wells, strict=True)
+    carried = np.maximum(np.hypot(biases, misses), [_on_the_brink(course, p) for p in densities])
+    each = zip(densities, carried, wells, strict=True)
     trusts = [_own_trust(*figures) for figures in each]
     densities = [_with_trust(p, trust) for p, trust in zip(densities, trusts, strict=True)]
     later = np.flatnonzero([p.time != asked.origin for p in densities])
     poor = np.array([trusts[k].warning is not None for k in later], dtype=bool)
     # Exact counts spread over few states at first, whatever the system's size. That passes, so it
-    # is only recorded, unless it lasts for over half of the times, or leaves a mark on a quarter.
+    # is only recorded, unless it lasts for over half of the times, or marks a quarter of a few.
     opening = int(np.argmin(np.append(poor, False)))
     spread = [dataclasses.replace(trusts[k], amplified=0.0, wells=None).warning for k in later]
     marked = opening - np.count_nonzero([bool(warning) for warning in spread])
-    if not poor[opening:].any() and opening <= len(poor) / 2 and marked <= len(poor) / 4:
+    lasting = opening > len(poor) / 2 or (len(poor) <= _FEW and marked > len(poor) / 4)
+    if not (lasting or poor[opening:].any()):
         return densities, ()
     worst = max(later[opening if poor[opening:].any() else 0 :], key=lambda k: trusts[k].error)
     others = f", the worst of {poor.sum()} doubtful times" if poor.sum() > 1 else ""
@@ -68,6 +75,14 @@ def _own_trust(p: Density, amplified: float, wells: float | None) -> Trust:
         wells=None if unknown else wells,
         unjudged="the rate of switching between wells" if unknown else trust.unjudged,
     )
+
+
+def _on_the_brink(course: Course, p: Density) -> float:
+    """What lies within a molecule of a trap is misplaced in full. ``Trust.walls`` has a third."""
+    if not course.traps or not p.covariance.any():
+        return 0.0
+    points, weights = weighted_points(p._shape, POINTS)
+    return 2 / 3 * (1 - p.absorbed) * float(weights @ trapped(course.traps, points, 1.0))
 
 
 def _extinction_errors(course: Course, deposits: list[Deposit], times: list[float]) -> np.ndarray:

@@ -96,6 +96,14 @@ def test_switching_at_the_wrong_rate_is_judged():
     assert p.diagnostics.trust.error == pytest.approx(distance(p, law), rel=0.5)
 
 
+def test_the_last_molecule_before_extinction_is_misplaced_in_full():
+    values = {"r": 0.9, "c": 1e-9}
+    network, (law,) = posed("autocatalysis", values, (8,), (150,), times=(4.0,))
+    with pytest.warns(ApproximationWarning, match="next to the wall"):
+        (p,) = safem.evolve(network, [4])
+    assert p.diagnostics.trust.error == pytest.approx(2 * abs(p.absorbed - law.absorbed), rel=0.3)
+
+
 def test_a_slow_leak_from_a_shallow_well_raises_no_alarm():
     network, (law,) = posed(
         "switching", {"n": 70, "b": 0.15, "K": 39.7}, (10,), (135,), times=(50,)

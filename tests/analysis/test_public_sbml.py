@@ -77,7 +77,8 @@ def solved(network, warning=None, tol=None):
 
 def test_no_file_is_left_out(shared):
     on_their_own = {"00039", "0003", "0004", "0762"}
-    found = {key(path) for path in (shared / "sbml").rglob("*.xml")}
+    paths = (shared / "sbml").rglob("*.xml")
+    found = {key(path) for path in paths if "census" not in path.parts}  # those have no references
     assert found == {*REFUSED, *EXACT, *SIMULATED, *on_their_own}
 
 
