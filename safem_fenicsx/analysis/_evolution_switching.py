@@ -57,12 +57,16 @@ def _at_fixed_rates(
     wells, kinetics = list(landscape.living), kinetics_of(system)
     if len(wells) < 2:
         return nothing
+    slopes = [jacobian(kinetics, attractor.well) for attractor in wells]
+    paces = np.abs(np.linalg.eigvals(slopes).real).min(axis=1) / (2 * np.pi)
+    if paces.max() * max(spans) < 1:  # the wells have hardly settled, let alone switched
+        return [0.0] * len(densities)
     rates = np.zeros((2, len(wells), len(wells)))
     for (origin, end), barrier in barriers(system, landscape, 0.0).items():
         if origin in wells and end in wells:
             if barrier.way is None:
                 return [np.nan] * len(densities)
-            pace = np.abs(np.linalg.eigvals(jacobian(kinetics, origin.well)).real).min() / 2 / np.pi
+            pace = paces[wells.index(origin)]
             actions = barrier.most + np.array([0.0, extra_action(system, barrier)])
             rates[:, wells.index(origin), wells.index(end)] = pace * np.exp(-actions.clip(0, 600))
     firsts = np.eye(len(wells))
