@@ -1,5 +1,6 @@
 """The trust judgement, against exact solutions of the master equation."""
 
+import dataclasses
 import warnings
 
 import numpy as np
@@ -90,6 +91,8 @@ def test_the_estimate_is_the_distance_from_the_master_equation(case):
     assert (true > 0.05) == (verdict == "poor")
     # It is a first-order estimate, which runs high when the error is of order one.
     assert 0.85 * true < trust.error < (1.15 * true + 2e-4 if true < 0.6 else 2.01)
+    estimate = dataclasses.replace(trust, measured=None).error  # as on a mesh of many states
+    assert 0.85 * true < estimate < (1.15 * true + 2e-4 if true < 0.6 else 2.01)
 
 
 def test_each_cause_is_named():
