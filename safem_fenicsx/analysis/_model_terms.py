@@ -9,7 +9,7 @@ import numpy as np
 
 from safem_fenicsx.analysis._exits import FREE, Carved, reached
 from safem_fenicsx.fem._escape import Backward
-from safem_fenicsx.fem._facets import facet_normals
+from safem_fenicsx.fem._facets import facet_centres, facet_normals
 from safem_fenicsx.fem._field import Field
 from safem_fenicsx.fem._jump_terms import changes, jump_terms
 from safem_fenicsx.fem._motion import gradient
@@ -94,19 +94,16 @@ def _overshoot(
     on_facet = np.arange(mesh.dimension + 1) != facing[:, None]
     in_exit = np.isin(mesh.cells[cells], carved.meshed.simplices.cells[carved.owners != FREE])
     on_edge = (in_exit | ~on_facet).all(axis=1)
-    cells, facing, on_facet = cells[on_edge], facing[on_edge], on_facet[on_edge]
+    cells, facing = cells[on_edge], facing[on_edge]
     if not len(cells):
         return 0.0, 0.0
-    barycentric = on_facet / mesh.dimension
-    centres = np.einsum("fv,fvd->fd", barycentric, mesh.vertices[mesh.cells[cells]])
+    centres, reference = facet_centres(mesh, cells, facing)
     inward = facet_normals(mesh, cells, facing)
     normals = inward / np.linalg.norm(inward, axis=1, keepdims=True)
 
     def slopes(field: Field) -> np.ndarray:
         parts = np.moveaxis(gradient(field), 2, 0)
-        return np.transpose(
-            [field.with_values(p).in_cells(cells, barycentric[:, 1:]) for p in parts]
-        )
+        return np.transpose([field.with_values(p).in_cells(cells, reference) for p in parts])
 
     noise = np.nan_to_num(system.diffusion(centres))
     gains = np.einsum("fi,fij,fj->f", inward, noise, slopes(g)) * (normals * slopes(local)).sum(1)

@@ -31,3 +31,12 @@ def facet_normals(mesh: Simplices, cells: np.ndarray, facing: np.ndarray) -> np.
     """(f, d) the normals that point into the cells, each as long as its facet's area."""
     slopes = barycentric_slopes(mesh, cells)[np.arange(len(cells)), facing]
     return slopes * mesh.dimension * mesh.volumes[cells, None]
+
+
+def facet_centres(
+    mesh: Simplices, cells: np.ndarray, facing: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """(f, d) the facets' centres, and the same as reference points of their cells."""
+    barycentric = (np.arange(mesh.dimension + 1) != facing[:, None]) / mesh.dimension
+    centres = np.einsum("fv,fvd->fd", barycentric, mesh.vertices[mesh.cells[cells]])
+    return centres, barycentric[:, 1:]

@@ -1,7 +1,5 @@
 """How the counts of the species follow from the coordinates of a mesh."""
 
-import itertools
-import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -9,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from safem_fenicsx._errors import SafemError
+from safem_fenicsx.model._residues import class_count
 from safem_fenicsx.model._system import System
 
 
@@ -122,13 +121,7 @@ class Frame:
 
         It is 1 unless the reactions skip counts, as ``2 P <-> D`` skips every other count of P.
         """
-        steps = np.unique(np.rint(self.jumps @ self.map_to(names)[0].T), axis=0)
-        volume = 0
-        for rows in itertools.combinations(steps, len(names)):
-            volume = math.gcd(volume, round(np.linalg.det(rows)))
-            if volume == 1:
-                break
-        return float(volume or 1)
+        return float(class_count(np.rint(self.jumps @ self.map_to(names)[0].T)))
 
 
 def listed(names: Sequence[str], word: str = "and") -> str:

@@ -1,7 +1,6 @@
 """From the field that a solve found to a Density, with its moments and trust judgement."""
 
 import dataclasses
-from typing import Any
 
 from mpi4py import MPI
 
@@ -32,7 +31,7 @@ def make_density(
     moments: tuple[np.ndarray, np.ndarray] | None = None,
     extinction_rate: float | None = None,
     wells: float | None = None,
-    exits: float = 0.0,
+    exits: float | None = None,
     unjudged: str | None = None,
     quiet: bool = False,
 ) -> Density:
@@ -50,7 +49,7 @@ def make_density(
         moments: The mean (d,) and covariance (d, d) of the coordinates, in place of the field's.
         extinction_rate: That of a quasi-stationary density.
         wells: ``Trust.wells``.
-        exits: The L1 error that jumps beyond the edges of exits cause.
+        exits: For a quasi-stationary density, the L1 error that the edges of its exits cause.
         unjudged: ``Trust.unjudged``.
         quiet: Record ``diagnostics.trust.warning`` without issuing it.
     """
@@ -58,10 +57,18 @@ def make_density(
     centre, spread = best_moments(field, shape) if moments is None else moments
     mean, covariance = system.counts(centre), frame.matrix @ spread @ frame.matrix.T
     runs = samples if time is None else None
-    known: dict[str, Any] = {"time": time, "wells": wells, "unjudged": unjudged}
-    known["exits"] = None if extinction_rate is None else exits
-    error = diagnostics.error_estimate
-    trust = judge(system, shape, centre, spread, samples=runs, error=error, **known)
+    trust = judge(
+        system,
+        shape,
+        centre,
+        spread,
+        samples=runs,
+        error=diagnostics.error_estimate,
+        time=time,
+        wells=wells,
+        exits=exits,
+        unjudged=unjudged,
+    )
     kept = diagnostics.warnings
     if diagnostics.trust is not None:  # those of another density, such as an earlier time's
         kept = tuple(message for message in kept if message != diagnostics.trust.warning)

@@ -6,6 +6,7 @@ import numpy as np
 
 from safem_fenicsx.fem._facets import (
     barycentric_slopes,
+    facet_centres,
     facet_normals,
     facet_quadrature,
     just_inside,
@@ -60,8 +61,7 @@ def soft_walls(system: System, field: Field, time: float = 0.0) -> Facets:
     mesh, (cells, facing) = field.mesh, model_walls(system, field)
     inward = facet_normals(mesh, cells, facing)
     inward /= np.linalg.norm(inward, axis=1, keepdims=True)
-    on_facet = (np.arange(mesh.dimension + 1) != facing[:, None]) / mesh.dimension
-    centres = np.einsum("fv,fvd->fd", on_facet, mesh.vertices[mesh.cells[cells]])
+    centres = facet_centres(mesh, cells, facing)[0]
     across = inward @ system.jumps.T
     steps = _spacings(across)[:, None] * inward
     on, one, two = (
