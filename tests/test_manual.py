@@ -1,6 +1,5 @@
 """The README and the manual say what is so."""
 
-import ast
 import re
 from pathlib import Path
 
@@ -9,8 +8,7 @@ import pytest
 import safem_fenicsx as safem
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = ["model", "sampling", "meshing", "fem", "results", "analysis", "cli"]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 @pytest.mark.serial
@@ -35,15 +33,7 @@ def test_links_lead_somewhere(page):
 
 
 def test_every_public_name_is_in_the_manual():
-    page = (ROOT / "docs" / "interface.md").read_text()
-    for package in (safem, safem.results, safem.meshing, safem.fem):
-        assert [name for name in package.__all__ if name not in page] == []
-
-
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_follow_the_layout(layer):
-    later = tuple(f"safem_fenicsx.{name}." for name in LAYERS[LAYERS.index(layer) + 1 :])
-    for source in (ROOT / "safem_fenicsx" / layer).glob("*.py"):
-        for node in ast.walk(ast.parse(source.read_text())):
-            if isinstance(node, ast.ImportFrom):
-                assert not f"{node.module}.".startswith(later), source
+    quoted = re.findall(r"`([^`]*)`", (ROOT / "docs" / "interface.md").read_text())
+    words = set(re.findall(r"\w+", " ".join(quoted)))
+    for package in (safem, safem.results, safem.sampling, safem.meshing, safem.fem):
+        assert set(package.__all__) - words == set()

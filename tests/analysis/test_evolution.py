@@ -17,7 +17,7 @@ from safem_fenicsx import Network, Reaction, Settings, models
 from safem_fenicsx.cli import main
 
 TOL = 1e-2
-scarce = pytest.mark.filterwarnings("ignore::safem_fenicsx._errors.ApproximationWarning")
+scarce = pytest.mark.filterwarnings("ignore::safem_fenicsx.ApproximationWarning")
 
 
 def immigration(rate):

@@ -2,6 +2,8 @@
 
 import json
 
+from mpi4py import MPI
+
 import numpy as np
 import one_step
 import pytest
@@ -205,5 +207,6 @@ def test_summary_plot_and_command(capsys):
     assert (axes.get_xlabel(), axes.get_ylabel()) == ("X", "Y")
     line = ["first-passage", "schloegl", "--start", "X=99.905", "--target", "X >= 310.8"]
     assert main([*line, "--json", "--no-figure", "-q"]) == 0
-    if printed := capsys.readouterr().out:  # on rank 0
+    printed = capsys.readouterr().out
+    if MPI.COMM_WORLD.rank == 0:
         assert json.loads(printed)["mean"] == pytest.approx(11.4444, rel=1e-3)

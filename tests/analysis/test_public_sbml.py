@@ -145,7 +145,7 @@ def test_half_a_billion_cells_follow_the_linear_noise(shared):
     assert [p.variance[name] for name in names] == pytest.approx(np.diag(covariance), rel=0.03)
 
 
-@pytest.mark.filterwarnings("ignore::safem_fenicsx._errors.ApproximationWarning")
+@pytest.mark.filterwarnings("ignore::safem_fenicsx.ApproximationWarning")
 def test_layers_too_thin_for_the_mesh_are_not_passed_off(shared):
     (path,) = files(shared, "0003")
     with pytest.warns(safem.AccuracyWarning, match="estimated error"):

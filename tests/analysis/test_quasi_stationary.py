@@ -2,6 +2,8 @@
 
 import json
 
+from mpi4py import MPI
+
 import numpy as np
 import one_step
 import pytest
@@ -93,6 +95,7 @@ def test_solve_and_quasi_stationary_point_to_each_other():
 def test_command(capsys):
     line = ["quasi-stationary", "birth_death", "--absorbing", "X <= 70", "--json", "--no-figure"]
     assert main(line) == 0
-    if printed := capsys.readouterr().out:  # on rank 0
+    printed = capsys.readouterr().out
+    if MPI.COMM_WORLD.rank == 0:
         lifetime = one_step.poisson(100).moments(200, 100, 70)[0]
         assert json.loads(printed)["extinction_rate"] == pytest.approx(1 / lifetime, rel=0.03)

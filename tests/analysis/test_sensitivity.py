@@ -14,7 +14,7 @@ from safem_fenicsx import Network, Reaction, models
 from safem_fenicsx.cli import main
 from safem_fenicsx.fem._linear import LinearSolver
 
-few_molecules = pytest.mark.filterwarnings("ignore::safem_fenicsx._errors.ApproximationWarning")
+few_molecules = pytest.mark.filterwarnings("ignore::safem_fenicsx.ApproximationWarning")
 
 FEEDBACK = Network(
     [

@@ -2,6 +2,8 @@
 
 import json
 
+from mpi4py import MPI
+
 import numpy as np
 import one_step
 import pytest
@@ -121,5 +123,6 @@ def test_refusals():
 
 def test_command(capsys):
     assert main("spectrum birth_death --count 3 --json --no-figure -q".split()) == 0
-    if printed := capsys.readouterr().out:  # on rank 0
+    printed = capsys.readouterr().out
+    if MPI.COMM_WORLD.rank == 0:
         assert json.loads(printed)["relaxation_time"] == pytest.approx(1, rel=1e-2)

@@ -258,13 +258,13 @@ def test_a_box_that_cuts_off_probability_is_reported():
 
 def test_a_new_rate_constant_compiles_nothing():
     def compiled():
-        return sorted(cache_directory("forms").parent.glob("*/**/*.[cnp][by]*"))
+        return {path for path in cache_directory("forms").parent.rglob("*") if path.is_file()}
 
     safem.solve(models.toggle_switch())
     COMM.Barrier()
     before = compiled()
     safem.solve(models.toggle_switch().replace(parameters={"alpha_u": 203.5, "K": 99}))
-    assert before
+    assert {".so", ".nbc"} <= {path.suffix for path in before}  # forms and kernels
     assert compiled() == before
 
 

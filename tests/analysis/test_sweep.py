@@ -15,7 +15,7 @@ from safem_fenicsx import Network, Reaction, models
 from safem_fenicsx.cli import main
 from safem_fenicsx.fem import _forms
 
-few_molecules = pytest.mark.filterwarnings("ignore::safem_fenicsx._errors.ApproximationWarning")
+few_molecules = pytest.mark.filterwarnings("ignore::safem_fenicsx.ApproximationWarning")
 
 
 def assert_true_errors(densities, tables, tol=1e-2):

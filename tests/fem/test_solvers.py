@@ -13,7 +13,7 @@ from pinned_problems import COMM, assert_is_the_direct_solution, first_mesh, pin
 import safem_fenicsx as safem
 from safem_fenicsx import Settings, models
 from safem_fenicsx.analysis._rungs import factorisations
-from safem_fenicsx.fem._blocks import _set_blocks, block_starts
+from safem_fenicsx.fem._blocks import block_starts
 from safem_fenicsx.fem._forms import assemble, make_operator
 from safem_fenicsx.fem._linear import Method
 from safem_fenicsx.fem._multigrid import Multigrid
@@ -79,6 +79,15 @@ def test_multigrid_finds_the_direct_solution(chain):
 
 
 def test_multigrid_over_every_degree_finds_the_direct_solution():
+    problem, by_multigrid = first_mesh(models.linear_chain(), finer=3.0), []
+    with closing(factorisations(*problem, range(2, 4), reused=False)) as rungs:
+        for _, K in rungs:
+            assert_is_the_direct_solution(K, problem)
+            by_multigrid.append(isinstance(K.solver.preconditioner, Multigrid))
+    assert by_multigrid == [True, True]
+
+
+def test_the_iterative_solver_finds_the_direct_solution():
     def solved(solver):
         return safem.solve(models.linear_chain(), settings=Settings(solver=solver))
 
@@ -172,4 +181,4 @@ def test_blocks_are_the_vertices_edges_faces_and_cells(chain):
     with pinned_matrix(chain, space, Method()) as K:
         assert K.residual(null_vector(K)) < 1e-10
         by_blocks = K.solver.ksp.getPC().getFactorMatrix().getMumpsIcntl(15) == 1
-        assert by_blocks == (_set_blocks() is not None)
+        assert by_blocks
