@@ -21,13 +21,13 @@ from safem_fenicsx.model import Network, Reaction
 if TYPE_CHECKING:
     from safem_fenicsx import fem, meshing, results, sampling
     from safem_fenicsx.analysis._accuracy import accuracy_test
-    from safem_fenicsx.analysis._evolution import evolve
     from safem_fenicsx.analysis._passage import first_passage
     from safem_fenicsx.analysis._quasi_stationary import quasi_stationary
     from safem_fenicsx.analysis._sensitivity import sensitivity
     from safem_fenicsx.analysis._spectrum import spectrum
     from safem_fenicsx.analysis._stationary import solve
     from safem_fenicsx.analysis._sweep import sweep
+    from safem_fenicsx.analysis.evolution._evolve import evolve
     from safem_fenicsx.model import load_model
     from safem_fenicsx.results import Density, distance, load_density
 
@@ -37,7 +37,7 @@ _HOMES = {
     "Density": "results",
     "accuracy_test": "analysis._accuracy",
     "distance": "results",
-    "evolve": "analysis._evolution",
+    "evolve": "analysis.evolution",
     "fem": "fem",
     "first_passage": "analysis._passage",
     "load_density": "results",

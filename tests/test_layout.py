@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).resolve().parents[1] / "safem_fenicsx"
-LAYERS = ["model", "sampling", "meshing", "fem", "results", "analysis", "cli"]
+LAYERS = "model kernels meanfield sampling meshing fields fem results analysis cli".split()
 
 
 def name_of(source):

@@ -11,9 +11,7 @@ from safem_fenicsx._settings import Settings
 from safem_fenicsx.analysis._stationary import solve
 from safem_fenicsx.analysis._study import Study, begin
 from safem_fenicsx.model import Network
-from safem_fenicsx.results._density import Density
-from safem_fenicsx.results._distance import distance
-from safem_fenicsx.results._report import Report, Reported
+from safem_fenicsx.results import Density, Report, Reported, distance
 
 _DOUBLED = ("T", "Q", "B", "beta1")
 

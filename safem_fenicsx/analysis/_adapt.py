@@ -14,10 +14,8 @@ from safem_fenicsx.analysis._study import Study, slowest, within_memory
 from safem_fenicsx.fem._lifetimes import petsc_scope
 from safem_fenicsx.fem._memory import unknowns
 from safem_fenicsx.fem._tails import Tails, growth, occupied
-from safem_fenicsx.meshing._closure import count_simplices
-from safem_fenicsx.meshing._layout import Layout, Meshed, build
-from safem_fenicsx.meshing._sizing import refined
-from safem_fenicsx.results._diagnostics import Diagnostics
+from safem_fenicsx.meshing import Layout, Meshed, build, count_simplices, refined
+from safem_fenicsx.results import Diagnostics
 
 Result = TypeVar("Result")
 

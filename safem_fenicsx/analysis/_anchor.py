@@ -12,21 +12,14 @@ from safem_fenicsx.analysis._rungs import factorisations
 from safem_fenicsx.analysis._stationary import Solution, climb, conclude
 from safem_fenicsx.analysis._study import Study, within_memory
 from safem_fenicsx.fem._estimate import ladder
-from safem_fenicsx.fem._field import Field
 from safem_fenicsx.fem._lifetimes import petsc_scope
-from safem_fenicsx.fem._motion import touching, wall_planes
 from safem_fenicsx.fem._reuse import Reuse
-from safem_fenicsx.meshing._scouting import Scouting
-from safem_fenicsx.model import Network
-from safem_fenicsx.model._checks import check_laws
-from safem_fenicsx.model._idle import invaders
-from safem_fenicsx.model._reduce import reduce
-from safem_fenicsx.model._system import System
-from safem_fenicsx.results._density import Density
-from safem_fenicsx.sampling._barriers import rank_wells
-from safem_fenicsx.sampling._kinetics import kinetics_of
-from safem_fenicsx.sampling._landscape import Landscape, survey
-from safem_fenicsx.sampling._seeds import corners, wide_seeds
+from safem_fenicsx.fields import Field, touching
+from safem_fenicsx.kernels import kinetics_of
+from safem_fenicsx.meanfield import Landscape, corners, rank_wells, survey, wide_seeds
+from safem_fenicsx.meshing import Scouting
+from safem_fenicsx.model import Network, System, check_laws, invaders, reduce
+from safem_fenicsx.results import Density
 
 _ALIKE = 0.02  # a survey stands while no propensity, at any scale of counts, changes by more
 _NODES = 6  # earlier solutions that a first guess is extrapolated from
@@ -99,9 +92,7 @@ class Anchor:
             new.jumps.tolist(),
         ):
             return False
-        met = (
-            np.column_stack(wall_planes(s))[touching(s, self._mesh).any(axis=0)] for s in (old, new)
-        )
+        met = (np.column_stack(s.walls)[touching(s, self._mesh).any(axis=0)] for s in (old, new))
         return np.array_equal(*met)
 
     def _landscape(self, system: System) -> Landscape:

@@ -18,14 +18,14 @@ from safem_fenicsx.analysis._model_terms import model_terms
 from safem_fenicsx.analysis._study import Study
 from safem_fenicsx.fem._escape import Backward, Escape
 from safem_fenicsx.fem._estimate import coupling_errors, ladder
-from safem_fenicsx.fem._field import Field, basis
 from safem_fenicsx.fem._goal import at_least, noise_loads, wall_errors, wall_fluxes
 from safem_fenicsx.fem._losses import losses
 from safem_fenicsx.fem._space import make_space
 from safem_fenicsx.fem._tails import Walls, artificial_walls
-from safem_fenicsx.meshing._layout import Meshed
-from safem_fenicsx.model._extinction import Trap
-from safem_fenicsx.results._probability import Region
+from safem_fenicsx.fields import Field, basis
+from safem_fenicsx.meanfield import Trap
+from safem_fenicsx.meshing import Meshed
+from safem_fenicsx.model import Condition
 
 TOO_RARE = (
     "The passage is too rare for floating point: its time or the odds against it exceed 1e270. "
@@ -50,7 +50,7 @@ class Passage:
 
     study: Study
     start: np.ndarray
-    exits: Sequence[Region]
+    exits: Sequence[Condition]
     named: int
     wells: np.ndarray
     faces: list[Trap]

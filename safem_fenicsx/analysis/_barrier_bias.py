@@ -9,12 +9,11 @@ import itertools
 
 import numpy as np
 
-from safem_fenicsx.fem._field import Field, quadrature
-from safem_fenicsx.fem._goal import along
 from safem_fenicsx.fem._mixture import UNDERFLOW, Mixture
 from safem_fenicsx.fem._space import Space
-from safem_fenicsx.model._system import System
-from safem_fenicsx.sampling._exponents import extra_decay
+from safem_fenicsx.fields import Field, along, quadrature
+from safem_fenicsx.meanfield import extra_decay
+from safem_fenicsx.model import System
 
 _LEVELS = 48  # level sets
 _SLIGHT = 1e-5  # of the crossing runs' time: what the cells that are left out may hold

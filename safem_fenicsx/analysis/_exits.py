@@ -14,30 +14,27 @@ from petsc4py import PETSc
 from safem_fenicsx._errors import SolverError
 from safem_fenicsx.analysis._study import Study
 from safem_fenicsx.fem._escape import Escape, escape
-from safem_fenicsx.fem._field import Field, lagrange
 from safem_fenicsx.fem._forms import make_operator
 from safem_fenicsx.fem._lifetimes import owned
 from safem_fenicsx.fem._losses import Loss
 from safem_fenicsx.fem._null_vector import pinned
 from safem_fenicsx.fem._space import Space
-from safem_fenicsx.meshing._layout import Meshed, nearest_vertices
-from safem_fenicsx.meshing._placement import height
-from safem_fenicsx.meshing._search import locator
-from safem_fenicsx.meshing._simplices import Level, cut_along
-from safem_fenicsx.model._extinction import Trap
-from safem_fenicsx.results._probability import Region
+from safem_fenicsx.fields import Field, lagrange
+from safem_fenicsx.meanfield import Trap
+from safem_fenicsx.meshing import Level, Meshed, cut_along, height, locator, nearest_vertices
+from safem_fenicsx.model import Condition
 
 FREE = -1
 
 
-def trap_region(trap: Trap) -> Region:
+def trap_region(trap: Trap) -> Condition:
     """A trap as an exit."""
     walls = zip(trap.normals, trap.offsets - trap.depth, strict=True)
     levels = tuple(functools.partial(height, normal, offset) for normal, offset in walls)
-    return Region(levels, lambda signs: (signs <= 0).all(axis=1), flat=True)
+    return Condition(levels, lambda signs: (signs <= 0).all(axis=1), flat=True)
 
 
-def entries(exits: Sequence[Region], lines: np.ndarray) -> np.ndarray:
+def entries(exits: Sequence[Condition], lines: np.ndarray) -> np.ndarray:
     """(n,) the first of the k points of each line (n, k, d) that has reached an exit, or else k."""
     count, length, dimension = lines.shape
     inside = np.zeros((count, length + 1), dtype=bool)
@@ -51,7 +48,7 @@ def entries(exits: Sequence[Region], lines: np.ndarray) -> np.ndarray:
     return inside.argmax(axis=1)
 
 
-def reached(exits: Sequence[Region], points: np.ndarray) -> np.ndarray:
+def reached(exits: Sequence[Condition], points: np.ndarray) -> np.ndarray:
     """Which of the points (n, d) lie in an exit."""
     return entries(exits, points[:, None]) == 0 if len(points) else np.zeros(0, dtype=bool)
 
@@ -79,7 +76,7 @@ class Carved:
     """
 
     meshed: Meshed
-    exits: Sequence[Region]
+    exits: Sequence[Condition]
     owners: np.ndarray
     parents: np.ndarray
     uncut: int
@@ -112,7 +109,7 @@ class Carved:
         return owners
 
 
-def carve(meshed: Meshed, exits: Sequence[Region]) -> Carved:
+def carve(meshed: Meshed, exits: Sequence[Condition]) -> Carved:
     """Cut the mesh along the exits."""
     levels = [level for region in exits for level in region.levels]
     mesh, parents, sides = cut_along(meshed.simplices, levels)

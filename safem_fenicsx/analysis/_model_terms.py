@@ -9,15 +9,11 @@ import numpy as np
 
 from safem_fenicsx.analysis._exits import FREE, Carved, reached
 from safem_fenicsx.fem._escape import Backward
-from safem_fenicsx.fem._facets import facet_centres, facet_normals
-from safem_fenicsx.fem._field import Field
 from safem_fenicsx.fem._jump_terms import changes, jump_terms
-from safem_fenicsx.fem._motion import gradient
-from safem_fenicsx.fem._states import States, states_on
-from safem_fenicsx.meshing._simplices import boundary_facets
-from safem_fenicsx.model._extinction import find_traps, trapped
-from safem_fenicsx.model._residues import class_count, in_class
-from safem_fenicsx.model._system import System
+from safem_fenicsx.fields import Field, States, facet_centres, facet_normals, gradient, states_on
+from safem_fenicsx.meanfield import find_traps, trapped
+from safem_fenicsx.meshing import boundary_facets
+from safem_fenicsx.model import System, class_count, in_class
 
 _MOST_STATES = 1e5  # that are summed one by one
 _FACETS = 200  # those that stand for a long edge

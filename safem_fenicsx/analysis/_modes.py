@@ -10,14 +10,14 @@ from safem_fenicsx.analysis._rungs import pin_vertices
 from safem_fenicsx.analysis._study import Study
 from safem_fenicsx.fem._eigen import dominant
 from safem_fenicsx.fem._escape import Backward, escape
-from safem_fenicsx.fem._field import Field
 from safem_fenicsx.fem._forms import make_operator, mass_matrix
 from safem_fenicsx.fem._linear import LinearSolver
 from safem_fenicsx.fem._mixture import responses
 from safem_fenicsx.fem._null_vector import pinned
 from safem_fenicsx.fem._options import by_name
 from safem_fenicsx.fem._space import Space
-from safem_fenicsx.meshing._layout import Meshed
+from safem_fenicsx.fields import Field
+from safem_fenicsx.meshing import Meshed
 
 _RARE = 1e-5  # of the shift; a slower mode would lose its digits to rounding
 _SPURIOUS = 0.05  # a mode with less of itself where the runs go belongs to the mesh's rim

@@ -10,16 +10,18 @@ import math
 import numpy as np
 
 from safem_fenicsx._errors import ModelError, SafemError
-from safem_fenicsx.fem._coefficients import switches
-from safem_fenicsx.fem._field import Field
-from safem_fenicsx.fem._motion import Motion, following_walls, touching, wall_planes
 from safem_fenicsx.fem._perturbation import Nudge
-from safem_fenicsx.model import Network
-from safem_fenicsx.model._idle import laws_from_idleness
-from safem_fenicsx.model._names import listing
-from safem_fenicsx.model._reduce import reduce
-from safem_fenicsx.model._system import System
-from safem_fenicsx.model._varied import value_of, varied
+from safem_fenicsx.fields import Field, Motion, following_walls, touching
+from safem_fenicsx.model import (
+    Network,
+    System,
+    laws_from_idleness,
+    listing,
+    reduce,
+    switches,
+    value_of,
+    varied,
+)
 
 _CHANGE = 1e-5  # the relative change of a propensity that a step aims at
 _LEAST_CHANGE = 1e-10  # a smaller one is mostly rounding error
@@ -79,10 +81,10 @@ def wall_motion(nudge: Nudge, name: str, density: Field, tol: float) -> Motion |
     Raises:
         SafemError: A wall that holds probability moves one way only, or by a leap.
     """
-    normals, own = wall_planes(nudge.system)
+    normals, own = nudge.system.walls
 
     def offsets(system: System) -> np.ndarray:
-        others, values = wall_planes(system)
+        others, values = system.walls
         innermost = np.where((normals[:, None] == others).all(axis=2), values, np.inf).min(axis=1)
         return np.where(np.isfinite(innermost), innermost, own)
 

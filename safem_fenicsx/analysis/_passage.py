@@ -18,22 +18,22 @@ from safem_fenicsx.analysis._exits import reached, trap_region
 from safem_fenicsx.analysis._routes import outside_points, plan_routes
 from safem_fenicsx.analysis._study import Study, begin
 from safem_fenicsx.analysis._ways import HOPELESS, Way, find_ways
-from safem_fenicsx.meshing._layout import Layout
-from safem_fenicsx.model import Network
-from safem_fenicsx.model._checks import require_autonomous
-from safem_fenicsx.model._extinction import find_traps
-from safem_fenicsx.model._reduce import names_a_product
-from safem_fenicsx.model._system import System
-from safem_fenicsx.results._diagnostics import Diagnostics
-from safem_fenicsx.results._frame import Frame
-from safem_fenicsx.results._passage import FirstPassage
-from safem_fenicsx.results._probability import Region, constants_of, region_of
-from safem_fenicsx.results._rate_trust import with_model_error
-from safem_fenicsx.sampling._kinetics import kinetics_of
-from safem_fenicsx.sampling._landscape import Landscape, survey
-from safem_fenicsx.sampling._mean_field import follow
-from safem_fenicsx.sampling._public import state_of
-from safem_fenicsx.sampling._refusals import checked_starts, describe
+from safem_fenicsx.kernels import kinetics_of
+from safem_fenicsx.meanfield import Landscape, find_traps, follow, survey
+from safem_fenicsx.meshing import Layout
+from safem_fenicsx.model import (
+    Condition,
+    Frame,
+    Network,
+    System,
+    condition_of,
+    constants_of,
+    describe,
+    names_a_product,
+    require_autonomous,
+)
+from safem_fenicsx.results import Diagnostics, FirstPassage, with_model_error
+from safem_fenicsx.sampling import checked_starts, state_of
 
 
 def first_passage(
@@ -82,7 +82,7 @@ def first_passage(
             )
             require_autonomous(study.system)
             frame, point = Frame.of(study.system), _start_point(study.system, start)
-            named = [region_of(text, frame, constants_of(network)) for text in texts]
+            named = [condition_of(text, frame, constants_of(network)) for text in texts]
         answer = functools.partial(
             FirstPassage, network, target, before, _frame=frame, _start=point, _exits=named
         )
@@ -124,7 +124,7 @@ def _start_point(system: System, start: Mapping[str, float] | None) -> np.ndarra
 
 
 def _refuse_edge(
-    system: System, start: np.ndarray, named: Sequence[Region], texts: Sequence[str]
+    system: System, start: np.ndarray, named: Sequence[Condition], texts: Sequence[str]
 ) -> None:
     """Refuse ``X > 100`` from 100, which takes one step in the network but no time here."""
     nearby = start + 1e-7 * (1 + start) * np.random.default_rng(0).normal(size=(64, len(start)))
@@ -138,7 +138,7 @@ def _refuse_edge(
 
 
 def _scout(
-    study: Study, start: np.ndarray, named: Sequence[Region], texts: Sequence[str]
+    study: Study, start: np.ndarray, named: Sequence[Condition], texts: Sequence[str]
 ) -> tuple[Passage, Layout]:
     system = study.system
     with stage("starts"):
@@ -161,7 +161,7 @@ def _scout(
 
 
 def _way_to_target(
-    system: System, landscape: Landscape, start: np.ndarray, exits: Sequence[Region], text: str
+    system: System, landscape: Landscape, start: np.ndarray, exits: Sequence[Condition], text: str
 ) -> Way:
     """The cheapest last stretch: from the drift's own path, or from any well."""
     path = follow(kinetics_of(system), start, 600, drift_only=True).points

@@ -32,23 +32,23 @@ from safem_fenicsx.analysis._study import Study, begin
 from safem_fenicsx.fem._eigen import dominant
 from safem_fenicsx.fem._escape import Backward, Escape
 from safem_fenicsx.fem._estimate import cell_errors, coupling_errors, jump_errors, ladder
-from safem_fenicsx.fem._field import Field
 from safem_fenicsx.fem._forms import mass_matrix
 from safem_fenicsx.fem._goal import at_least, wall_errors
 from safem_fenicsx.fem._losses import losses
 from safem_fenicsx.fem._space import make_space
 from safem_fenicsx.fem._tails import artificial_walls
-from safem_fenicsx.meshing._layout import Meshed
-from safem_fenicsx.meshing._scouting import sample
-from safem_fenicsx.model import Network
-from safem_fenicsx.model._checks import require_autonomous
-from safem_fenicsx.model._extinction import Trap, find_traps
-from safem_fenicsx.results._density import Density
-from safem_fenicsx.results._frame import Frame
-from safem_fenicsx.results._make_density import make_density
-from safem_fenicsx.results._probability import Region, constants_of, region_of
-from safem_fenicsx.results._rate_trust import with_model_error
-from safem_fenicsx.sampling._landscape import survey
+from safem_fenicsx.fields import Field
+from safem_fenicsx.meanfield import Trap, find_traps, survey
+from safem_fenicsx.meshing import Meshed, sample
+from safem_fenicsx.model import (
+    Condition,
+    Frame,
+    Network,
+    condition_of,
+    constants_of,
+    require_autonomous,
+)
+from safem_fenicsx.results import Density, make_density, with_model_error
 
 
 @dataclass(frozen=True)
@@ -105,7 +105,7 @@ def quasi_stationary(
             study = begin(network, tol, seed, settings, comm, exact=True)
             require_autonomous(study.system)
             frame, constants = Frame.of(study.system), constants_of(network)
-            named = [] if absorbing is None else [region_of(absorbing, frame, constants)]
+            named = [] if absorbing is None else [condition_of(absorbing, frame, constants)]
         with showing(study.comm, progress):
             traps, routes, inside = _scout(study, named)
             attempt = functools.partial(_attempt, study, named, traps, routes)
@@ -128,7 +128,7 @@ def quasi_stationary(
     )
 
 
-def _scout(study: Study, named: Sequence[Region]) -> tuple[list[Trap], Routes, np.ndarray]:
+def _scout(study: Study, named: Sequence[Condition]) -> tuple[list[Trap], Routes, np.ndarray]:
     """The traps, the first mesh, and points (n, d) in each part of it that matters."""
     system = study.system
     with stage("starts"):
@@ -164,7 +164,7 @@ def _scout(study: Study, named: Sequence[Region]) -> tuple[list[Trap], Routes, n
 
 
 def _attempt(
-    study: Study, named: Sequence[Region], traps: list[Trap], routes: Routes, meshed: Meshed
+    study: Study, named: Sequence[Condition], traps: list[Trap], routes: Routes, meshed: Meshed
 ) -> Attempt[_Solution]:
     system, carved = study.system, carve(meshed, named)
     mesh, degrees = carved.meshed.simplices, ladder(study.degree)

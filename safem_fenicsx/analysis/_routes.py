@@ -13,16 +13,10 @@ from safem_fenicsx._progress import stage
 from safem_fenicsx.analysis._exits import carve, entries, overlooked, reached
 from safem_fenicsx.analysis._study import Study
 from safem_fenicsx.analysis._ways import HOPELESS, Way, find_ways, line_between, rivals
-from safem_fenicsx.meshing._grid import stretch
-from safem_fenicsx.meshing._layout import Layout, build
-from safem_fenicsx.meshing._placement import evenly, place
-from safem_fenicsx.meshing._region import ellipsoids
-from safem_fenicsx.meshing._scouting import sample
-from safem_fenicsx.model._checks import check_laws
-from safem_fenicsx.results._probability import Region
-from safem_fenicsx.sampling._attractors import Attractor, noise_units
-from safem_fenicsx.sampling._ensemble import ensemble
-from safem_fenicsx.sampling._landscape import Landscape
+from safem_fenicsx.meanfield import Attractor, Landscape, noise_units
+from safem_fenicsx.meshing import Layout, build, ellipsoids, evenly, place, sample, stretch
+from safem_fenicsx.model import Condition, check_laws
+from safem_fenicsx.sampling import ensemble
 
 _RUNS, _STOPS, _MOST_STAGES = 160, 8, 120
 _GENTLE = 12.0  # the action up to which a way is left to the error estimate to refine
@@ -45,7 +39,7 @@ class Routes:
 def plan_routes(
     study: Study,
     landscape: Landscape,
-    exits: Sequence[Region],
+    exits: Sequence[Condition],
     *,
     start: np.ndarray | None = None,
     settled: np.ndarray | None = None,
@@ -99,7 +93,7 @@ def plan_routes(
         return Routes(_noticing(study, layout, exits, ends), wells)
 
 
-def outside_points(exits: Sequence[Region], attractor: Attractor) -> np.ndarray:
+def outside_points(exits: Sequence[Condition], attractor: Attractor) -> np.ndarray:
     """Some points (k, d) of an attractor that lie in no exit."""
     points = attractor.points[~reached(exits, attractor.points)]
     return points[:: 1 + len(points) // 200]
@@ -117,7 +111,7 @@ def _settled_samples(study: Study, landscape: Landscape) -> np.ndarray:
 
 
 def _approach(
-    study: Study, start: np.ndarray, exits: Sequence[Region], settled: np.ndarray
+    study: Study, start: np.ndarray, exits: Sequence[Condition], settled: np.ndarray
 ) -> list[np.ndarray]:
     """Runs (k, d) from the start, until they exit or join the settled samples. Collective."""
     system = study.system
@@ -152,7 +146,7 @@ def _approach(
 
 def _cover(
     study: Study,
-    exits: Sequence[Region],
+    exits: Sequence[Condition],
     settled: np.ndarray,
     runs: Sequence[np.ndarray],
     paths: Sequence[np.ndarray],
@@ -191,7 +185,7 @@ def _cover(
     return layout.replace(cover=layout.cover | ellipsoids(trail, 2 * noise, graded=graded))
 
 
-def _noticing(study: Study, layout: Layout, exits: Sequence[Region], ends: np.ndarray) -> Layout:
+def _noticing(study: Study, layout: Layout, exits: Sequence[Condition], ends: np.ndarray) -> Layout:
     """The layout, refined at those of the ends (n, d) whose exit would slip between vertices."""
     curved = [region for region in exits if not region.flat]
     ends = ends[reached(curved, ends)]
@@ -204,7 +198,7 @@ def _noticing(study: Study, layout: Layout, exits: Sequence[Region], ends: np.nd
     return layout
 
 
-def _outside(exits: Sequence[Region], path: np.ndarray) -> list[np.ndarray]:
+def _outside(exits: Sequence[Condition], path: np.ndarray) -> list[np.ndarray]:
     """The stretches of a line that lie outside the exits, each with its first points within."""
     free = ~reached(exits, path)
     free |= np.append(free[1:], False) | np.append(False, free[:-1])

@@ -18,7 +18,7 @@ from safem_fenicsx.fem._reuse import Reuse
 from safem_fenicsx.fem._schwarz import Schwarz
 from safem_fenicsx.fem._space import Space, make_space
 from safem_fenicsx.fem._tails import artificial_walls
-from safem_fenicsx.meshing._layout import Meshed, islands, nearest_vertices
+from safem_fenicsx.meshing import Meshed, islands, nearest_vertices
 
 Rungs = Generator[tuple[Operator, Pinned], None, None]
 """The form and the pinned matrix of one degree after another."""

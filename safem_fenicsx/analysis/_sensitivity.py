@@ -20,22 +20,16 @@ from safem_fenicsx.analysis._nudges import nudge, wall_motion
 from safem_fenicsx.analysis._rungs import factorisations
 from safem_fenicsx.analysis._stationary import Solution, climb, conclude
 from safem_fenicsx.analysis._study import Study, begin, require_agreement
-from safem_fenicsx.fem._coefficients import crossed, switches
 from safem_fenicsx.fem._estimate import cell_errors, jump_errors, ladder
-from safem_fenicsx.fem._field import Field
 from safem_fenicsx.fem._forms import Operator
 from safem_fenicsx.fem._mixture import Mixture
-from safem_fenicsx.fem._motion import Motion, sliding, touching, wall_planes
 from safem_fenicsx.fem._null_vector import Pinned
 from safem_fenicsx.fem._perturbation import Nudge, Perturbation
 from safem_fenicsx.fem._tails import Tails, find_tails
-from safem_fenicsx.meshing._layout import Meshed
-from safem_fenicsx.model import Network
-from safem_fenicsx.model._names import quoted
-from safem_fenicsx.model._system import System
-from safem_fenicsx.model._varied import value_of
-from safem_fenicsx.results._moments import moments
-from safem_fenicsx.results._sensitivity import Sensitivity, Slope, extrapolated
+from safem_fenicsx.fields import Field, Motion, moments, sliding, touching
+from safem_fenicsx.meshing import Meshed
+from safem_fenicsx.model import Network, System, crossed, quoted, switches, value_of
+from safem_fenicsx.results import Sensitivity, Slope, extrapolated
 
 # By dimension, how far under tol the first mesh aims. A derivative has two or three times the
 # density's error, and its moments reach farther out. Below three dimensions cells are cheap.
@@ -244,7 +238,7 @@ def _without_drag(
         switches(law) and crossed(system, law, corners).any() for law in system.laws
     ):
         return slopes
-    met = wall_planes(system)[0][touching(system, mesh).any(axis=0)]
+    met = system.walls[0][touching(system, mesh).any(axis=0)]
     directions = scipy.linalg.null_space(np.vstack([met, np.zeros(mesh.dimension)])).T
     if not len(directions):
         return slopes

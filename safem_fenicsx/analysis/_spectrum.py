@@ -19,24 +19,17 @@ from safem_fenicsx.analysis._adapt import Attempt, adapt, report
 from safem_fenicsx.analysis._modes import Eigenmode, Found, Search, slowest_modes
 from safem_fenicsx.analysis._study import Study, begin
 from safem_fenicsx.fem._estimate import coupling_errors, ladder
-from safem_fenicsx.fem._field import Field
 from safem_fenicsx.fem._goal import at_least, wall_errors
 from safem_fenicsx.fem._jump_terms import jump_terms
 from safem_fenicsx.fem._mixture import UNDERFLOW
 from safem_fenicsx.fem._space import make_space
 from safem_fenicsx.fem._tails import Tails, Walls, artificial_walls, find_tails
-from safem_fenicsx.meshing._layout import Layout, Meshed
-from safem_fenicsx.meshing._placement import evenly
-from safem_fenicsx.meshing._region import Region, ellipsoids
-from safem_fenicsx.meshing._scouting import Scouting
-from safem_fenicsx.model import Network
-from safem_fenicsx.model._residues import fading_rates
-from safem_fenicsx.results._frame import Frame
-from safem_fenicsx.results._rate_trust import with_model_error
-from safem_fenicsx.results._spectrum import Spectrum
-from safem_fenicsx.sampling._bottlenecks import bottlenecks
-from safem_fenicsx.sampling._kinetics import kinetics_of
-from safem_fenicsx.sampling._mean_field import jacobian
+from safem_fenicsx.fields import Field
+from safem_fenicsx.kernels import kinetics_of
+from safem_fenicsx.meanfield import bottlenecks, jacobian
+from safem_fenicsx.meshing import Layout, Meshed, Region, Scouting, ellipsoids, evenly
+from safem_fenicsx.model import Frame, Network, fading_rates
+from safem_fenicsx.results import Spectrum, with_model_error
 
 _MOST_MODES = 40
 _CANCELLING = 0.25  # the cells' errors have either sign, and are those of the degree below

@@ -20,18 +20,16 @@ from safem_fenicsx.analysis._rungs import Rungs, factorisations
 from safem_fenicsx.analysis._study import Study, begin
 from safem_fenicsx.analysis._wells import unknowable, weight_errors
 from safem_fenicsx.fem._estimate import cell_errors, coarsening_errors, jump_errors, ladder
-from safem_fenicsx.fem._field import Field
 from safem_fenicsx.fem._forms import Operator
 from safem_fenicsx.fem._mixture import UNDERFLOW, Mixture, mixture, responses
 from safem_fenicsx.fem._null_vector import Pinned, null_vector
 from safem_fenicsx.fem._outflow import leaks, pressed, with_outflow
 from safem_fenicsx.fem._space import Space
 from safem_fenicsx.fem._tails import artificial_walls
-from safem_fenicsx.meshing._layout import Meshed, build, coarsened
-from safem_fenicsx.meshing._scouting import Scouting
+from safem_fenicsx.fields import Field
+from safem_fenicsx.meshing import Meshed, Scouting, build, coarsened
 from safem_fenicsx.model import Network
-from safem_fenicsx.results._density import Density
-from safem_fenicsx.results._make_density import make_density
+from safem_fenicsx.results import Density, make_density
 
 Sequel = Callable[[Operator, Pinned, Field, Mixture | None], Any]
 """Work to do with the solution of each degree, while its factorisation is at hand."""

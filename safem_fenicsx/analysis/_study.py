@@ -16,11 +16,8 @@ from safem_fenicsx._settings import DEFAULT_TOL, Settings, check_arguments
 from safem_fenicsx.fem._linear import Method
 from safem_fenicsx.fem._memory import bytes_needed, choose_method, memory_budget
 from safem_fenicsx.fem._options import OptionUse, by_name
-from safem_fenicsx.meshing._placement import with_defaults
-from safem_fenicsx.meshing._scouting import Scouting, scout
-from safem_fenicsx.model import Network
-from safem_fenicsx.model._reduce import reduce
-from safem_fenicsx.model._system import System
+from safem_fenicsx.meshing import Scouting, scout, with_defaults
+from safem_fenicsx.model import Network, System, reduce
 
 
 @dataclass(frozen=True, eq=False)

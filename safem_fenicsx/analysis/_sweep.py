@@ -22,13 +22,9 @@ from safem_fenicsx.analysis._adapt import adapt
 from safem_fenicsx.analysis._anchor import Anchor
 from safem_fenicsx.analysis._stationary import conclude, solver
 from safem_fenicsx.analysis._study import begin, require_agreement
-from safem_fenicsx.model import Network
-from safem_fenicsx.model._names import checked_number, listing, quoted
-from safem_fenicsx.model._reduce import reduce
-from safem_fenicsx.model._varied import value_of, varied
-from safem_fenicsx.results._density import Density
-from safem_fenicsx.results._sweep import Sweep
-from safem_fenicsx.sampling._landscape import Landscape
+from safem_fenicsx.meanfield import Landscape
+from safem_fenicsx.model import Network, checked_number, listing, quoted, reduce, value_of, varied
+from safem_fenicsx.results import Density, Sweep
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,9 +11,8 @@ import scipy.optimize
 import scipy.spatial
 
 from safem_fenicsx.analysis._exits import entries, reached, towards
-from safem_fenicsx.model._system import System
-from safem_fenicsx.results._probability import Region
-from safem_fenicsx.sampling._attractors import noise_units
+from safem_fenicsx.meanfield import noise_units
+from safem_fenicsx.model import Condition, System
 
 _PROBES = 400
 HOPELESS = 2500.0  # an action whose time overflows, even if the true way is far cheaper
@@ -32,7 +31,7 @@ class Way:
     action: float
 
 
-def find_ways(system: System, origins: np.ndarray, region: Region) -> list[Way]:
+def find_ways(system: System, origins: np.ndarray, region: Condition) -> list[Way]:
     """The best way from any of the origins (n, d) in each direction, best first."""
     random, ways = np.random.default_rng(0), []
     centres, reach = origins, (0.1, 1e5)
@@ -59,7 +58,7 @@ def line_between(origin: np.ndarray, end: np.ndarray) -> np.ndarray:
 
 def _probes(
     system: System,
-    region: Region,
+    region: Condition,
     centres: np.ndarray,
     reach: tuple[float, float],
     random: np.random.Generator,
@@ -79,7 +78,7 @@ def _probes(
     return points[system.allows(points) & reached([region], points)]
 
 
-def _ways_to(system: System, origins: np.ndarray, region: Region, ends: np.ndarray) -> list[Way]:
+def _ways_to(system: System, origins: np.ndarray, region: Condition, ends: np.ndarray) -> list[Way]:
     if not len(ends):
         return []
     origins = origins[scipy.spatial.KDTree(noise_units(origins)).query(noise_units(ends))[1]]
@@ -112,7 +111,7 @@ def _actions(system: System, lines: np.ndarray) -> np.ndarray:
     return np.nan_to_num((along - product(steps, drift)).sum(axis=1), nan=np.inf)
 
 
-def _distinct(ways: list[Way], region: Region) -> list[Way]:
+def _distinct(ways: list[Way], region: Condition) -> list[Way]:
     """The ways by rising action, less those that end near a better one, or on the same face."""
     if not ways:
         return ways

@@ -12,13 +12,13 @@ import operator
 import numpy as np
 
 from safem_fenicsx.fem._estimate import coupling_errors
-from safem_fenicsx.fem._field import Field
 from safem_fenicsx.fem._mixture import UNDERFLOW, Mixture, solve_backward
 from safem_fenicsx.fem._null_vector import Pinned
 from safem_fenicsx.fem._space import Space
 from safem_fenicsx.fem._tails import Tails, find_tails
-from safem_fenicsx.meshing._layout import Meshed
-from safem_fenicsx.model._system import System
+from safem_fenicsx.fields import Field
+from safem_fenicsx.meshing import Meshed
+from safem_fenicsx.model import System
 
 _SLIGHT = 1e-6  # a lighter well is known to tol times this, rather than to tol of its own weight
 

@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from safem_fenicsx.model import Network
-from safem_fenicsx.model._names import quoted
+from safem_fenicsx.model import Network, quoted
 
 _LONGEST_LIST = 100_000
 

@@ -10,7 +10,7 @@ from safem_fenicsx.cli._solve import add_density_options, density_data
 from safem_fenicsx.model import Network
 
 if TYPE_CHECKING:
-    from safem_fenicsx.results._evolution import Evolution
+    from safem_fenicsx.results import Evolution
 
 
 def _add_options(parser: argparse.ArgumentParser) -> None:

@@ -6,11 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 from safem_fenicsx._errors import SafemError
 from safem_fenicsx.cli._command import Command
-from safem_fenicsx.model import Network
-from safem_fenicsx.model._reduce import reduce
+from safem_fenicsx.model import Network, reduce
 
 if TYPE_CHECKING:
-    from safem_fenicsx.sampling._public import SteadyState
+    from safem_fenicsx.sampling import SteadyState
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,7 @@ from typing import Any
 from safem_fenicsx import models
 from safem_fenicsx._errors import ModelError
 from safem_fenicsx.cli._command import by_name
-from safem_fenicsx.model import Network
-from safem_fenicsx.model._names import quoted
+from safem_fenicsx.model import Network, quoted
 
 
 def add_model_options(parser: argparse.ArgumentParser) -> None:

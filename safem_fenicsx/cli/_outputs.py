@@ -26,7 +26,7 @@ def figure(draw: Callable[[Any, Any, argparse.Namespace], object]) -> Output:
     def write_here(result: Any, path: str, options: argparse.Namespace) -> None:
         from matplotlib.figure import Figure  # not pyplot, which may look for a display
 
-        from safem_fenicsx.results._files import write_whole
+        from safem_fenicsx.results import write_whole
 
         canvas = Figure(layout="constrained")
         draw(result, canvas, options)
@@ -63,7 +63,7 @@ def checked_paths(command: Command, options: argparse.Namespace, comm: Any) -> l
         return []
     require_dolfinx()  # before the import below could fail less helpfully
     from safem_fenicsx._parallel import on_root
-    from safem_fenicsx.results._files import require_writable
+    from safem_fenicsx.results import require_writable
 
     if not options.output:
         default = f"{Path(options.model).stem}-{command.figure}.png"

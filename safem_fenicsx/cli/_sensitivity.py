@@ -9,7 +9,7 @@ from safem_fenicsx.cli._outputs import figure
 from safem_fenicsx.cli._solve import density_data
 
 if TYPE_CHECKING:
-    from safem_fenicsx.results._sensitivity import Sensitivity
+    from safem_fenicsx.results import Sensitivity
 
 
 def _add_options(parser: argparse.ArgumentParser) -> None:

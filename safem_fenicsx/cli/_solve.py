@@ -31,13 +31,13 @@ def add_density_options(parser: argparse.ArgumentParser) -> None:
 
 
 def _check_export(path: str, comm: Any) -> None:
-    from safem_fenicsx.results._export import require_exportable
+    from safem_fenicsx.results import require_exportable
 
     require_exportable(path, comm)
 
 
 def _write_marginals(p: "Density", path: str, options: argparse.Namespace) -> None:
-    from safem_fenicsx.results._marginal import write_marginals
+    from safem_fenicsx.results import write_marginals
 
     write_marginals(p, path)
 

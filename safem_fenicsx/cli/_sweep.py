@@ -10,7 +10,7 @@ from safem_fenicsx.cli._outputs import figure
 from safem_fenicsx.cli._solve import add_density_options
 
 if TYPE_CHECKING:
-    from safem_fenicsx.results._sweep import Sweep
+    from safem_fenicsx.results import Sweep
 
 
 def _add_options(parser: argparse.ArgumentParser) -> None:

@@ -12,10 +12,10 @@ from dataclasses import dataclass
 import mpmath
 import numpy as np
 
-from safem_fenicsx.fem._field import Field
 from safem_fenicsx.fem._mixture import UNDERFLOW, responses
 from safem_fenicsx.fem._null_vector import Pinned
 from safem_fenicsx.fem._space import Space
+from safem_fenicsx.fields import Field
 
 _PRECISE = mpmath.mp.clone()
 _PRECISE.dps = 650  # enough to subtract the largest floats and keep the smallest

@@ -11,9 +11,8 @@ import basix
 import numpy as np
 
 from safem_fenicsx._parallel import divided
-from safem_fenicsx.fem._coefficients import crossed, switches
-from safem_fenicsx.fem._field import CELL_TYPES, Field, basis, blocks, quadrature
-from safem_fenicsx.model._system import System
+from safem_fenicsx.fields import CELL_TYPES, Field, basis, blocks, quadrature
+from safem_fenicsx.model import System, crossed, switches
 
 # By dimension. With few cells the readings agree by chance more often, and margin costs little.
 _SAFETY = {1: 3.0, 2: 2.0, 3: 1.6}

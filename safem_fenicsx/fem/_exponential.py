@@ -15,10 +15,10 @@ from slepc4py import SLEPc
 from safem_fenicsx._errors import SolverError
 from safem_fenicsx._parallel import concatenate
 from safem_fenicsx._progress import stage
-from safem_fenicsx.fem._field import lagrange
 from safem_fenicsx.fem._lifetimes import destroy
 from safem_fenicsx.fem._linear import LinearSolver, Method
 from safem_fenicsx.fem._space import Space
+from safem_fenicsx.fields import lagrange
 
 _REACH = 16  # the longest step, in units of γ
 _LARGEST_BASIS = 72

@@ -15,7 +15,7 @@ from safem_fenicsx.fem._form_cache import compile_form
 from safem_fenicsx.fem._lifetimes import owned
 from safem_fenicsx.fem._space import Space, Unknowns
 from safem_fenicsx.fem._sparsity import empty_matrix
-from safem_fenicsx.model._system import System
+from safem_fenicsx.model import System
 
 _SMOOTH_DEGREE = 3  # a law that is no polynomial is integrated as if it had this degree
 _WORTH_A_PATTERN = 5000  # unknowns; smaller problems need not wait for its kernel to compile

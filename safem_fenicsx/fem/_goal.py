@@ -5,16 +5,14 @@ A mean time, a probability and an eigenvalue are all of this kind. Whatever chan
 equation to the Fokker-Planck equation.
 """
 
-import itertools
 import math
 
-import basix
 import numpy as np
 
-from safem_fenicsx.fem._field import Field, basis, lagrange, quadrature
 from safem_fenicsx.fem._space import Space
 from safem_fenicsx.fem._tails import Tails, Walls
-from safem_fenicsx.model._system import System
+from safem_fenicsx.fields import Field, along, basis, quadrature
+from safem_fenicsx.model import System
 
 _HOPELESS = 10.0  # a larger relative error says no more than this one
 
@@ -63,18 +61,3 @@ def noise_loads(system: System, space: Space, local: Field) -> np.ndarray:
         mesh.dimension, space.degree, points
     )
     return np.bincount(space.dofs.ravel(), loads.ravel(), space.size)
-
-
-def along(field: Field, directions: np.ndarray, points: np.ndarray, order: int) -> np.ndarray:
-    """(m, cells, q) a derivative along each direction (m, d), at reference points (q, d)."""
-    mesh = field.mesh
-    corners = mesh.vertices[mesh.cells]
-    steps = directions @ np.linalg.inv(corners[:, 1:] - corners[:, :1])  # (cells, m, d)
-    table = lagrange(mesh.dimension, field.degree).tabulate(order, points)[..., 0]
-    total = np.zeros((len(directions), len(corners), len(points)), dtype=field.values.dtype)
-    for powers in itertools.product(range(order + 1), repeat=mesh.dimension):
-        if sum(powers) == order:
-            ways = math.factorial(order) / math.prod(map(math.factorial, powers))
-            factors = ways * np.prod(steps**powers, axis=2).T
-            total += factors[:, :, None] * (field.values @ table[basix.index(*powers)].T)
-    return total

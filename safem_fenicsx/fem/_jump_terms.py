@@ -9,12 +9,10 @@ import math
 import numpy as np
 
 from safem_fenicsx.fem._escape import Backward
-from safem_fenicsx.fem._field import Field, quadrature
-from safem_fenicsx.fem._goal import along
-from safem_fenicsx.fem._motion import gradient, wall_planes
-from safem_fenicsx.meshing._layout import Meshed
-from safem_fenicsx.model._extinction import find_traps, trapped
-from safem_fenicsx.model._system import System
+from safem_fenicsx.fields import Field, along, gradient, quadrature
+from safem_fenicsx.meanfield import find_traps, trapped
+from safem_fenicsx.meshing import Meshed
+from safem_fenicsx.model import System
 
 _LAYER = 4.5  # molecules from a wall
 _IDLE = 0.02  # of z's slope along the steepest jump: a jump with less only stirs what z ignores
@@ -43,7 +41,7 @@ def jump_terms(
         terms = _series(system, g, z.local, cells, reference) * whole[cells, None, None]
         points = mesh.points(reference, cells)
         # Along a wall z stays smooth, and differences would only add the mesh's kinks.
-        crossing = np.abs(wall_planes(system)[0] @ system.jumps.T) > 1e-9
+        crossing = np.abs(system.walls[0] @ system.jumps.T) > 1e-9
         singly = (_heights(system, points) < _LAYER) @ crossing
         near = singly.any(axis=2)
         states, which = np.unique(np.rint(points[near]), axis=0, return_inverse=True)
@@ -122,5 +120,5 @@ def _near_trap(system: System, states: np.ndarray) -> np.ndarray:
 
 
 def _heights(system: System, points: np.ndarray) -> np.ndarray:
-    normals, offsets = wall_planes(system)
+    normals, offsets = system.walls
     return points @ normals.T + offsets

@@ -7,12 +7,17 @@ import numpy as np
 from petsc4py import PETSc
 
 from safem_fenicsx._parallel import share
-from safem_fenicsx.fem._facets import barycentric_slopes, facet_quadrature, just_inside
-from safem_fenicsx.fem._field import basis, quadrature
 from safem_fenicsx.fem._space import Space
-from safem_fenicsx.meshing._simplices import Simplices, boundary_facets
-from safem_fenicsx.model._extinction import Trap, all_walls
-from safem_fenicsx.model._system import System
+from safem_fenicsx.fields import (
+    barycentric_slopes,
+    basis,
+    facet_quadrature,
+    just_inside,
+    quadrature,
+)
+from safem_fenicsx.meanfield import Trap
+from safem_fenicsx.meshing import Simplices, boundary_facets
+from safem_fenicsx.model import System
 
 _RESOLVED_LAYER = 8.0  # the cell Péclet number up to which a layer at a wall needs no outlet
 _SINK = 12.0  # the peak rate of a sink, against the rate at which the last molecules react
@@ -69,7 +74,7 @@ def losses(
     dimension = mesh.dimension
     corners = mesh.vertices[mesh.cells[cells]]
     on_facet = np.arange(dimension + 1) != facing[:, None]
-    normals, offsets = all_walls(system)
+    normals, offsets = system.walls
     heights = np.abs(corners[on_facet].reshape(-1, dimension, dimension) @ normals.T + offsets)
     on_wall = heights.max(axis=1) < 1e-6 * np.ptp(corners, axis=1).max(axis=1)[:, None]
     absorbing = on_wall[:, [trap.walls[0] for trap in traps if trap.is_face]].any(axis=1)

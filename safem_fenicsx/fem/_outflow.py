@@ -11,13 +11,12 @@ import dataclasses
 import numpy as np
 from petsc4py import PETSc
 
-from safem_fenicsx.fem._facets import facet_quadrature
-from safem_fenicsx.fem._field import Field
 from safem_fenicsx.fem._losses import Loss
 from safem_fenicsx.fem._space import Space
 from safem_fenicsx.fem._tails import Tails, Walls
-from safem_fenicsx.meshing._simplices import Simplices
-from safem_fenicsx.model._system import System
+from safem_fenicsx.fields import Field, facet_quadrature
+from safem_fenicsx.meshing import Simplices
+from safem_fenicsx.model import System
 
 _HELD = 2.0  # a wall still reflects a drift that raises log p by this much across a cuboid
 

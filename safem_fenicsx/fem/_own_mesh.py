@@ -13,15 +13,11 @@ from safem_fenicsx.fem._forms import assemble, weak_form
 from safem_fenicsx.fem._lifetimes import petsc_scope
 from safem_fenicsx.fem._linear import Method
 from safem_fenicsx.fem._mixture import mixture
-from safem_fenicsx.fem._motion import wall_planes
 from safem_fenicsx.fem._null_vector import null_vector, pinned
 from safem_fenicsx.fem._space import Unknowns
-from safem_fenicsx.model import Network
-from safem_fenicsx.model._checks import require_autonomous
-from safem_fenicsx.model._reduce import reduce
-from safem_fenicsx.model._system import System
-from safem_fenicsx.sampling._landscape import survey
-from safem_fenicsx.sampling._refusals import extinction, unbounded
+from safem_fenicsx.meanfield import survey
+from safem_fenicsx.model import Network, System, reduce, require_autonomous
+from safem_fenicsx.sampling import extinction, unbounded
 
 
 def fokker_planck_form(network: Network, V: dolfinx.fem.FunctionSpace) -> ufl.Form:
@@ -48,7 +44,7 @@ def stationary_function(network: Network, V: dolfinx.fem.FunctionSpace) -> dolfi
     wells = on_root(space.comm, lambda: _wells(system))
     own = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local, : system.dimension]
     nodes = concatenate(space.comm, own)
-    normals, offsets = wall_planes(system)
+    normals, offsets = system.walls
     heights = nodes @ normals.T + offsets
     if (heights < -1e-6 * np.ptp(heights, axis=0)).any():
         warn(

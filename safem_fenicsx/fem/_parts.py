@@ -11,7 +11,7 @@ import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
 from safem_fenicsx.fem._space import Space
-from safem_fenicsx.meshing._simplices import Simplices
+from safem_fenicsx.meshing import Simplices
 
 _LAYERS = 2  # of cells on each side of a border; a third costs as much as the iterations it saves
 

@@ -17,15 +17,14 @@ import ufl
 from safem_fenicsx._errors import SafemError
 from safem_fenicsx._progress import stage
 from safem_fenicsx.fem._coefficients import Propensities
-from safem_fenicsx.fem._field import Field, lagrange
 from safem_fenicsx.fem._form_cache import compile_form
 from safem_fenicsx.fem._forms import weak_form
 from safem_fenicsx.fem._mixture import UNDERFLOW, Mixture
-from safem_fenicsx.fem._motion import Motion, wall_planes
 from safem_fenicsx.fem._null_vector import Pinned
 from safem_fenicsx.fem._space import Space
-from safem_fenicsx.meshing._simplices import Simplices
-from safem_fenicsx.model._system import System
+from safem_fenicsx.fields import Field, Motion, lagrange
+from safem_fenicsx.meshing import Simplices
+from safem_fenicsx.model import System
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +117,7 @@ class Perturbation:
         reference = lagrange(mesh.dimension, space.degree).points
         nodes = np.empty((space.size, mesh.dimension))
         nodes[space.dofs] = Simplices(vertices, mesh.cells).points(reference)
-        normals, offsets = wall_planes(system)
+        normals, offsets = system.walls
         margin = 1e-7 * np.abs(normals) @ np.ptp(vertices, axis=0)
         on_wall = (nodes @ normals.T + offsets < margin).any(axis=1)
         nodes[on_wall] += 1e-7 * (vertices.mean(axis=0) - nodes[on_wall])

@@ -5,8 +5,8 @@ import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
-from safem_fenicsx.fem._field import basis, lagrange
 from safem_fenicsx.fem._space import Space
+from safem_fenicsx.fields import basis, lagrange
 
 
 class Prolongation:

@@ -6,12 +6,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from safem_fenicsx._progress import stage
-from safem_fenicsx.fem._coefficients import switches
-from safem_fenicsx.fem._field import quadrature
 from safem_fenicsx.fem._forms import Operator
 from safem_fenicsx.fem._lifetimes import owned
 from safem_fenicsx.fem._linear import LinearSolver
-from safem_fenicsx.model._system import System
+from safem_fenicsx.fields import quadrature
+from safem_fenicsx.model import System, switches
 
 _WORTH_KEEPING = 3000  # unknowns; with fewer, assembling and factorising anew is as quick
 _MOST_MATRICES = 7

@@ -12,7 +12,7 @@ from petsc4py import PETSc
 from safem_fenicsx._errors import MeshTooLargeError
 from safem_fenicsx.fem._lifetimes import owned
 from safem_fenicsx.fem._space import Space
-from safem_fenicsx.sampling._compile import cached
+from safem_fenicsx.kernels import cached
 
 
 def empty_matrix(space: Space) -> PETSc.Mat:

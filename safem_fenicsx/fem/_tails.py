@@ -8,12 +8,9 @@ from mpi4py import MPI
 import numpy as np
 
 from safem_fenicsx._parallel import divided
-from safem_fenicsx.fem._field import Field
-from safem_fenicsx.meshing._grid import stretch
-from safem_fenicsx.meshing._layout import Meshed
-from safem_fenicsx.meshing._region import Region, ellipsoids
-from safem_fenicsx.meshing._simplices import boundary_facets
-from safem_fenicsx.model._system import System
+from safem_fenicsx.fields import Field
+from safem_fenicsx.meshing import Meshed, Region, boundary_facets, ellipsoids, stretch
+from safem_fenicsx.model import System
 
 _LONGEST = 4.0  # the longest decay length that is believed, in root cuboids
 
@@ -136,7 +133,7 @@ def find_tails(system: System, meshed: Meshed, density: Field, time: float = 0.0
 def growth(meshed: Meshed, tails: Tails, budget: float) -> Region:
     """What to add to the cover, so that about ``budget`` is left beyond it."""
     grid = meshed.tree.grid
-    heavy = _all_but(tails.masses, budget / 2)
+    heavy = all_but(tails.masses, budget / 2)
     decays = np.log(max(2 * tails.masses.sum() / budget, 1.0))
     reach = np.maximum(decays * tails.lengths, 0.5 * tails.sizes)[heavy]
     farthest = {
@@ -151,13 +148,13 @@ def growth(meshed: Meshed, tails: Tails, budget: float) -> Region:
 def occupied(meshed: Meshed, tails: Tails, budget: float) -> Region:
     """The cells that hold all but ``budget``, which a finer grid must go on covering."""
     mesh, grid = meshed.simplices, meshed.tree.grid
-    cells = _all_but(tails.inside, budget)
+    cells = all_but(tails.inside, budget)
     corners = mesh.vertices[mesh.cells[cells]]
     radii = 0.2 * np.ptp(stretch(corners, grid.graded), axis=1)
     return ellipsoids(corners.mean(axis=1), radii, graded=grid.graded)
 
 
-def _all_but(masses: np.ndarray, budget: float) -> np.ndarray:
+def all_but(masses: np.ndarray, budget: float) -> np.ndarray:
     """The indices that remain when the smallest masses, up to ``budget`` in all, are dropped."""
     order = np.argsort(masses, kind="stable")
     return np.sort(order[np.cumsum(masses[order]) > budget])

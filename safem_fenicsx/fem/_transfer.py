@@ -7,11 +7,10 @@ holds all polynomials up to its degree, so solving with the mass matrix keeps th
 import numpy as np
 from petsc4py import PETSc
 
-from safem_fenicsx.fem._field import Field, basis, blocks, lagrange, quadrature
 from safem_fenicsx.fem._linear import LinearSolver, Method
 from safem_fenicsx.fem._space import Space
-from safem_fenicsx.meshing._search import locator
-from safem_fenicsx.meshing._simplices import Simplices
+from safem_fenicsx.fields import Field, basis, blocks, lagrange, quadrature
+from safem_fenicsx.meshing import Simplices, locator
 
 _MASS_SOLVER = Method(("iterative",), {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-12})
 

@@ -1,11 +1,33 @@
 """Region, box, tree, closure and the DOLFINx mesh."""
 
-from typing import TYPE_CHECKING
-
-from safem_fenicsx._lazy import lazy_names
-
-if TYPE_CHECKING:
-    from safem_fenicsx.meshing._plan import MeshPlan, plan_mesh
+from safem_fenicsx.meshing._closure import count_simplices
+from safem_fenicsx.meshing._clusters import Clusters, find_clusters
+from safem_fenicsx.meshing._distribute import distribute
+from safem_fenicsx.meshing._grid import stretch, unstretch
+from safem_fenicsx.meshing._layout import (
+    Layout,
+    Meshed,
+    build,
+    coarsened,
+    islands,
+    nearest_vertices,
+)
+from safem_fenicsx.meshing._placement import (
+    AIM,
+    GAUSSIAN_ERROR,
+    WIDEST,
+    beyond_the_samples,
+    edge_roughness,
+    evenly,
+    height,
+    place,
+    with_defaults,
+)
+from safem_fenicsx.meshing._plan import MeshPlan, plan_mesh
+from safem_fenicsx.meshing._region import Region, ellipsoids
+from safem_fenicsx.meshing._scouting import Scouting, sample, scout
+from safem_fenicsx.meshing._search import locator
+from safem_fenicsx.meshing._simplices import Level, Simplices, boundary_facets, cut_along
+from safem_fenicsx.meshing._sizing import cheapest, refined
 
 __all__ = ["MeshPlan", "plan_mesh"]
-__getattr__ = lazy_names(__name__, dict.fromkeys(__all__, "_plan"))

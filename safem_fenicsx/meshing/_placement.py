@@ -17,7 +17,7 @@ from safem_fenicsx.meshing._grid import stretch, unstretch
 from safem_fenicsx.meshing._layout import Box, Layout
 from safem_fenicsx.meshing._region import Region, ellipsoids
 from safem_fenicsx.meshing._sizing import cheapest
-from safem_fenicsx.model._system import System
+from safem_fenicsx.model import System
 
 # By degree: the estimated L1 error of a Gaussian on simplices with edges of one standard
 # deviation; and the widest cuboid, in standard deviations, on which an estimate can be believed.

@@ -18,8 +18,7 @@ from safem_fenicsx.meshing._distribute import distribute
 from safem_fenicsx.meshing._layout import Meshed, build
 from safem_fenicsx.meshing._placement import with_defaults
 from safem_fenicsx.meshing._scouting import Scouting, scout
-from safem_fenicsx.model import Network
-from safem_fenicsx.model._reduce import reduce
+from safem_fenicsx.model import Network, reduce
 
 _BYTES_PER_CELL = 500
 

@@ -12,15 +12,11 @@ from safem_fenicsx._errors import AccuracyWarning, SafemError, SafemWarning, war
 from safem_fenicsx._parallel import on_root
 from safem_fenicsx._progress import note, stage
 from safem_fenicsx._settings import Settings
+from safem_fenicsx.meanfield import Landscape, Ranking, rank_wells, survey
 from safem_fenicsx.meshing._layout import Box, Layout
 from safem_fenicsx.meshing._placement import place
-from safem_fenicsx.model._checks import check_laws, require_autonomous
-from safem_fenicsx.model._system import System
-from safem_fenicsx.sampling._automatic import explore
-from safem_fenicsx.sampling._barriers import Ranking, rank_wells
-from safem_fenicsx.sampling._landscape import Landscape, survey
-from safem_fenicsx.sampling._public import start_points
-from safem_fenicsx.sampling._samples import Samples
+from safem_fenicsx.model import System, check_laws, require_autonomous
+from safem_fenicsx.sampling import Samples, explore, start_points
 
 
 @dataclass(frozen=True, eq=False)

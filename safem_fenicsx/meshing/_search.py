@@ -9,8 +9,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from safem_fenicsx.kernels import cached
 from safem_fenicsx.meshing._simplices import Simplices
-from safem_fenicsx.sampling._compile import cached
 
 _BUCKET = 4  # items under each leaf of the heap
 

@@ -78,6 +78,17 @@ class System:
         """Whether any rate changes with time."""
         return any(law.has(TIME) for law in self.laws)
 
+    @property
+    def walls(self) -> tuple[np.ndarray, np.ndarray]:
+        """Inward normals (w, d) and offsets (w,) of all walls: ``normals @ x + offsets >= 0``.
+
+        The lower walls come first, then the upper ones, then the oblique ones.
+        """
+        unit = np.eye(self.dimension)
+        normals = np.vstack([unit, -unit, self.wall_normals])
+        offsets = np.concatenate([-self.lower, self.upper, self.wall_offsets])
+        return normals[np.isfinite(offsets)], offsets[np.isfinite(offsets)]
+
     def counts(self, points: np.ndarray) -> np.ndarray:
         """Counts of all species, (..., s), at points (..., d)."""
         return points @ self.species_matrix.T + self.species_offset
@@ -119,6 +130,12 @@ class System:
         """The matrix D (..., d, d), half the sum of the jumps' outer squares times propensity."""
         squares = 0.5 * self.jumps[:, :, None] * self.jumps[:, None, :]
         return np.tensordot(self.propensities(points, time), squares, axes=1)
+
+
+def describe(system: System, state: np.ndarray) -> str:
+    """A state as text."""
+    pairs = zip(system.coordinates, state, strict=False)
+    return ", ".join(f"{name} = {count:.6g}" for name, count in pairs)
 
 
 @functools.lru_cache(maxsize=512)

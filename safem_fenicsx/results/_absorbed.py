@@ -13,13 +13,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from safem_fenicsx.fem._field import Field
-from safem_fenicsx.meshing._simplices import Level
-from safem_fenicsx.results._draws import draw
-from safem_fenicsx.results._frame import Frame
-from safem_fenicsx.results._moments import weighted_points
-from safem_fenicsx.results._probability import Region, probability
-from safem_fenicsx.results._sections import marginal_at
+from safem_fenicsx.fields import Field, draw, marginal_at, probability, weighted_points
+from safem_fenicsx.meshing import Level
+from safem_fenicsx.model import Condition, Frame
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +87,7 @@ class Absorbed:
         states, masses = map(np.concatenate, zip(*pairs, strict=True))
         return states, masses
 
-    def probability(self, region: Region) -> tuple[float, float, float]:
+    def probability(self, region: Condition) -> tuple[float, float, float]:
         """That of a region, the doubt from its curved boundary, and the sampling error."""
         whole = np.zeros(self.states.shape[1]), np.eye(self.states.shape[1])
         inside = _seen_from(region, *whole).contains(self.states)
@@ -173,7 +169,7 @@ def joined(parts: Sequence[Absorbed]) -> Absorbed:
     return Absorbed(**arrays, sheets=sheets, error=sum(part.error for part in parts))
 
 
-def _seen_from(region: Region, origin: np.ndarray, axes: np.ndarray) -> Region:
+def _seen_from(region: Condition, origin: np.ndarray, axes: np.ndarray) -> Condition:
     """The region in the u of ``origin + axes @ u``. Rounding moves no state off its surfaces."""
 
     def moved(level: Level, places: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from safem_fenicsx._errors import SafemError
 from safem_fenicsx._settings import require_plain
-from safem_fenicsx.sampling._refusals import require_memory
+from safem_fenicsx.sampling import require_memory
 
 
 def checked(counts: Mapping[str, ArrayLike]) -> Mapping[str, ArrayLike]:

@@ -15,25 +15,17 @@ from safem_fenicsx._errors import AccuracyWarning, SafemError, warn
 from safem_fenicsx._parallel import communicator
 from safem_fenicsx._pickling import Picklable
 from safem_fenicsx._settings import DEFAULT_TOL, require_flag, require_integer, require_positive
-from safem_fenicsx.fem._field import Field
-from safem_fenicsx.model import Network
-from safem_fenicsx.model._reduce import reduce
-from safem_fenicsx.model._system import System
-from safem_fenicsx.results import _export, _moments, _plots, _storage, _summary
+from safem_fenicsx.fields import Field, Mode, draw, l2_norm, marginal_at, peaks, probability
+from safem_fenicsx.model import Frame, Network, System, condition_of, constants_of, listed, reduce
+from safem_fenicsx.results import _export, _plots, _storage, _summary
 from safem_fenicsx.results._absorbed import Absorbed
 from safem_fenicsx.results._counts import checked
 from safem_fenicsx.results._diagnostics import Diagnostics
-from safem_fenicsx.results._draws import draw
 from safem_fenicsx.results._files import FilePath
-from safem_fenicsx.results._frame import Frame, listed
 from safem_fenicsx.results._likelihood import log_densities
 from safem_fenicsx.results._marginal import Marginal, Slice
-from safem_fenicsx.results._modes import Mode, peaks
-from safem_fenicsx.results._probability import constants_of, probability, region_of
 from safem_fenicsx.results._report import Report, Reported
-from safem_fenicsx.results._sections import marginal_at
-from safem_fenicsx.sampling import Samples
-from safem_fenicsx.sampling._refusals import require_memory
+from safem_fenicsx.sampling import Samples, require_memory
 
 if TYPE_CHECKING:
     import dolfinx
@@ -108,7 +100,7 @@ class Density(Reported, Picklable):
     @functools.cached_property
     def l2_norm(self) -> float:
         """The square root of the integral of the density's square, over ``coordinates``."""
-        return _moments.l2_norm(self._positive)
+        return l2_norm(self._positive)
 
     @functools.cached_property
     def function(self) -> "dolfinx.fem.Function":
@@ -161,7 +153,7 @@ class Density(Reported, Picklable):
         It may name any species or parameter. Counts are continuous, so that the integers up to
         10 are ``"X < 10.5"``. Absorbed probability is counted only with ``absorbed=True``.
         """
-        region = region_of(condition, self._frame, constants_of(self.network))
+        region = condition_of(condition, self._frame, constants_of(self.network))
         place = self._counted(absorbed, "probability")
         value, doubt = probability(self._positive, region)
         value = min(max(value, 0.0), 1.0 - self.absorbed)

@@ -3,11 +3,10 @@
 import numpy as np
 
 from safem_fenicsx._errors import SafemError
-from safem_fenicsx.fem._field import Field, blocks, quadrature
-from safem_fenicsx.meshing._simplices import Simplices
+from safem_fenicsx.fields import Field, blocks, children, quadrature
+from safem_fenicsx.meshing import Simplices
+from safem_fenicsx.model import listed
 from safem_fenicsx.results._density import Density
-from safem_fenicsx.results._frame import listed
-from safem_fenicsx.results._probability import children
 
 _POWERS = {"L1": 1, "L2": 2, "l1": 1, "l2": 2, 1: 1, 2: 2}
 _POINTS = 500_000  # a mesh with fewer quadrature points than this gets a finer rule

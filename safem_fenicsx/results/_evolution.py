@@ -8,12 +8,11 @@ import numpy as np
 
 from safem_fenicsx._errors import SafemError
 from safem_fenicsx._parallel import on_root
-from safem_fenicsx.model import Network
+from safem_fenicsx.model import Network, listed
 from safem_fenicsx.results._density import Density, as_names, item_of
 from safem_fenicsx.results._diagnostics import Diagnostics
 from safem_fenicsx.results._export import write_table
 from safem_fenicsx.results._files import FilePath
-from safem_fenicsx.results._frame import listed
 from safem_fenicsx.results._plots import PLAIN, panels
 from safem_fenicsx.results._report import Report, Reported
 

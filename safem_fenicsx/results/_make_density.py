@@ -7,13 +7,10 @@ from mpi4py import MPI
 import numpy as np
 
 from safem_fenicsx._errors import ApproximationWarning, warn
-from safem_fenicsx.fem._field import Field
-from safem_fenicsx.model import Network
-from safem_fenicsx.model._system import System
-from safem_fenicsx.results import _moments
+from safem_fenicsx.fields import Field, moments, negative_mass
+from safem_fenicsx.model import Frame, Network, System
 from safem_fenicsx.results._density import Density
 from safem_fenicsx.results._diagnostics import Diagnostics
-from safem_fenicsx.results._frame import Frame
 from safem_fenicsx.results._trust import judge
 from safem_fenicsx.sampling import Samples
 
@@ -74,7 +71,7 @@ def make_density(
         kept = tuple(message for message in kept if message != diagnostics.trust.warning)
     diagnostics = dataclasses.replace(
         diagnostics,
-        negative_mass=(1 - absorbed) * _moments.negative_mass(field),
+        negative_mass=(1 - absorbed) * negative_mass(field),
         trust=trust,
         warnings=(*kept, trust.warning) if trust.warning else kept,
     )
@@ -101,9 +98,9 @@ def best_moments(field: Field, shape: Field) -> tuple[np.ndarray, np.ndarray]:
     """From degree 2 the Galerkin equations test with 1, x and x², so the signed field's moments
     are nearly exact, where cutting off would thicken the tails."""
     if field.degree >= 2:
-        mean, covariance = _moments.moments(field)
+        mean, covariance = moments(field)
         variances = np.diag(covariance)
         if (variances > 0).all():
             if np.linalg.eigvalsh(covariance / np.sqrt(np.outer(variances, variances)))[0] > 0:
                 return mean, covariance
-    return _moments.moments(shape)
+    return moments(shape)

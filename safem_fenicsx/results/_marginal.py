@@ -11,14 +11,14 @@ from numpy.typing import ArrayLike
 from safem_fenicsx._errors import SafemError
 from safem_fenicsx._parallel import on_root
 from safem_fenicsx._settings import is_finite, require_integer
+from safem_fenicsx.model import listed
 from safem_fenicsx.results import _plots
 from safem_fenicsx.results._absorbed import Absorbed
 from safem_fenicsx.results._counts import checked
 from safem_fenicsx.results._export import write_table
 from safem_fenicsx.results._files import FilePath
-from safem_fenicsx.results._frame import listed
 from safem_fenicsx.results._ranges import profile
-from safem_fenicsx.sampling._refusals import require_memory
+from safem_fenicsx.sampling import require_memory
 
 if TYPE_CHECKING:
     from safem_fenicsx.results._density import Density

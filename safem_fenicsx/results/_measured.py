@@ -8,9 +8,8 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
-from safem_fenicsx.fem._field import Field
-from safem_fenicsx.fem._states import states_on
-from safem_fenicsx.model._system import System
+from safem_fenicsx.fields import Field, states_on
+from safem_fenicsx.model import System
 
 _MOST_STATES = {1: 2e5, 2: 4e4, 3: 8e3}  # by dimension: under a second's work
 _STIFFEST = 1e12  # jumps on the way to the peak; with more, rounding would weigh the wells

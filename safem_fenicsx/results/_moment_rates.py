@@ -4,18 +4,21 @@ from collections.abc import Callable
 
 import numpy as np
 
-from safem_fenicsx.fem._facets import (
+from safem_fenicsx.fields import (
+    Field,
     barycentric_slopes,
+    blocks,
     facet_centres,
     facet_normals,
     facet_quadrature,
     just_inside,
+    positions,
+    quadrature,
+    touching,
+    weighted_points,
 )
-from safem_fenicsx.fem._field import Field, blocks, quadrature
-from safem_fenicsx.fem._motion import touching
-from safem_fenicsx.meshing._simplices import boundary_facets
-from safem_fenicsx.model._system import System
-from safem_fenicsx.results._moments import positions, weighted_points
+from safem_fenicsx.meshing import boundary_facets
+from safem_fenicsx.model import System
 from safem_fenicsx.results._polynomials import Polynomials, Projection, project, rates_by_jump
 
 POINTS = 2048  # that stand for a density

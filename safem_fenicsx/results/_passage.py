@@ -8,13 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from safem_fenicsx._errors import SafemError
-from safem_fenicsx.fem._field import Field
-from safem_fenicsx.model import Network
+from safem_fenicsx.fields import Field
+from safem_fenicsx.model import Condition, Frame, Network, listed
 from safem_fenicsx.results._counts import checked
 from safem_fenicsx.results._diagnostics import Diagnostics
-from safem_fenicsx.results._frame import Frame, listed
 from safem_fenicsx.results._function_plots import draw_function, returned
-from safem_fenicsx.results._probability import Region
 from safem_fenicsx.results._rate_trust import trust_row
 from safem_fenicsx.results._report import Report, Reported, titled
 
@@ -51,7 +49,7 @@ class FirstPassage(Reported):
     _: KW_ONLY
     _frame: Frame
     _start: np.ndarray
-    _exits: Sequence[Region]
+    _exits: Sequence[Condition]
     _fields: Sequence[Field] = ()  # the mean, the variance over ``mean``², and the probability
 
     @property

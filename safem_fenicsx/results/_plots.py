@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from safem_fenicsx._errors import SafemError
-from safem_fenicsx.results._frame import listed
-from safem_fenicsx.results._moments import weighted_points
+from safem_fenicsx.fields import weighted_points
+from safem_fenicsx.model import listed
 from safem_fenicsx.results._ranges import axis, profile, quantiles
 from safem_fenicsx.results._summary import title
 

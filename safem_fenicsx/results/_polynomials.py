@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg
 
-from safem_fenicsx.model._system import System
+from safem_fenicsx.model import System
 
 
 @dataclass(frozen=True, eq=False)

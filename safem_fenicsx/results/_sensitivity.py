@@ -10,17 +10,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from safem_fenicsx._errors import SafemError
-from safem_fenicsx.fem._field import Field
-from safem_fenicsx.fem._motion import Motion
-from safem_fenicsx.model._names import quoted
+from safem_fenicsx.fields import Field, Motion, marginal_at
+from safem_fenicsx.model import listed, quoted
 from safem_fenicsx.results import _plots, _summary
 from safem_fenicsx.results._counts import checked
 from safem_fenicsx.results._density import Density, as_names
 from safem_fenicsx.results._diagnostics import Diagnostics
-from safem_fenicsx.results._frame import listed
 from safem_fenicsx.results._ranges import profile
 from safem_fenicsx.results._report import Report, Reported
-from safem_fenicsx.results._sections import marginal_at
 
 _COLUMNS = ("parameter", "value", "species", "d mean", "d variance", "elasticity of mean")
 

@@ -9,16 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from safem_fenicsx._settings import require_integer
-from safem_fenicsx.fem._field import Field
-from safem_fenicsx.model import Network
+from safem_fenicsx.fields import Field, marginal_at
+from safem_fenicsx.model import Frame, Network
 from safem_fenicsx.results._counts import checked
 from safem_fenicsx.results._diagnostics import Diagnostics
-from safem_fenicsx.results._frame import Frame
 from safem_fenicsx.results._function_plots import draw_function, returned
 from safem_fenicsx.results._plots import panels
 from safem_fenicsx.results._rate_trust import trust_row
 from safem_fenicsx.results._report import Report, Reported, titled
-from safem_fenicsx.results._sections import marginal_at
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -15,13 +15,12 @@ import numpy as np
 
 from safem_fenicsx._errors import SafemError
 from safem_fenicsx._parallel import on_root
-from safem_fenicsx.fem._field import Field, basis, lagrange
-from safem_fenicsx.meshing._simplices import Simplices
-from safem_fenicsx.model._serial import from_dict, to_dict
+from safem_fenicsx.fields import Field, basis, lagrange
+from safem_fenicsx.meshing import Simplices
+from safem_fenicsx.model import Frame, from_dict, to_dict
 from safem_fenicsx.results._absorbed import Absorbed, Sheet
 from safem_fenicsx.results._diagnostics import Diagnostics
 from safem_fenicsx.results._files import FilePath, as_path, write_whole
-from safem_fenicsx.results._frame import Frame
 
 if TYPE_CHECKING:
     from safem_fenicsx.results._density import Density

@@ -3,7 +3,7 @@
 import math
 from typing import TYPE_CHECKING
 
-from safem_fenicsx.results._frame import listed
+from safem_fenicsx.model import listed
 from safem_fenicsx.results._report import Report, titled
 
 if TYPE_CHECKING:

@@ -9,18 +9,14 @@ import numpy as np
 
 from safem_fenicsx._errors import SafemError
 from safem_fenicsx._parallel import on_root
-from safem_fenicsx.model import Network
-from safem_fenicsx.model._reduce import reduce
-from safem_fenicsx.model._system import System
-from safem_fenicsx.model._varied import varied
+from safem_fenicsx.fields import Mode
+from safem_fenicsx.meanfield import Branch, branches, swing
+from safem_fenicsx.model import Network, System, listed, reduce, varied
 from safem_fenicsx.results import _bifurcation, _plots
 from safem_fenicsx.results._density import Density, as_names, item_of
 from safem_fenicsx.results._export import write_table
 from safem_fenicsx.results._files import FilePath
-from safem_fenicsx.results._frame import listed
-from safem_fenicsx.results._modes import Mode
 from safem_fenicsx.results._report import Report, Reported
-from safem_fenicsx.sampling._branches import Branch, branches, swing
 
 _BRANCH_STEPS = 60
 

@@ -6,12 +6,10 @@ import functools
 import numpy as np
 import sympy
 
-from safem_fenicsx.fem._coefficients import switches
-from safem_fenicsx.fem._field import Field
-from safem_fenicsx.meshing._simplices import boundary_facets
-from safem_fenicsx.model._system import System
+from safem_fenicsx.fields import Field, hills, weighted_points
+from safem_fenicsx.meshing import boundary_facets
+from safem_fenicsx.model import System, switches
 from safem_fenicsx.results._diagnostics import GOOD, Trust
-from safem_fenicsx.results._hills import hills
 from safem_fenicsx.results._measured import measured_distance
 from safem_fenicsx.results._moment_rates import (
     POINTS,
@@ -21,7 +19,6 @@ from safem_fenicsx.results._moment_rates import (
     slow_modes,
     soft_walls,
 )
-from safem_fenicsx.results._moments import weighted_points
 from safem_fenicsx.results._polynomials import project
 from safem_fenicsx.sampling import Samples
 

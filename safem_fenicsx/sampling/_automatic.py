@@ -14,18 +14,23 @@ import numpy as np
 
 from safem_fenicsx._errors import SafemError, warn
 from safem_fenicsx._parallel import communicator, on_root
-from safem_fenicsx.model._system import System
+from safem_fenicsx.kernels import Kinetics, kinetics_of, propensities
+from safem_fenicsx.meanfield import (
+    Attractor,
+    Landscape,
+    Traps,
+    follow,
+    inward,
+    jacobian,
+    noise_units,
+    whole_states,
+)
+from safem_fenicsx.model import System, describe
 from safem_fenicsx.sampling import _refusals
-from safem_fenicsx.sampling._attractors import Attractor, noise_units
 from safem_fenicsx.sampling._costs import STEP_COST, choose_sampler
-from safem_fenicsx.sampling._kinetics import Kinetics, kinetics_of, propensities
-from safem_fenicsx.sampling._landscape import Landscape
-from safem_fenicsx.sampling._mean_field import follow, jacobian
 from safem_fenicsx.sampling._runs import Runs, burn_in_times, simulate
 from safem_fenicsx.sampling._samples import Samples
-from safem_fenicsx.sampling._seeds import inward
 from safem_fenicsx.sampling._statistics import relaxation_lag
-from safem_fenicsx.sampling._traps import Traps, whole_states
 
 _RUNS_PER_WELL = 8
 _PILOT_SAMPLES = 48
@@ -200,7 +205,7 @@ def _refuse_hopeless(system: System, landscape: Landscape, survive: bool) -> Non
         how = "without bound" if landscape.beyond is None else f"to {landscape.beyond.max():.3g}"
         warn(
             f"From some states {', '.join(landscape.unbounded)} grows {how}, though not "
-            f"from {_refusals.describe(system, system.initial)}. The result describes the time "
+            f"from {describe(system, system.initial)}. The result describes the time "
             "before such an escape. An upper wall, set with walls=, rules one out."
         )
 

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from safem_fenicsx.model._system import System
-from safem_fenicsx.sampling._kinetics import Kinetics, propensities, slack
-from safem_fenicsx.sampling._mean_field import jacobian
+from safem_fenicsx.kernels import Kinetics, propensities, slack
+from safem_fenicsx.meanfield import jacobian
+from safem_fenicsx.model import System
 
 STEP_COST = {"gillespie": 1.0, "tau": 40.0, "langevin": 60.0}
 

@@ -6,12 +6,12 @@ import numpy as np
 
 from safem_fenicsx._errors import SafemError
 from safem_fenicsx._parallel import communicator, on_root
-from safem_fenicsx.model._system import System
+from safem_fenicsx.kernels import kinetics_of, propensities
+from safem_fenicsx.meanfield import whole_states
+from safem_fenicsx.model import System
 from safem_fenicsx.sampling import _refusals
 from safem_fenicsx.sampling._costs import choose_sampler
-from safem_fenicsx.sampling._kinetics import kinetics_of, propensities
 from safem_fenicsx.sampling._runs import Runs
-from safem_fenicsx.sampling._traps import whole_states
 
 _BUDGET = 1e7  # Gillespie events, for all runs
 _RATE_CHANGE = 0.02  # of a rate that depends on time, while it is held constant

@@ -9,17 +9,31 @@ import math
 
 import numpy as np
 
-from safem_fenicsx.sampling._algebra import (
+from safem_fenicsx.kernels import (
+    CEILING,
+    CLOCK,
+    COUNTERS,
+    EVENTS,
     IDENTITY,
     ORIGIN,
+    STATE,
+    STEP,
     ZERO,
+    Kinetics,
     Matrix,
     Vector,
     add,
     add_outer,
+    allowed,
     apply,
     combine,
+    compiled,
     dot,
+    drift_jacobian,
+    evaluate,
+    kernel,
+    move_to,
+    normal_pair,
     product,
     responses,
     row,
@@ -27,21 +41,6 @@ from safem_fenicsx.sampling._algebra import (
     transpose,
     trapezoidal_step,
 )
-from safem_fenicsx.sampling._compile import compiled, kernel
-from safem_fenicsx.sampling._kinetics import (
-    CEILING,
-    CLOCK,
-    COUNTERS,
-    EVENTS,
-    STATE,
-    STEP,
-    Kinetics,
-    allowed,
-    drift_jacobian,
-    evaluate,
-    move_to,
-)
-from safem_fenicsx.sampling._random import normal_pair
 
 # The error of a step is its nonlinear correction, in standard deviations of its noise.
 _AIM, _TOLERATED, _REJECTED = 0.03, 0.3, 1.5

@@ -8,30 +8,31 @@ import math
 
 import numpy as np
 
-from safem_fenicsx.sampling._algebra import (
-    Matrix,
-    Vector,
-    add,
-    apply,
-    dot,
-    fastest_rate,
-    row,
-    store,
-)
-from safem_fenicsx.sampling._compile import call_rates, compiled, kernel
-from safem_fenicsx.sampling._kinetics import (
+from safem_fenicsx.kernels import (
     CEILING,
     CLOCK,
     COUNTERS,
     EVENTS,
     STATE,
     Kinetics,
+    Matrix,
+    Vector,
+    add,
     allowed,
+    apply,
+    call_rates,
+    compiled,
+    dot,
     drift_jacobian,
     evaluate,
+    fastest_rate,
+    kernel,
     move_to,
+    poisson,
+    row,
+    store,
+    uniform,
 )
-from safem_fenicsx.sampling._random import poisson, uniform
 
 _CHANGE = 0.1  # of the distance to a wall, in one leap
 _RELAXATION = 0.25  # of the fastest relaxation time, in one leap

@@ -12,13 +12,10 @@ from safem_fenicsx import _progress
 from safem_fenicsx._errors import SafemError
 from safem_fenicsx._parallel import communicator, on_root
 from safem_fenicsx._settings import require_plain
-from safem_fenicsx.model import Network
-from safem_fenicsx.model._network import MAX_COUNT
-from safem_fenicsx.model._reduce import reduce
-from safem_fenicsx.model._system import System
+from safem_fenicsx.meanfield import survey
+from safem_fenicsx.model import MAX_COUNT, Network, System, reduce
 from safem_fenicsx.sampling import _refusals, _runs
 from safem_fenicsx.sampling._automatic import explore
-from safem_fenicsx.sampling._landscape import survey
 from safem_fenicsx.sampling._samples import Samples
 
 Starts: TypeAlias = (

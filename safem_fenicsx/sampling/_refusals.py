@@ -8,8 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from safem_fenicsx._errors import ExtinctionError, ModelError, SafemError, UnboundedGrowthError
-from safem_fenicsx.model._network import MAX_COUNT
-from safem_fenicsx.model._system import System
+from safem_fenicsx.model import MAX_COUNT, System, describe
 
 SAMPLERS = ("gillespie", "tau", "langevin")
 
@@ -49,12 +48,6 @@ def undefined_rate(system: System, state: np.ndarray, rates: np.ndarray) -> Mode
         f"The propensity of {system.labels[k]} is {rates[k]} at {describe(system, state)}, which a "
         "run reached. Define the law there, or keep the state out with walls=."
     )
-
-
-def describe(system: System, state: np.ndarray) -> str:
-    """A state as text."""
-    pairs = zip(system.coordinates, state, strict=False)
-    return ", ".join(f"{name} = {count:.6g}" for name, count in pairs)
 
 
 def check_options(

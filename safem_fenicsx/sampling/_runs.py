@@ -11,11 +11,7 @@ import numpy as np
 from safem_fenicsx import _progress
 from safem_fenicsx._errors import ModelError, SafemError
 from safem_fenicsx._parallel import communicator, concatenate, share, shared_failure
-from safem_fenicsx.model._system import System
-from safem_fenicsx.sampling import _langevin, _leaping, _refusals
-from safem_fenicsx.sampling._attractors import escape_axes
-from safem_fenicsx.sampling._compile import kernel, load
-from safem_fenicsx.sampling._kinetics import (
+from safem_fenicsx.kernels import (
     CEILING,
     CLOCK,
     COUNTERS,
@@ -24,16 +20,25 @@ from safem_fenicsx.sampling._kinetics import (
     MINIMUM,
     STATE,
     Kinetics,
+    gillespie_source,
+    kernel,
     kinetics_of,
+    load,
     padded,
     propensities,
 )
-from safem_fenicsx.sampling._landscape import require_constant_rates
-from safem_fenicsx.sampling._mean_field import ESCAPED, Trajectory, follow
+from safem_fenicsx.meanfield import (
+    ESCAPED,
+    Trajectory,
+    Traps,
+    escape_axes,
+    follow,
+    require_constant_rates,
+)
+from safem_fenicsx.model import System, describe
+from safem_fenicsx.sampling import _langevin, _leaping, _refusals
 from safem_fenicsx.sampling._samples import Samples
-from safem_fenicsx.sampling._source import gillespie_source
 from safem_fenicsx.sampling._statistics import relaxation_lag
-from safem_fenicsx.sampling._traps import Traps
 
 # Steps in one call of a kernel, about 50 ms. Python sees Ctrl-C only between calls.
 _SLICE = {"gillespie": 1 << 22, "tau": 1 << 17, "langevin": 1 << 16}
@@ -185,13 +190,13 @@ class Runs:
         run, system = self._runs[i], self.system
         state = run[STATE, : system.dimension]
         if self._on_absorption == "refuse" and (lost := self._traps.lost(state[None])[0]):
-            reached = _refusals.describe(system, state)
+            reached = describe(system, state)
             raise _refusals.extinction(lost, f"a run reached {reached}")
         if max(state) > CEILING:
             path = follow(self._kinetics, state, 600, drift_only=True)
             if path.outcome != ESCAPED:
                 raise ModelError(
-                    f"A run passed {_refusals.describe(system, state)}, too many molecules to "
+                    f"A run passed {describe(system, state)}, too many molecules to "
                     f"count one by one (the limit is {CEILING:.0e}). Model a smaller system."
                 )
             raise self._growth(
@@ -206,7 +211,7 @@ class Runs:
             path = follow(self._kinetics, state, 600, drift_only=True)
             axes = escape_axes(self._kinetics, path)
             if axes.any() and not self._traps.lost(state[None])[0]:
-                reached = _refusals.describe(system, state)
+                reached = describe(system, state)
                 raise self._growth(
                     path, axes, f"a run reached {reached}, from where the drift escapes"
                 )

@@ -18,8 +18,8 @@ from safem_fenicsx import Settings, models
 from safem_fenicsx._parallel import divided, shared_failure
 from safem_fenicsx.analysis._study import begin
 from safem_fenicsx.fem._estimate import cell_errors
-from safem_fenicsx.fem._field import Field, lagrange
 from safem_fenicsx.fem._tails import artificial_walls
+from safem_fenicsx.fields._field import Field, lagrange
 from safem_fenicsx.meshing._layout import build
 from safem_fenicsx.meshing._sizing import refined
 

@@ -9,8 +9,8 @@ from scipy.stats import nbinom, poisson
 import safem_fenicsx as safem
 from safem_fenicsx import Network, Reaction, Settings, models
 from safem_fenicsx.analysis._balance import balance
-from safem_fenicsx.fem._field import Field, lagrange
 from safem_fenicsx.fem._tails import artificial_walls
+from safem_fenicsx.fields._field import Field, lagrange
 from safem_fenicsx.meshing._layout import build
 from safem_fenicsx.meshing._placement import with_defaults
 from safem_fenicsx.meshing._scouting import scout

@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 from scipy.stats import multivariate_normal
 
-from safem_fenicsx.fem._field import Field, lagrange
+from safem_fenicsx.fields._field import Field, lagrange
 from safem_fenicsx.meshing._simplices import Simplices
 from safem_fenicsx.model import Network, Reaction
 from safem_fenicsx.model._reduce import reduce

@@ -14,8 +14,8 @@ from scipy.stats import binom, kstest, norm, poisson
 
 import safem_fenicsx as safem
 from safem_fenicsx import Network, Reaction, SafemError, SafemWarning
-from safem_fenicsx.analysis._evolution_sheets import Heap
-from safem_fenicsx.model._extinction import Trap
+from safem_fenicsx.analysis.evolution._sheets import Heap
+from safem_fenicsx.meanfield._extinction import Trap
 
 pytestmark = pytest.mark.filterwarnings("ignore::safem_fenicsx.ApproximationWarning")
 

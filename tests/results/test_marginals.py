@@ -15,7 +15,7 @@ from known_densities import (
 from scipy.stats import multivariate_normal, norm
 
 from safem_fenicsx import SafemError
-from safem_fenicsx.results._sections import marginal_at
+from safem_fenicsx.fields._sections import marginal_at
 
 
 def test_moments_cover_eliminated_species():

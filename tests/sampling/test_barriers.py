@@ -5,9 +5,9 @@ import pytest
 from scipy.integrate import quad
 
 from safem_fenicsx import Network, Reaction, models
+from safem_fenicsx.meanfield._barriers import barriers, rank_wells
+from safem_fenicsx.meanfield._landscape import survey
 from safem_fenicsx.model._reduce import reduce
-from safem_fenicsx.sampling._barriers import barriers, rank_wells
-from safem_fenicsx.sampling._landscape import survey
 
 
 def ranked(network):

@@ -4,9 +4,9 @@ import pytest
 
 import safem_fenicsx as safem
 from safem_fenicsx import models
+from safem_fenicsx.meanfield._landscape import survey
 from safem_fenicsx.model._reduce import reduce
 from safem_fenicsx.sampling import simulate
-from safem_fenicsx.sampling._landscape import survey
 
 
 def birth_death(mean, start):

@@ -11,10 +11,10 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from safem_fenicsx import models
+from safem_fenicsx.meanfield._landscape import survey
 from safem_fenicsx.model import Network, Reaction
 from safem_fenicsx.model._reduce import reduce
 from safem_fenicsx.sampling import starting_points, steady_states
-from safem_fenicsx.sampling._landscape import survey
 
 pytestmark = pytest.mark.serial
 

@@ -13,14 +13,15 @@ from scipy import stats
 
 from safem_fenicsx import models
 from safem_fenicsx._errors import ExtinctionError, ModelError, SafemError, UnboundedGrowthError
+from safem_fenicsx.kernels import _random
+from safem_fenicsx.kernels._compile import kernel
+from safem_fenicsx.kernels._kinetics import kinetics_of, propensities
+from safem_fenicsx.meanfield._landscape import survey
 from safem_fenicsx.model import Network, Reaction
 from safem_fenicsx.model._reduce import reduce
-from safem_fenicsx.sampling import _random, simulate
+from safem_fenicsx.sampling import simulate
 from safem_fenicsx.sampling._automatic import explore
-from safem_fenicsx.sampling._compile import kernel
 from safem_fenicsx.sampling._ensemble import ensemble
-from safem_fenicsx.sampling._kinetics import kinetics_of, propensities
-from safem_fenicsx.sampling._landscape import survey
 
 SAMPLERS = ("gillespie", "tau", "langevin")
 
@@ -315,7 +316,7 @@ def test_another_process_with_another_constant_compiles_nothing():
     script = """
 from safem_fenicsx import models
 from safem_fenicsx.model._reduce import reduce
-from safem_fenicsx.sampling import _kinetics, _source
+from safem_fenicsx.kernels import _kinetics, _source
 
 system = reduce(models.schloegl(5))
 print(_kinetics._rates_function(_source.rates_source(system.laws, system.supports, 1)).cache_hits)

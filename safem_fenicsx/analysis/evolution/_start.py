@@ -1,0 +1,227 @@
+"""Where and when an evolution starts."""
+
+import dataclasses
+import itertools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from safem_fenicsx._errors import ModelError, SafemError, warn
+from safem_fenicsx._parallel import communicator, shared_failure
+from safem_fenicsx._settings import Settings
+from safem_fenicsx.analysis._study import Study, begin
+from safem_fenicsx.analysis.evolution._absorbed import Part, is_still, pooled
+from safem_fenicsx.analysis.evolution._clock import starting_at
+from safem_fenicsx.analysis.evolution._pilot_runs import Course
+from safem_fenicsx.analysis.evolution._window import State
+from safem_fenicsx.fields import Field, moments
+from safem_fenicsx.meanfield import trapped
+from safem_fenicsx.meshing import Simplices
+from safem_fenicsx.model import Network, System, acting_channels, listed, reduce
+from safem_fenicsx.results import Density
+
+Start = Density | Mapping[str, float] | None
+
+_SPIKE = 1e-3  # molecules: the width of the density that stands for exact counts
+_STATIONARY_ONLY = ("starts", "T", "Q", "B", "samples")
+
+
+@dataclass(frozen=True, eq=False)
+class Opening:
+    """A checked question. The clock of ``study.system`` starts at ``origin``.
+
+    Attributes:
+        study: The problem.
+        system: The network on the user's clock.
+        origin: The time of the start, on that clock.
+        times: The times as the user gave them.
+        state: The probability that is not absorbed at the start.
+        absorbed: The rest, if there is any.
+    """
+
+    study: Study
+    system: System
+    origin: float
+    times: np.ndarray
+    state: State
+    absorbed: Part | None
+
+
+def opening(
+    network: Network,
+    times: Any,
+    start: Start,
+    tol: float | None,
+    seed: int,
+    settings: Settings | None,
+    comm: MPI.Intracomm | None,
+) -> Opening:
+    """Check the arguments of ``evolve``. Collective."""
+    comm = communicator(comm)
+    with shared_failure(comm):
+        if not isinstance(start, Density | Mapping | None):
+            raise SafemError(
+                f"start must be a density or a dict of counts, not a {type(start).__name__}. "
+                "To go on from an evolution, pass its last density."
+            )
+        origin = (start.time or 0.0) if isinstance(start, Density) else 0.0
+        times = _checked_times(times, origin)
+        if isinstance(start, Mapping) and isinstance(network, Network):
+            network = network.replace(initial=start)
+        reduction = _reduction(network, start)
+    study = begin(network, tol, seed, settings, comm, **reduction)
+    place = start._mean.tobytes() if isinstance(start, Density) else study.system.initial.tobytes()
+    if len(set(comm.allgather((times.tobytes(), place)))) > 1:
+        raise SafemError(
+            "The ranks were given different times or starts, but share one solve. Give them the "
+            "same, or pass comm=MPI.COMM_SELF to let each solve its own."
+        )
+    unused = [name for name in _STATIONARY_ONLY if getattr(study.settings, name) is not None]
+    if unused:
+        raise SafemError(
+            f"evolve makes its own runs, so it has no use for {listed(unused)}. Leave that unset; "
+            "start= sets where the density begins."
+        )
+    system = study.system
+    state, absorbed = State(0.0, system.initial), None
+    if isinstance(start, Density):
+        state, absorbed = _from_density(system, start)
+    shifted = dataclasses.replace(study, system=starting_at(system, origin) if origin else system)
+    return Opening(shifted, system, origin, times, state, absorbed)
+
+
+def require_settled(course: Course, absorbed: Part, points: np.ndarray, tol: float) -> None:
+    """Refuse a start whose absorbed probability would move on. Only its moments are known."""
+    states = [trap.nearest(points) for trap in course.traps]
+    settled = all(is_still(course, at[course.system.allows(at)]).all() for at in states)
+    if absorbed.mass > tol / 10 and not (states and settled):
+        raise SafemError(
+            f"{absorbed.mass:.2g} of the start's probability is absorbed, and would not stay put "
+            "in this network. Evolve from before it was absorbed, with all the times in one call."
+        )
+
+
+def first_reaction(course: Course, point: np.ndarray) -> float:
+    """The time until which nothing can happen at a point, as before a stimulus."""
+    system, stops = course.system, np.union1d(course.stops, [0.0, course.end])
+    middles = (stops[1:] + stops[:-1]) / 2
+    points = np.broadcast_to(point, (len(middles), len(point)))
+    active = (system.propensities(points, middles) != 0).any(axis=1)  # type: ignore[arg-type]
+    return float(stops[np.argmax(np.append(active, True))])
+
+
+def is_absorbed(course: Course, point: np.ndarray) -> bool:
+    """Whether a start is in a trap, with a warning if other species live on there."""
+    if not trapped(course.traps, point[None])[0]:
+        return False
+    if not is_still(course, point[None])[0]:
+        system = course.system
+        scarce = (system.counts(point) < 1) & system.species_matrix.any(axis=1)
+        lost = [system.species[i] for i in np.flatnonzero(scarce)]
+        warn(
+            f"The start is already absorbed: {listed(lost or system.species, 'or')} can "
+            "never change. So there is no density, and the moments come from runs. Give that "
+            "species a count with initial=, or hold it with fixed=."
+        )
+    return True
+
+
+def spike(system: System, point: np.ndarray) -> Field:
+    """A density on one tiny cell at the point, within the walls if any such cell is."""
+    turns = itertools.product((1, -1), repeat=system.dimension)
+    cells = [np.vstack([point, point + _SPIKE * np.diag(signs)]) for signs in turns]
+    vertices = max(cells, key=lambda corners: system.allows(corners).sum())
+    order = np.arange(len(vertices))
+    if np.linalg.det(vertices[1:] - point) < 0:
+        order[:2] = 1, 0
+    return Field(Simplices(vertices, order[None]), 1, np.ones((1, len(vertices)))).normalised()
+
+
+def _checked_times(times: Any, origin: float) -> np.ndarray:
+    try:
+        values = np.atleast_1d(np.asarray(times))
+    except ValueError:
+        values = np.empty(0)
+    if values.dtype.kind not in "iuf" or values.ndim != 1 or not len(values):
+        raise SafemError(f"times must be a list of one or more numbers, not {times!r:.60}.")
+    wrong = values[~(np.isfinite(values) & (values >= origin))]
+    if len(wrong):
+        remedy = "The clock goes on from the start's time." if origin else "solve gives the limit."
+        raise SafemError(
+            f"times must be finite, and no earlier than {origin:g}, but one is {wrong[0]:g}. "
+            + (remedy if origin or wrong[0] > 0 else "Leave it out.")
+        )
+    return values.astype(float)
+
+
+def _reduction(network: Network, start: Start) -> dict[str, Any]:
+    """Products that only accumulate are kept, unless the start or the dimension rules it out."""
+    coordinates = start.coordinates if isinstance(start, Density) else None
+    try:
+        reduce(network, keep_products=True, coordinates=coordinates)
+    except ModelError as refusal:
+        try:
+            aside = reduce(network, coordinates=coordinates, from_start=True).set_aside
+        except SafemError:
+            aside = ()
+        if not aside and isinstance(start, Density):
+            _require_still_constant(network, start)
+            raise SafemError(
+                f"The start is a density of {listed(start.coordinates)}, which does not suit this "
+                f"network. {refusal}"
+            ) from None
+        if not aside:
+            raise
+        if coordinates:
+            warn(f"The start does not hold {listed(aside)}, so the evolution leaves it out too.")
+        return {"coordinates": coordinates}
+    return {"keep_products": True, "coordinates": coordinates}
+
+
+def _require_still_constant(network: Network, start: Density) -> None:
+    """Refuse a start that has no spread in a species which this network changes."""
+    if not isinstance(network, Network):
+        return
+    frame = start._frame
+    changed = {name for c in acting_channels(network, start.coordinates) for name, _ in c.change}
+    if freed := [s for s in frame.species if s in changed and not frame.independent([s])]:
+        raise SafemError(
+            f"The start has {listed(freed)} constant, which this network changes, and a density "
+            "cannot gain a dimension. Give start= a dict of counts. Or evolve one network from "
+            "the beginning, with a rate that switches on in time, as in "
+            "propensity='piecewise(0, t < 50, k)'."
+        ) from None
+
+
+def _from_density(system: System, start: Density) -> tuple[State, Part | None]:
+    frame = start._frame
+    real = [row for row, name in enumerate(system.species) if name not in system.observables]
+    rows = [row for row in real if system.species[row] in frame.species]
+    matrix, offset = frame.map_to([system.species[row] for row in rows])
+    # A constant that the start does not hold keeps its initial count.
+    if system.species_matrix[np.setdiff1d(real, rows)].any() or not (
+        np.allclose(matrix, system.species_matrix[rows])
+        and np.allclose(offset, system.species_offset[rows], rtol=1e-9)
+    ):
+        raise SafemError(
+            "The start has other species or other conserved totals than the network. Give the "
+            "network the reactions and the initial counts of the one that the start came from."
+        )
+    whole = Part(1.0, *start._moments_of(system.coordinates))
+    if not whole.covariance.any():
+        if not system.allows(whole.mean):
+            raise SafemError("The start lies beyond a wall of the network. Move the wall.")
+        return State(0.0, whole.mean), None
+    alive, field = 1 - start.absorbed, start._field.normalised()
+    centres = field.mesh.vertices[field.mesh.cells].mean(axis=1)
+    beyond = field.integrals()[~system.allows(centres)].sum()
+    if beyond > 1e-3:
+        raise SafemError(f"{beyond:.2g} of the start lies beyond a wall of the network. Move it.")
+    state = State(0.0, field.with_values(alive * field.values), alive)
+    if start.absorbed < 1e-9:
+        return state, None
+    return state, pooled([whole, Part(-alive, *moments(field))])

@@ -1,0 +1,99 @@
+"""A density carried through time on one mesh, with what it loses on the way."""
+
+import functools
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+from petsc4py import PETSc
+
+from safem_fenicsx.analysis.evolution._clock import is_steady
+from safem_fenicsx.analysis.evolution._pilot_runs import Course
+from safem_fenicsx.fem._exponential import Exponential
+from safem_fenicsx.fem._forms import make_operator, mass_matrix
+from safem_fenicsx.fem._lifetimes import destroy, owned
+from safem_fenicsx.fem._linear import Method
+from safem_fenicsx.fem._losses import Loss
+from safem_fenicsx.fem._space import Space
+from safem_fenicsx.fem._stepping import Stepper
+from safem_fenicsx.fem._transfer import projected
+from safem_fenicsx.fields import Field, basis
+
+
+def transport(
+    course: Course,
+    space: Space,
+    losses: Sequence[Loss],
+    method: Method,
+    loads: Sequence[tuple[np.ndarray, int, float]],
+    since: float,
+    times: np.ndarray,
+    step: float,
+) -> list[tuple[list[Field], float]]:
+    """Solve M dp/dt = −A(t) p from several starts, which share the factorisations. Collective.
+
+    Args:
+        course: The network and the times at which its rates change.
+        space: The unknowns.
+        losses: Terms to add to the weak form.
+        method: How to factorise.
+        loads: For each start, its load, the degree of that load, and the L1 error allowed.
+        since: The time of the starts.
+        times: Increasing later times.
+        step: A guess at the first step's length.
+
+    Returns:
+        For each start, the fields at the times, and the error that the time steps made.
+    """
+    system, form, M = course.seen, make_operator(course.seen, space), mass_matrix(space)
+    adders, A = [loss.adder(space) for loss in losses], owned(M.copy())
+
+    def operator(time: float) -> PETSc.Mat:
+        form.matrix(system, time, A)
+        for add in adders:
+            add(A, time)
+        return A
+
+    found = [[projected(space, M, load, degree)] for load, degree, _ in loads]
+    errors, made = np.zeros(len(loads)), [since]
+    slack = 1e-12 * course.end
+    jumps = course.jumps[(course.jumps > since + slack) & (course.jumps < times[-1] - slack)]
+    for begin, end in itertools.pairwise([since, *jumps, times[-1]]):
+        stops = np.append(times[(times > begin) & (times < end)], end)
+        if is_steady(system, begin, end):
+            solver = Exponential(
+                space, M, operator((begin + end) / 2), method, min(step, end - begin)
+            )
+        else:
+            solver = Stepper(space, M, operator, method, course.marks)  # type: ignore[assignment]
+        with solver:
+            starts = np.array([states[-1] for states in found])
+            tols = np.array([tol for *_, tol in loads]) / (len(jumps) + 1)
+            results, spent = solver.advance(starts, begin, stops, tols)
+        for states, result in zip(found, results, strict=True):
+            states.extend(result)
+        errors += spent
+        made.extend(stops)
+    destroy(A, M)
+    kept = np.searchsorted(made, times)
+    return [
+        ([space.field(states[k]) for k in kept], float(error))
+        for states, error in zip(found, errors, strict=True)
+    ]
+
+
+def outflow(
+    losses: Sequence[Loss], fields: Sequence[Field], times: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Points (n, d), and the probability (times, n) that leaves through each per unit time."""
+    mesh, degree = fields[0].mesh, fields[0].degree
+    points, flows = [np.empty((0, mesh.dimension))], [np.empty((len(times), 0))]
+    for loss in losses:
+        reference, rates = loss.reference.reshape(-1, mesh.dimension), functools.cache(loss.rates)
+        shapes = basis(mesh.dimension, degree, reference).reshape(*loss.reference.shape[:2], -1)
+        corners = mesh.vertices[mesh.cells[loss.cells]]
+        places = corners[:, :1] + loss.reference @ (corners[:, 1:] - corners[:, :1])
+        points.append(places.reshape(-1, mesh.dimension))
+        values = [np.einsum("kqn,kn->kq", shapes, field.values[loss.cells]) for field in fields]
+        flows.append(np.array([(v * rates(t)).ravel() for v, t in zip(values, times, strict=True)]))
+    return np.vstack(points), np.hstack(flows)

@@ -1,0 +1,32 @@
+"""Piecewise polynomials on simplices, and what is read from them. No DOLFINx is needed."""
+
+from safem_fenicsx.fields._draws import draw
+from safem_fenicsx.fields._facets import (
+    barycentric_slopes,
+    facet_centres,
+    facet_normals,
+    facet_quadrature,
+    just_inside,
+)
+from safem_fenicsx.fields._field import (
+    CELL_TYPES,
+    Field,
+    basis,
+    basis_means,
+    blocks,
+    lagrange,
+    quadrature,
+)
+from safem_fenicsx.fields._hills import hills
+from safem_fenicsx.fields._moments import (
+    l2_norm,
+    moments,
+    negative_mass,
+    positions,
+    weighted_points,
+)
+from safem_fenicsx.fields._motion import Motion, along, following_walls, gradient, sliding, touching
+from safem_fenicsx.fields._peaks import Mode, peaks
+from safem_fenicsx.fields._probability import children, probability
+from safem_fenicsx.fields._sections import marginal_at
+from safem_fenicsx.fields._states import States, states_on

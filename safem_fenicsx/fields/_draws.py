@@ -1,0 +1,41 @@
+"""Independent draws from a piecewise polynomial density."""
+
+import functools
+import itertools
+import math
+
+import numpy as np
+
+from safem_fenicsx.fields._field import Field, lagrange
+from safem_fenicsx.fields._moments import positions
+
+
+def draw(field: Field, count: int, generator: np.random.Generator) -> np.ndarray:
+    """Points (count, d) from the positive part of the field, exactly, by rejection.
+
+    A polynomial on a simplex never exceeds its largest Bernstein coefficient.
+    """
+    dimension = field.mesh.dimension
+    bounds = np.maximum((field.values @ _to_bernstein(dimension, field.degree).T).max(axis=1), 0.0)
+    cumulative = np.cumsum(bounds * field.mesh.volumes)
+    tries_each = cumulative[-1] / field.integrals().sum()
+    found, missing = [np.empty((0, dimension))], count
+    while missing > 0:
+        tries = min(int(1.1 * tries_each * missing) + 16, 1 << 19)
+        cells = np.searchsorted(cumulative, generator.random(tries) * cumulative[-1], side="right")
+        reference = generator.dirichlet(np.ones(dimension + 1), tries)[:, 1:]
+        kept = generator.random(tries) * bounds[cells] < field.in_cells(cells, reference)
+        found.append(positions(field, cells[kept], reference[kept]))
+        missing -= len(found[-1])
+    return np.concatenate(found)[:count]
+
+
+@functools.cache
+def _to_bernstein(dimension: int, degree: int) -> np.ndarray:
+    """The matrix from nodal values to Bernstein coefficients."""
+    rows = itertools.product(range(degree + 1), repeat=dimension + 1)
+    powers = [row for row in rows if sum(row) == degree]
+    factors = [math.factorial(degree) / math.prod(map(math.factorial, row)) for row in powers]
+    nodes = lagrange(dimension, degree).points
+    barycentric = np.column_stack([1 - nodes.sum(axis=1), nodes])
+    return np.linalg.inv((barycentric[:, None, :] ** np.array(powers)).prod(axis=2) * factors)

@@ -1,0 +1,124 @@
+"""The local maxima of a density that stand out from its wiggles."""
+
+import itertools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import coo_matrix
+from scipy.sparse.csgraph import connected_components
+
+from safem_fenicsx.fields._field import Field, blocks
+
+Allows = Callable[[np.ndarray], np.ndarray]
+"""Which of the points (n, d) lie within the model's own walls."""
+
+
+@dataclass(frozen=True)
+class Mode:
+    """A peak of a density.
+
+    Attributes:
+        counts: Where it is, for every species.
+        pdf: The density there.
+        mass: The probability of its hill, counted in whole cells.
+    """
+
+    counts: Mapping[str, float]
+    pdf: float
+    mass: float
+
+
+def peaks(
+    field: Field, prominence: float, min_mass: float, allows: Allows
+) -> list[tuple[np.ndarray, float]]:
+    """The position (d,) and mass of each peak, heaviest first.
+
+    Hills are flooded from the top down. One joins a higher hill when the pass between them is
+    above ``1 - prominence`` times its own height, when it weighs less than ``min_mass``, or when
+    it is only probability piled against the edge of the mesh.
+    """
+    dimension = field.mesh.dimension
+    steps = field.degree * (4 // dimension) if field.degree > 1 else 1
+    rows = itertools.product(range(steps + 1), repeat=dimension + 1)
+    lattice = np.array([row for row in rows if sum(row) == steps]) / steps
+    in_cells, at_facets = [], []
+    for part in blocks(len(field.values), len(lattice)):
+        values = field.at(lattice[:, 1:], part)
+        in_cells.append(values.max(axis=1))
+        at_facets.append(np.column_stack([values[:, on == 0].max(axis=1) for on in lattice.T]))
+    heights = np.concatenate(in_cells)
+    first, second, passes = _neighbours(field.mesh.cells, np.concatenate(at_facets))
+
+    # Most cells have their top on a facet with a higher cell, and join it without a loop.
+    low = np.where(heights[first] < heights[second], first, second)
+    uphill = np.flatnonzero(passes >= heights[low] * (1 - 1e-9))
+    uphill = uphill[np.unique(low[uphill], return_index=True)[1]]
+    links = coo_matrix((np.ones(len(uphill)), (first[uphill], second[uphill])), (len(heights),) * 2)
+    count, hill = connected_components(links, directed=False)
+    summit = np.zeros(count, dtype=np.int64)
+    rising = np.argsort(heights, kind="stable")
+    summit[hill[rising]] = rising
+    masses = np.bincount(hill, field.integrals(), count)
+
+    between = np.flatnonzero((hill[first] != hill[second]) & (passes > 0))
+    between = between[np.argsort(-passes[between], kind="stable")]
+    pairs = np.column_stack([hill[first[between]], hill[second[between]]])
+    highest = np.sort(np.unique(pairs[:, 0] * np.int64(count) + pairs[:, 1], return_index=True)[1])
+    owner = list(range(count))
+
+    def owner_of(member: int) -> int:
+        while owner[member] != member:
+            owner[member] = owner[owner[member]]
+            member = owner[member]
+        return member
+
+    def flood(joins: Callable[[int, int, float], bool]) -> list[int]:
+        for pair, height in zip(pairs[highest].tolist(), passes[between[highest]], strict=True):
+            lower, higher = sorted(map(owner_of, pair), key=lambda h: heights[summit[h]])
+            for guest, host in ((lower, higher), (higher, lower)):
+                if guest != host and joins(guest, host, height):
+                    owner[guest] = host
+                    masses[host] += masses[guest]
+                    break
+        return [h for h in range(count) if owner[h] == h and masses[h] >= max(min_mass, 1e-300)]
+
+    flood(lambda guest, _, height: height > (1 - prominence) * heights[summit[guest]])
+    kept = flood(lambda guest, host, _: masses[guest] < min(min_mass, masses[host]))
+    tops = {h: _climb(field, summit[h], lattice[:, 1:]) for h in kept}
+    piled = {h for h in kept if _on_artificial_wall(field, summit[h], tops[h], allows)}
+    piled -= set(sorted(kept, key=lambda h: -masses[h])[:1])
+    kept = [h for h in flood(lambda guest, *_: guest in piled) if h in tops and h not in piled]
+    return [(tops[h], float(masses[h])) for h in sorted(kept, key=lambda h: -masses[h])]
+
+
+def _on_artificial_wall(field: Field, cell: int, point: np.ndarray, allows: Allows) -> bool:
+    """Whether the mesh ends next to the point, where the model does not."""
+    size = np.ptp(field.mesh.vertices[field.mesh.cells[cell]], axis=0)
+    around = point + 1e-2 * size * np.array(list(itertools.product((-1, 1), repeat=len(point))))
+    return bool(((field.locate(around)[0] < 0) & allows(around)).any())
+
+
+def _neighbours(
+    cells: np.ndarray, at_facets: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The two cells of each interior facet, and its entry in ``at_facets`` (cells, d + 1)."""
+    corners = cells.shape[1]
+    opposite = [[j for j in range(corners) if j != i] for i in range(corners)]
+    facets = np.sort(cells[:, opposite], axis=2).reshape(-1, corners - 1)
+    order = np.lexsort(facets.T)
+    twins = np.flatnonzero((facets[order[1:]] == facets[order[:-1]]).all(axis=1))
+    return order[twins] // corners, order[twins + 1] // corners, at_facets.ravel()[order[twins]]
+
+
+def _climb(field: Field, cell: int, lattice: np.ndarray) -> np.ndarray:
+    """The maximum nearest to the top of a cell, by a search on a shrinking grid."""
+    cells = np.array([cell])
+    best = field.mesh.points(lattice, cells)[0, field.at(lattice, cells).argmax()]
+    corners = field.mesh.vertices[field.mesh.cells[cell]]
+    offsets = np.array(list(itertools.product((0, -1, 1, -2, 2), repeat=len(best))))
+    step = np.ptp(corners, axis=0) / (4 * field.degree)
+    for _ in range(30):
+        trials = best + offsets * step
+        best, step = trials[field(trials, outside=-np.inf).argmax()], 0.6 * step
+    return best

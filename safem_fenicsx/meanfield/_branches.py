@@ -1,0 +1,112 @@
+"""The steady states of the rate equations as a parameter changes, joined into curves."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from safem_fenicsx._errors import SafemError
+from safem_fenicsx.kernels import kinetics_of
+from safem_fenicsx.meanfield._mean_field import AT_REST, follow, jacobian, zeros
+from safem_fenicsx.meanfield._seeds import corners, seeds_around, wide_seeds
+from safem_fenicsx.model import System
+
+_SEEDS = 100
+_MOST_STATES = 20  # more than this means a continuum of them
+_HALVINGS = 8  # of a step in the parameter within which states appear, vanish or lose stability
+
+
+@dataclass(frozen=True, eq=False)
+class Branch:
+    """A curve of steady states: the parameter's values (n,) and all species' counts (n, s)."""
+
+    values: np.ndarray
+    counts: np.ndarray
+    stable: bool
+
+
+@dataclass(frozen=True, eq=False)
+class _States:
+    value: float
+    points: np.ndarray
+    counts: np.ndarray
+    stable: np.ndarray
+
+
+def branches(system_at: Callable[[float], System], values: Sequence[float]) -> list[Branch]:
+    """The zeros of the drift at increasing values, and between them where something changes.
+
+    Args:
+        system_at: The system at a value, always in the same coordinates. Values at which it
+            raises a ``SafemError`` are left out.
+        values: Close enough for each state to be nearest to its own continuation.
+    """
+
+    def states_at(value: float, *neighbours: _States) -> _States:
+        try:
+            return _states(system_at(value), value, [known.points for known in neighbours])
+        except SafemError:
+            return _States(value, np.empty((0, 0)), np.empty((0, 0)), np.empty(0, bool))
+
+    def between(low: _States, high: _States, depth: int) -> list[_States]:
+        if depth == _HALVINGS or sorted(low.stable) == sorted(high.stable):
+            return [high]
+        middle = states_at((low.value + high.value) / 2, low, high)
+        return between(low, middle, depth + 1) + between(middle, high, depth + 1)
+
+    found = [states_at(values[0])]
+    for value in values[1:]:
+        found += between(found[-1], states_at(value, found[-1]), 0)
+    return _joined(found)
+
+
+def swing(system: System, start: np.ndarray) -> np.ndarray | None:
+    """The least and greatest counts (2, s) on the drift's cycle near a point; None without one."""
+    path = follow(kinetics_of(system), start, 6000, drift_only=True)
+    late = system.counts(path.points[2 * len(path.points) // 3 :])
+    return None if path.outcome == AT_REST else np.array([late.min(axis=0), late.max(axis=0)])
+
+
+def _states(system: System, value: float, known: list[np.ndarray]) -> _States:
+    kinetics = kinetics_of(system)
+    vertices = corners(kinetics, max(1e9, 100 * system.initial.max()))
+    near = np.vstack([system.initial, *(points for points in known if len(points))])
+    seeds = [
+        near,
+        wide_seeds(kinetics, vertices, _SEEDS),
+        seeds_around(kinetics, vertices, near, _SEEDS),
+    ]
+    ends = zeros(kinetics, np.vstack(seeds), drift_only=True)
+    ends = ends[system.allows(ends)]
+    distinct: list[np.ndarray] = []
+    while len(ends) and len(distinct) < _MOST_STATES:
+        distinct.append(first := ends[0])
+        ends = ends[(np.abs(ends - first) > 1e-5 * (np.abs(first) + 1)).any(axis=1)]
+    points = np.reshape(distinct, (-1, system.dimension))
+    growth = [np.linalg.eigvals(jacobian(kinetics, x, drift_only=True)).real.max() for x in points]
+    return _States(value, points, system.counts(points), np.array(growth) < 0)
+
+
+def _joined(found: list[_States]) -> list[Branch]:
+    """Join each state to that of the next value, where each is the other's nearest."""
+    curves: list[tuple[list[float], list[np.ndarray], bool]] = []
+    growing: list[int] = []
+    for before, now in zip([None, *found], found, strict=False):
+        continued = {}
+        if before is not None and len(before.points) and len(now.points):
+            roots = (np.sqrt(np.abs(states.points)) for states in (before, now))
+            distances = np.linalg.norm(next(roots)[:, None] - next(roots), axis=2)
+            nearest = distances.argmin(axis=1)
+            continued = {j: i for j, i in enumerate(distances.argmin(axis=0)) if nearest[i] == j}
+        following = []
+        for j, stable in enumerate(now.stable):
+            if j in continued:
+                index = growing[continued[j]]
+                curves[index][0].append(now.value)
+                curves[index][1].append(now.counts[j])
+            if j not in continued or curves[index][2] != stable:
+                index = len(curves)
+                curves.append(([now.value], [now.counts[j]], bool(stable)))
+            following.append(index)
+        growing = following
+    return [Branch(np.array(values), np.array(counts), stable) for values, counts, stable in curves]
