@@ -15,8 +15,7 @@ from safem_fenicsx.fem._estimate import ladder
 from safem_fenicsx.fem._lifetimes import petsc_scope
 from safem_fenicsx.fem._reuse import Reuse
 from safem_fenicsx.fields import Field, touching
-from safem_fenicsx.kernels import kinetics_of
-from safem_fenicsx.meanfield import Landscape, corners, rank_wells, survey, wide_seeds
+from safem_fenicsx.meanfield import PhasePortrait, phase_portrait, rank_wells, wide_seeds
 from safem_fenicsx.meshing import Scouting
 from safem_fenicsx.model import Network, System, check_laws, invaders, reduce
 from safem_fenicsx.results import Density
@@ -32,15 +31,15 @@ class Anchor:
         self._study, self._scouting, self._outcome = study, scouting, outcome
         self._mesh = outcome.meshed.simplices
         self._reuse = Reuse(roomy=study.fits(4 * len(self._mesh.cells)))
-        self._surveys = [(study.system, scouting.landscape)]
+        self._surveys = [(study.system, scouting.portrait)]
         self._solutions: dict[float, dict[int, Field]] = {}
 
-    def solve(self, network: Network, value: float) -> tuple[Density, Landscape] | None:
+    def solve(self, network: Network, value: float) -> tuple[Density, PhasePortrait] | None:
         """The density of the network, whose parameter has this value; None if the mesh fails."""
         first, meshed = self._study, self._outcome.meshed
         # A mesh that the user fixed is placed anew for each value, as solve would place it. Of
         # the scout's warnings, only the one that a species can be lost holds for other values.
-        doubts = len(self._scouting.warnings) - bool(self._scouting.landscape.absorbing)
+        doubts = len(self._scouting.warnings) - bool(self._scouting.portrait.absorbing)
         if not first.settings.adapt or self._outcome.warnings or doubts > 0:
             return None
         with stopwatch() as timings:
@@ -54,8 +53,8 @@ class Anchor:
                 points = self._scouting.points
                 check_laws(system, points[:: 1 + len(points) // 20_000])
             with stage("starts"):
-                landscape = self._landscape(system)
-                wells = self._wells(system, landscape)
+                portrait = self._portrait(system)
+                wells = self._wells(system, portrait)
             if wells is None:
                 return None
             attempt = self._attempt(study, wells, value)
@@ -63,8 +62,8 @@ class Anchor:
             return None
         for message in self._scouting.warnings:
             warn(message)
-        scouting = dataclasses.replace(self._scouting, landscape=landscape, samples=None)
-        return conclude(study, scouting, Outcome(attempt, meshed, 1, ()), timings), landscape
+        scouting = dataclasses.replace(self._scouting, portrait=portrait, samples=None)
+        return conclude(study, scouting, Outcome(attempt, meshed, 1, ()), timings), portrait
 
     def close(self) -> None:
         """Free the matrices and factorisations."""
@@ -95,41 +94,41 @@ class Anchor:
         met = (np.column_stack(s.walls)[touching(s, self._mesh).any(axis=0)] for s in (old, new))
         return np.array_equal(*met)
 
-    def _landscape(self, system: System) -> Landscape:
-        kinetics, comm = kinetics_of(system), self._study.comm
+    def _portrait(self, system: System) -> PhasePortrait:
+        comm = self._study.comm
         points = self._scouting.points
-        everywhere = wide_seeds(kinetics, corners(kinetics, max(1e9, 100 * points.max())), 200)
+        everywhere = wide_seeds(system, points, 200)
         probes = np.vstack([points[:: 1 + len(points) // 200], everywhere])
         rates = system.propensities(probes)
-        for other, landscape in reversed(self._surveys):
+        for other, portrait in reversed(self._surveys):
             if np.allclose(rates, other.propensities(probes), rtol=_ALIKE, atol=0):
-                return landscape
-        self._surveys.append((system, on_root(comm, lambda: survey(system))))
+                return portrait
+        self._surveys.append((system, on_root(comm, lambda: phase_portrait(system))))
         return self._surveys[-1][1]
 
-    def _wells(self, system: System, landscape: Landscape) -> np.ndarray | None:
+    def _wells(self, system: System, portrait: PhasePortrait) -> np.ndarray | None:
         """The wells (w, d) that have weight; None if one of them is not on the mesh."""
-        if self._covers(landscape):
-            return landscape.wells
-        if len(self._scouting.wells) == len(self._scouting.landscape.wells):
+        if self._covers(portrait):
+            return portrait.wells
+        if len(self._scouting.wells) == len(self._scouting.portrait.wells):
             return None
         # The full solve left out a well of no weight. Barriers are too touchy for an old survey.
-        ranking = on_root(self._study.comm, lambda: rank_wells(system, survey(system)))
-        settled = not ranking.notice and self._covers(ranking.landscape)
-        return ranking.landscape.wells if settled else None
+        ranking = on_root(self._study.comm, lambda: rank_wells(system, phase_portrait(system)))
+        settled = not ranking.notice and self._covers(ranking.portrait)
+        return ranking.portrait.wells if settled else None
 
-    def _covers(self, landscape: Landscape) -> bool:
+    def _covers(self, portrait: PhasePortrait) -> bool:
         """Whether the mesh holds every well and the ways between them, and no run is needed.
 
         The error estimate cannot see a well that has appeared outside the mesh.
         """
-        if landscape.doomed or landscape.unbounded or landscape.escapes:
+        if portrait.doomed or portrait.unbounded or portrait.escapes:
             return False
-        if landscape.absorbing != self._scouting.landscape.absorbing:
+        if portrait.absorbing != self._scouting.portrait.absorbing:
             return False
-        if landscape.absorbing and touching(self._study.system, self._mesh).any():
+        if portrait.absorbing and touching(self._study.system, self._mesh).any():
             return False  # so near to a wall, only runs can tell whether the process survives
-        points = np.vstack([landscape.wells, *landscape.cycles, *landscape.paths])
+        points = np.vstack([portrait.wells, *portrait.cycles, *portrait.paths])
         return bool((self._outcome.attempt.result.field.locate(points)[0] >= 0).all())
 
 

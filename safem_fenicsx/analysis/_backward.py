@@ -23,7 +23,7 @@ from safem_fenicsx.fem._losses import losses
 from safem_fenicsx.fem._space import make_space
 from safem_fenicsx.fem._tails import Walls, artificial_walls
 from safem_fenicsx.fields import Field, basis
-from safem_fenicsx.meanfield import Trap
+from safem_fenicsx.meanfield import AbsorbingSet
 from safem_fenicsx.meshing import Meshed
 from safem_fenicsx.model import Condition
 
@@ -53,7 +53,7 @@ class Passage:
     exits: Sequence[Condition]
     named: int
     wells: np.ndarray
-    faces: list[Trap]
+    faces: list[AbsorbingSet]
 
 
 @dataclass(frozen=True, eq=False)

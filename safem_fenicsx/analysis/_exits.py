@@ -20,47 +20,18 @@ from safem_fenicsx.fem._losses import Loss
 from safem_fenicsx.fem._null_vector import pinned
 from safem_fenicsx.fem._space import Space
 from safem_fenicsx.fields import Field, lagrange
-from safem_fenicsx.meanfield import Trap
-from safem_fenicsx.meshing import Level, Meshed, cut_along, height, locator, nearest_vertices
+from safem_fenicsx.meanfield import AbsorbingSet, towards
+from safem_fenicsx.meshing import Meshed, cut_along, height, locator, nearest_vertices
 from safem_fenicsx.model import Condition
 
 FREE = -1
 
 
-def trap_region(trap: Trap) -> Condition:
+def trap_region(trap: AbsorbingSet) -> Condition:
     """A trap as an exit."""
     walls = zip(trap.normals, trap.offsets - trap.depth, strict=True)
     levels = tuple(functools.partial(height, normal, offset) for normal, offset in walls)
     return Condition(levels, lambda signs: (signs <= 0).all(axis=1), flat=True)
-
-
-def entries(exits: Sequence[Condition], lines: np.ndarray) -> np.ndarray:
-    """(n,) the first of the k points of each line (n, k, d) that has reached an exit, or else k."""
-    count, length, dimension = lines.shape
-    inside = np.zeros((count, length + 1), dtype=bool)
-    inside[:, -1] = True
-    for region in exits:
-        signs = region.signs(lines.reshape(-1, dimension)).reshape(count, length, -1)
-        # A step may pass right through a thin exit.
-        crossing = np.where(signs * np.concatenate([signs[:, :1], signs[:, :-1]], 1) < 0, 0, signs)
-        for sides in (signs, crossing):
-            inside[:, :-1] |= region.holds(sides.reshape(count * length, -1)).reshape(count, length)
-    return inside.argmax(axis=1)
-
-
-def reached(exits: Sequence[Condition], points: np.ndarray) -> np.ndarray:
-    """Which of the points (n, d) lie in an exit."""
-    return entries(exits, points[:, None]) == 0 if len(points) else np.zeros(0, dtype=bool)
-
-
-def towards(level: Level, points: np.ndarray) -> np.ndarray:
-    """Newton's step (n, d) from each point to the surface, shortest in units of the noise."""
-    scale, values = np.sqrt(points + 1), level(points)
-    nudges = 1e-4 * scale[:, None] * np.eye(points.shape[1])[None]
-    slopes = np.column_stack([level(points + n) - values for n in nudges.transpose(1, 0, 2)]) / 1e-4
-    with np.errstate(all="ignore"):
-        steps = -(values / np.square(slopes).sum(axis=1))[:, None] * slopes * scale
-    return np.nan_to_num(steps, posinf=0.0, neginf=0.0)
 
 
 @dataclass(frozen=True, eq=False)

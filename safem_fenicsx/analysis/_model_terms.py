@@ -7,11 +7,11 @@ by nothing at ``X >= 100``, by one molecule at ``X > 100``, and by about a third
 
 import numpy as np
 
-from safem_fenicsx.analysis._exits import FREE, Carved, reached
+from safem_fenicsx.analysis._exits import FREE, Carved
 from safem_fenicsx.fem._escape import Backward
 from safem_fenicsx.fem._jump_terms import changes, jump_terms
 from safem_fenicsx.fields import Field, States, facet_centres, facet_normals, gradient, states_on
-from safem_fenicsx.meanfield import find_traps, trapped
+from safem_fenicsx.meanfield import absorbing_sets, in_absorbing_set, reached
 from safem_fenicsx.meshing import boundary_facets
 from safem_fenicsx.model import System, class_count, in_class
 
@@ -63,10 +63,12 @@ def _summed(
 
     The mesh's errors enter it only as a product, where high derivatives would be mostly noise.
     """
-    traps = find_traps(system, states.counts, np.zeros(1))
+    traps = absorbing_sets(system, states.counts, np.zeros(1))
 
     def final(counts: np.ndarray) -> np.ndarray:
-        ended = np.where(reached(carved.exits, counts) | trapped(traps, counts), 0.0, np.nan)
+        ended = np.where(
+            reached(carved.exits, counts) | in_absorbing_set(traps, counts), 0.0, np.nan
+        )
         return np.where(reached(carved.exits[:1], counts), at_first_exit, ended)
 
     here, local, targets = states.values(z.field), states.values(z.local), states.targets

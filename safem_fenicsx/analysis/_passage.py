@@ -14,12 +14,19 @@ from safem_fenicsx._progress import note, showing, stage, stopwatch
 from safem_fenicsx._settings import Settings
 from safem_fenicsx.analysis._adapt import adapt, report
 from safem_fenicsx.analysis._backward import TOO_RARE, Passage, attempt_passage
-from safem_fenicsx.analysis._exits import reached, trap_region
+from safem_fenicsx.analysis._exits import trap_region
 from safem_fenicsx.analysis._routes import outside_points, plan_routes
 from safem_fenicsx.analysis._study import Study, begin
-from safem_fenicsx.analysis._ways import HOPELESS, Way, find_ways
-from safem_fenicsx.kernels import kinetics_of
-from safem_fenicsx.meanfield import Landscape, find_traps, follow, survey
+from safem_fenicsx.meanfield import (
+    HOPELESS_ACTION,
+    ActionPath,
+    PhasePortrait,
+    absorbing_sets,
+    exit_paths,
+    follow,
+    phase_portrait,
+    reached,
+)
 from safem_fenicsx.meshing import Layout
 from safem_fenicsx.model import (
     Condition,
@@ -143,35 +150,39 @@ def _scout(
     system = study.system
     with stage("starts"):
         note("finding steady states and the way to the target")
-        landscape = on_root(study.comm, lambda: survey(system))
-        traps = find_traps(system, np.vstack([start, landscape.wells]), np.zeros(1))
+        portrait = on_root(study.comm, lambda: phase_portrait(system))
+        traps = absorbing_sets(system, np.vstack([start, portrait.wells]), np.zeros(1))
         exits = [*named, *map(trap_region, traps)]
         if reached(exits, start[None])[0]:
             raise _extinction(system, 1.0)
-        way = _way_to_target(system, landscape, start, exits, texts[0])
-        if way.action > HOPELESS and len(named) == 1 and traps and not landscape.living:
+        way = _way_to_target(system, portrait, start, exits, texts[0])
+        if way.action > HOPELESS_ACTION and len(named) == 1 and traps and not portrait.living:
             raise _extinction(system, 1.0)
-        if way.action > HOPELESS:
+        if way.action > HOPELESS_ACTION:
             raise SafemError(TOO_RARE)
     routes = plan_routes(
-        study, landscape, exits, start=start, wanted=way if way.action > 1 else None
+        study, portrait, exits, start=start, wanted=way if way.action > 1 else None
     )
     faces = [trap for trap in traps if trap.is_face]
     return Passage(study, start, exits, len(named), routes.wells, faces), routes.layout
 
 
 def _way_to_target(
-    system: System, landscape: Landscape, start: np.ndarray, exits: Sequence[Condition], text: str
-) -> Way:
+    system: System,
+    portrait: PhasePortrait,
+    start: np.ndarray,
+    exits: Sequence[Condition],
+    text: str,
+) -> ActionPath:
     """The cheapest last stretch: from the drift's own path, or from any well."""
-    path = follow(kinetics_of(system), start, 600, drift_only=True).points
+    path = follow(system, start, 600, drift_only=True).points
     inside = reached(exits, path)
     if inside.any() and exits[0].contains(path[inside][:1])[0]:
-        return Way(start, path[inside][0], 0.0)
+        return ActionPath(path[: inside.argmax() + 1], 0.0)
     path = path[: inside.argmax()] if inside.any() else path
-    wells = [outside_points(exits, attractor) for attractor in landscape.living]
+    wells = [outside_points(exits, attractor) for attractor in portrait.living]
     groups = [path[path.max(axis=1) < 1e14], *filter(len, wells)]
-    ways = [way for origins in groups for way in find_ways(system, origins, exits[0])[:1]]
+    ways = [way for origins in groups for way in exit_paths(system, origins, exits[0])[:1]]
     if not ways:
         raise SafemError(
             f"The target {text!r} cannot be reached from {describe(system, start)}: no state that "

@@ -19,13 +19,7 @@ from safem_fenicsx._settings import Settings
 from safem_fenicsx.analysis._adapt import Attempt, adapt, report
 from safem_fenicsx.analysis._backward import TOO_RARE
 from safem_fenicsx.analysis._balance import balance, raised_to
-from safem_fenicsx.analysis._exits import (
-    carve,
-    edge_errors,
-    reached,
-    stopping,
-    trap_region,
-)
+from safem_fenicsx.analysis._exits import carve, edge_errors, stopping, trap_region
 from safem_fenicsx.analysis._model_terms import model_terms
 from safem_fenicsx.analysis._routes import Routes, plan_routes
 from safem_fenicsx.analysis._study import Study, begin
@@ -38,7 +32,7 @@ from safem_fenicsx.fem._losses import losses
 from safem_fenicsx.fem._space import make_space
 from safem_fenicsx.fem._tails import artificial_walls
 from safem_fenicsx.fields import Field
-from safem_fenicsx.meanfield import Trap, find_traps, survey
+from safem_fenicsx.meanfield import AbsorbingSet, absorbing_sets, phase_portrait, reached
 from safem_fenicsx.meshing import Meshed, sample
 from safem_fenicsx.model import (
     Condition,
@@ -128,13 +122,15 @@ def quasi_stationary(
     )
 
 
-def _scout(study: Study, named: Sequence[Condition]) -> tuple[list[Trap], Routes, np.ndarray]:
+def _scout(
+    study: Study, named: Sequence[Condition]
+) -> tuple[list[AbsorbingSet], Routes, np.ndarray]:
     """The traps, the first mesh, and points (n, d) in each part of it that matters."""
     system = study.system
     with stage("starts"):
         note("finding steady states and the way to extinction")
-        landscape = on_root(study.comm, lambda: survey(system))
-        traps = find_traps(system, np.vstack([system.initial, landscape.wells]), np.zeros(1))
+        portrait = on_root(study.comm, lambda: phase_portrait(system))
+        traps = absorbing_sets(system, np.vstack([system.initial, portrait.wells]), np.zeros(1))
     exits, initial = [*named, *map(trap_region, traps)], system.initial.astype(float)[None]
     absent = ~system.species_matrix.any(axis=1) & (system.species_offset == 0)
     if not exits and absent.any():
@@ -148,23 +144,27 @@ def _scout(study: Study, named: Sequence[Condition]) -> tuple[list[Trap], Routes
             "wall prevents it, take the wall away, or say what counts as extinction, as in "
             f"absorbing='{system.coordinates[0]} <= 1'."
         )
-    survivors = [a for a in landscape.living if not reached(exits, a.points).all()]
+    survivors = [a for a in portrait.living if not reached(exits, a.points).all()]
     if not survivors and reached(exits, initial)[0]:
         raise SafemError(
             "The network starts extinct, and has no well to survive in. Give initial counts "
             "outside the absorbing states."
         )
     if named:
-        routes = plan_routes(study, landscape, exits, start=None if survivors else initial[0])
+        routes = plan_routes(study, portrait, exits, start=None if survivors else initial[0])
         return traps, routes, routes.wells if survivors else initial
     with stage("sampling"):
-        points = sample(system, landscape, study.settings, study.seed, study.comm, survive=True)[1]
-    routes = plan_routes(study, landscape, exits, settled=points)
+        points = sample(system, portrait, study.settings, study.seed, study.comm, survive=True)[1]
+    routes = plan_routes(study, portrait, exits, settled=points)
     return traps, routes, routes.wells if survivors else points[-1:]
 
 
 def _attempt(
-    study: Study, named: Sequence[Condition], traps: list[Trap], routes: Routes, meshed: Meshed
+    study: Study,
+    named: Sequence[Condition],
+    traps: list[AbsorbingSet],
+    routes: Routes,
+    meshed: Meshed,
 ) -> Attempt[_Solution]:
     system, carved = study.system, carve(meshed, named)
     mesh, degrees = carved.meshed.simplices, ladder(study.degree)

@@ -10,10 +10,19 @@ import scipy.spatial
 
 from safem_fenicsx._errors import UnboundedGrowthError
 from safem_fenicsx._progress import stage
-from safem_fenicsx.analysis._exits import carve, entries, overlooked, reached
+from safem_fenicsx.analysis._exits import carve, overlooked
 from safem_fenicsx.analysis._study import Study
-from safem_fenicsx.analysis._ways import HOPELESS, Way, find_ways, line_between, rivals
-from safem_fenicsx.meanfield import Attractor, Landscape, noise_units
+from safem_fenicsx.meanfield import (
+    HOPELESS_ACTION,
+    ActionPath,
+    Attractor,
+    PhasePortrait,
+    entries,
+    exit_paths,
+    likely_paths,
+    noise_units,
+    reached,
+)
 from safem_fenicsx.meshing import Layout, build, ellipsoids, evenly, place, sample, stretch
 from safem_fenicsx.model import Condition, check_laws
 from safem_fenicsx.sampling import ensemble
@@ -38,32 +47,32 @@ class Routes:
 
 def plan_routes(
     study: Study,
-    landscape: Landscape,
+    portrait: PhasePortrait,
     exits: Sequence[Condition],
     *,
     start: np.ndarray | None = None,
     settled: np.ndarray | None = None,
-    wanted: Way | None = None,
+    wanted: ActionPath | None = None,
 ) -> Routes:
     """Cover the wells and the likely ways out of them. Collective.
 
     Args:
         study: The problem.
-        landscape: Its survey.
+        portrait: Its survey.
         exits: Where runs end.
         start: (d,) a state whose runs are covered too.
         settled: (n, d) samples of the wells; by default they are taken here.
         wanted: A way to cover, however unlikely it is.
     """
     system = study.system
-    living = [a for a in landscape.living if not reached(exits, a.points).all()]
+    living = [a for a in portrait.living if not reached(exits, a.points).all()]
     wells = np.reshape(
         [a.points[reached(exits, a.points).argmin()] for a in living], (-1, system.dimension)
     )
     runs: list[np.ndarray] = []
     with stage("sampling"):
         if settled is None:
-            settled = _settled_samples(study, landscape) if living else wells
+            settled = _settled_samples(study, portrait) if living else wells
         if start is not None:
             runs = _approach(study, start, exits, settled)
         visited = np.vstack([settled, *runs])
@@ -72,23 +81,23 @@ def plan_routes(
         ways = [] if wanted is None else [wanted]
         for attractor in living:
             origins = outside_points(exits, attractor)
-            found = [way for region in exits for way in find_ways(system, origins, region)]
-            ways += rivals(found, study.tol)
+            found = [way for region in exits for way in exit_paths(system, origins, region)]
+            ways += likely_paths(found, study.tol)
         paths: list[np.ndarray] = []
         gentle: list[np.ndarray] = []
         for way in ways:
-            if way.action < HOPELESS:
+            if way.action < HOPELESS_ACTION:
                 steep = way.action > _GENTLE or system.dimension == 1
-                (paths if steep else gentle).append(line_between(way.origin, way.end))
+                (paths if steep else gentle).append(way.points)
         if living:
-            paths += landscape.paths
+            paths += portrait.paths
         if living and start is not None:
             # A few runs may fall back over a saddle, and then stay for very long.
-            lines = line_between(start, landscape.steady_states[~landscape.stable])
+            lines = np.linspace(start, portrait.steady_states[~portrait.stable], 33, axis=1)
             paths += list(lines[entries(exits, lines) == lines.shape[1]]) if len(lines) else []
         layout = _cover(study, exits, settled, runs + gentle, paths)
     arrivals = [run[-1] for run in runs if reached(exits, run[-1:])[0]]
-    ends = np.reshape([way.end for way in ways] + arrivals, (-1, system.dimension))
+    ends = np.reshape([way.points[-1] for way in ways] + arrivals, (-1, system.dimension))
     with stage("placement"):
         return Routes(_noticing(study, layout, exits, ends), wells)
 
@@ -99,13 +108,13 @@ def outside_points(exits: Sequence[Condition], attractor: Attractor) -> np.ndarr
     return points[:: 1 + len(points) // 200]
 
 
-def _settled_samples(study: Study, landscape: Landscape) -> np.ndarray:
+def _settled_samples(study: Study, portrait: PhasePortrait) -> np.ndarray:
     """Samples (n, d) of the wells, whether or not the runs can die out or escape. Collective."""
-    calm = dataclasses.replace(landscape, unbounded=(), escapes=False)
+    calm = dataclasses.replace(portrait, unbounded=(), escapes=False)
     try:
         return sample(study.system, calm, study.settings, study.seed, study.comm, survive=True)[1]
     except UnboundedGrowthError:  # from a shallow well; the mesh's growth will find its width
-        wells = np.repeat([attractor.well for attractor in landscape.living], 500, axis=0)
+        wells = np.repeat([attractor.well for attractor in portrait.living], 500, axis=0)
         points = wells + np.sqrt(wells + 1) * np.random.default_rng(0).normal(size=wells.shape)
         return points[study.system.allows(points)]
 

@@ -25,7 +25,6 @@ from safem_fenicsx.fem._mixture import UNDERFLOW
 from safem_fenicsx.fem._space import make_space
 from safem_fenicsx.fem._tails import Tails, Walls, artificial_walls, find_tails
 from safem_fenicsx.fields import Field
-from safem_fenicsx.kernels import kinetics_of
 from safem_fenicsx.meanfield import bottlenecks, jacobian
 from safem_fenicsx.meshing import Layout, Meshed, Region, Scouting, ellipsoids, evenly
 from safem_fenicsx.model import Frame, Network, fading_rates
@@ -79,13 +78,13 @@ def spectrum(
             study = begin(network, tol, seed, settings, comm, exact=True)
         with showing(study.comm, progress):
             scouting = study.scout(every_well=True)
-            landscape = scouting.landscape
+            portrait = scouting.portrait
             search = _search(study, scouting, count)
             with stage("starts"):
                 rate = _MARGIN * (count - 1) * search.shift
-                ways = on_root(study.comm, lambda: bottlenecks(study.system, landscape, rate))
+                ways = on_root(study.comm, lambda: bottlenecks(study.system, portrait, rate))
                 layout, trail = _covering(scouting.layout, ways)
-            visited = np.vstack([scouting.points, scouting.wells, *landscape.paths, *trail])
+            visited = np.vstack([scouting.points, scouting.wells, *portrait.paths, *trail])
             core = ellipsoids(visited, np.full(visited.shape[1], 1e-3))
             attempt = functools.partial(_attempt, study, search, core)
             outcome = adapt(study, layout, scouting.wells, attempt)
@@ -137,12 +136,12 @@ def _covering(layout: Layout, ways: list[np.ndarray]) -> tuple[Layout, list[np.n
 
 def _search(study: Study, scouting: Scouting, count: int) -> Search:
     """Predict the slow modes from the mean field: sums of a well's rates, harmonics of a cycle."""
-    kinetics, predicted, frequency = kinetics_of(study.system), [], 0.0
-    for attractor in scouting.landscape.living:
+    predicted, frequency = [], 0.0
+    for attractor in scouting.portrait.living:
         if attractor.period:
             frequency = max(frequency, count // 2 * 2 * np.pi / attractor.period)
             continue
-        rates = np.linalg.eigvals(jacobian(kinetics, attractor.well, drift_only=True))
+        rates = np.linalg.eigvals(jacobian(study.system, attractor.well, drift_only=True))
         orders = itertools.product(range(count), repeat=len(rates))
         predicted += [np.dot(order, rates) for order in orders if any(order)]
     predicted = sorted((rate for rate in predicted if rate.real < 0), key=lambda rate: -rate.real)

@@ -22,7 +22,7 @@ from safem_fenicsx.analysis._adapt import adapt
 from safem_fenicsx.analysis._anchor import Anchor
 from safem_fenicsx.analysis._stationary import conclude, solver
 from safem_fenicsx.analysis._study import begin, require_agreement
-from safem_fenicsx.meanfield import Landscape
+from safem_fenicsx.meanfield import PhasePortrait
 from safem_fenicsx.model import Network, checked_number, listing, quoted, reduce, value_of, varied
 from safem_fenicsx.results import Density, Sweep
 
@@ -36,11 +36,11 @@ class _Findings:
     cycles: dict[float, list[dict[str, float]]] = field(default_factory=dict)
     warned: dict[float, list[Warning]] = field(default_factory=dict)
 
-    def add(self, value: float, density: Density, landscape: Landscape) -> None:
+    def add(self, value: float, density: Density, portrait: PhasePortrait) -> None:
         self.densities[value] = density
         self.cycles[value] = [
             dict(zip(density.species, density._system.counts(cycle[0]), strict=True))
-            for cycle in landscape.cycles
+            for cycle in portrait.cycles
         ]
 
 
@@ -95,7 +95,7 @@ def sweep(
                 scouting = study.scout()
                 wells = scouting.wells
                 outcome = adapt(study, scouting.layout, wells, solver(study, wells))
-                found.add(value, conclude(study, scouting, outcome, timings), scouting.landscape)
+                found.add(value, conclude(study, scouting, outcome, timings), scouting.portrait)
         except SafemError as error:
             found.failures[value] = error.with_traceback(None)
             return None

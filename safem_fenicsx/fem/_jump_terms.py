@@ -10,7 +10,7 @@ import numpy as np
 
 from safem_fenicsx.fem._escape import Backward
 from safem_fenicsx.fields import Field, along, gradient, quadrature
-from safem_fenicsx.meanfield import find_traps, trapped
+from safem_fenicsx.meanfield import absorbing_sets, in_absorbing_set
 from safem_fenicsx.meshing import Meshed
 from safem_fenicsx.model import System
 
@@ -115,8 +115,8 @@ def _changes(system: System, z: Backward, states: np.ndarray) -> np.ndarray:
 
 def _near_trap(system: System, states: np.ndarray) -> np.ndarray:
     """Which of the states (n, d) are in the layer of a wall that absorbs, and not on it."""
-    faces = [trap for trap in find_traps(system, states, np.zeros(1)) if trap.is_face]
-    return trapped(faces, states, _LAYER) & ~trapped(faces, states)
+    faces = [trap for trap in absorbing_sets(system, states, np.zeros(1)) if trap.is_face]
+    return in_absorbing_set(faces, states, _LAYER) & ~in_absorbing_set(faces, states)
 
 
 def _heights(system: System, points: np.ndarray) -> np.ndarray:

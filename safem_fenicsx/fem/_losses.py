@@ -15,7 +15,7 @@ from safem_fenicsx.fields import (
     just_inside,
     quadrature,
 )
-from safem_fenicsx.meanfield import Trap
+from safem_fenicsx.meanfield import AbsorbingSet
 from safem_fenicsx.meshing import Simplices, boundary_facets
 from safem_fenicsx.model import System
 
@@ -61,7 +61,12 @@ class Loss:
 
 
 def losses(
-    system: System, mesh: Simplices, traps: list[Trap], degree: int, *, open_walls: bool = False
+    system: System,
+    mesh: Simplices,
+    traps: list[AbsorbingSet],
+    degree: int,
+    *,
+    open_walls: bool = False,
 ) -> tuple[list[Loss], list[Loss]]:
     """The losses into the traps, and those through artificial walls.
 
@@ -124,7 +129,7 @@ def _outlet(
     return Loss(cells, barycentric[:, :, 1:], rates)
 
 
-def _sink(system: System, mesh: Simplices, trap: Trap, degree: int) -> Loss:
+def _sink(system: System, mesh: Simplices, trap: AbsorbingSet, degree: int) -> Loss:
     """A corner has no area to flow through, so its probability is taken from within a molecule."""
     cells = np.flatnonzero(trap.distance(mesh.vertices)[mesh.cells].min(axis=1) < 1)
     reference, weights = quadrature(mesh.dimension, 2 * degree + 4)

@@ -15,7 +15,7 @@ from safem_fenicsx.fem._linear import Method
 from safem_fenicsx.fem._mixture import mixture
 from safem_fenicsx.fem._null_vector import null_vector, pinned
 from safem_fenicsx.fem._space import Unknowns
-from safem_fenicsx.meanfield import survey
+from safem_fenicsx.meanfield import phase_portrait
 from safem_fenicsx.model import Network, System, reduce, require_autonomous
 from safem_fenicsx.sampling import extinction, unbounded
 
@@ -95,10 +95,10 @@ def _require_lagrange(V: dolfinx.fem.FunctionSpace) -> None:
 
 
 def _wells(system: System) -> np.ndarray:
-    landscape = survey(system)
-    if not len(landscape.wells):
+    portrait = phase_portrait(system)
+    if not len(portrait.wells):
         evidence = "the rate equations have no steady state or cycle"
-        if landscape.unbounded or not landscape.absorbing:
-            raise unbounded(landscape.unbounded or system.coordinates, evidence)
-        raise extinction(landscape.absorbing, evidence)
-    return landscape.wells
+        if portrait.unbounded or not portrait.absorbing:
+            raise unbounded(portrait.unbounded or system.coordinates, evidence)
+        raise extinction(portrait.absorbing, evidence)
+    return portrait.wells

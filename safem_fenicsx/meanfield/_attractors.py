@@ -4,8 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from safem_fenicsx.kernels import Kinetics, propensities
-from safem_fenicsx.meanfield._mean_field import AT_REST, ESCAPED, MOVING, Trajectory, follow
+from safem_fenicsx.meanfield._flow import follow, propensities
+from safem_fenicsx.meanfield._mean_field import AT_REST, ESCAPED, MOVING, Trajectory
+from safem_fenicsx.meanfield._noise_units import noise_units
+from safem_fenicsx.model import System
 
 _ROUNDS = (400, 800, 1600, 3200, 6400, 12800)  # steps between looks at a trajectory
 _TOTAL_STEPS = 400_000  # after which a trajectory gets its first two rounds only
@@ -39,8 +41,8 @@ class Attractor:
 class Search:
     """The attractors found so far."""
 
-    def __init__(self, kinetics: Kinetics) -> None:
-        self.kinetics = kinetics
+    def __init__(self, system: System) -> None:
+        self.system = system
         self.attractors: list[Attractor] = []
         self._steps = 0
 
@@ -65,7 +67,7 @@ class Search:
         previous = None
         rounds = _ROUNDS if self._steps < _TOTAL_STEPS else _ROUNDS[:2]
         for steps in rounds:
-            path = follow(self.kinetics, start, steps, drift_only=drift_only)
+            path = follow(self.system, start, steps, drift_only=drift_only)
             self._steps += len(path.times)
             start, tail = path.points[-1], path.points[steps // 2 :]
             if path.outcome == AT_REST:
@@ -102,7 +104,7 @@ class Search:
                 return known
         if (high - low < 3).all():
             return self._add_resting(tail.mean(axis=0))
-        orbit = follow(self.kinetics, tail[-1], 6000, drift_only=drift_only, stride=_stride(tail))
+        orbit = follow(self.system, tail[-1], 6000, drift_only=drift_only, stride=_stride(tail))
         turns = max(len(_crossings(orbit.points)), 1)
         first = _slowest(orbit.points[:1000], orbit.times[:1000])
         times = orbit.times[first:] - orbit.times[first]
@@ -111,7 +113,7 @@ class Search:
 
     def _loop(self, tail: np.ndarray, drift_only: bool) -> Attractor | None:
         """One period of the orbit that continues ``tail``, if it closes."""
-        orbit = follow(self.kinetics, tail[-1], 2000, drift_only=drift_only, stride=_stride(tail))
+        orbit = follow(self.system, tail[-1], 2000, drift_only=drift_only, stride=_stride(tail))
         self._steps += len(orbit.times)
         crossings = _crossings(orbit.points)
         if orbit.outcome != MOVING or len(crossings) < 2:
@@ -132,7 +134,7 @@ class Search:
         scaled = noise_units(loop.points)
         extent, middle = np.ptp(scaled, axis=0), loop.spread(64).mean(axis=0)
         tip = loop.points[np.argmax(scaled[:, np.argmax(extent)])]
-        path = follow(self.kinetics, tip + 0.05 * (middle - tip), 1500, drift_only=drift_only)
+        path = follow(self.system, tip + 0.05 * (middle - tip), 1500, drift_only=drift_only)
         self._steps += len(path.times)
         if path.outcome != MOVING:
             return True  # an unstable cycle lies closer than that, so this one is isolated
@@ -143,29 +145,24 @@ class Search:
         """The loop again in short steps, from its slowest point round to the same."""
         start, stride = loop.points[_slowest(loop.points, loop.times)], fine_stride(loop.points)
         steps = int(2 * arc_length(loop.points) / stride) + 2 * len(loop.times)
-        orbit = follow(self.kinetics, start, steps, drift_only=drift_only, stride=stride)
+        orbit = follow(self.system, start, steps, drift_only=drift_only, stride=stride)
         within = orbit.times < loop.period
         points = np.vstack([orbit.points[within], start])
         return Attractor(points, np.append(orbit.times[within], loop.period), loop.period)
 
 
-def escape_axes(kinetics: Kinetics, path: Trajectory) -> np.ndarray:
+def escape_axes(system: System, path: Trajectory) -> np.ndarray:
     """Which coordinates (d,) a trajectory has sent to infinity, unless noise may bring them back.
 
     It may if a few more molecules of a scarce species would reverse the growth.
     """
-    end, d = path.points[-1], kinetics.dimension
+    end, d = path.points[-1], system.dimension
     axes, scarce = (end > 1e-3 * end.max()) & (path.outcome == ESCAPED), end < 3
     if axes.any() and scarce.any():
         near = np.floor(end) + scarce * np.indices((4,) * d).reshape(d, -1).T
-        drift = propensities(kinetics, near) @ kinetics.jumps[:, :d]
+        drift = propensities(system, near) @ system.jumps
         axes &= not (drift[:, axes].sum(axis=1) < 0).any()
     return axes
-
-
-def noise_units(points: np.ndarray) -> np.ndarray:
-    """Points in √x, where Poisson noise has the width ½ everywhere."""
-    return np.sqrt(np.abs(points) + 1)
 
 
 def arc_length(points: np.ndarray) -> float:

@@ -11,11 +11,11 @@ import numpy as np
 import scipy.linalg
 import scipy.optimize
 
-from safem_fenicsx.kernels import kinetics_of
-from safem_fenicsx.meanfield._attractors import Attractor, noise_units
-from safem_fenicsx.meanfield._exponents import extra_decay
-from safem_fenicsx.meanfield._landscape import Landscape
-from safem_fenicsx.meanfield._mean_field import jacobian
+from safem_fenicsx.meanfield._action import extra_decay
+from safem_fenicsx.meanfield._attractors import Attractor
+from safem_fenicsx.meanfield._flow import jacobian
+from safem_fenicsx.meanfield._noise_units import from_noise_units, noise_units
+from safem_fenicsx.meanfield._portrait import PhasePortrait
 from safem_fenicsx.model import System, describe
 
 _DEEP = 700.0  # exp(-700) is the end of floating point
@@ -29,13 +29,13 @@ class Ranking:
     """The wells that are worth a mesh.
 
     Attributes:
-        landscape: The survey, without the others.
+        portrait: The survey, without the others.
         notice: What the user must be told, if anything.
         decided: False if a well was left out although it may hold the probability.
         contested: Whether the master equation may give weight to a well that has none here.
     """
 
-    landscape: Landscape
+    portrait: PhasePortrait
     notice: str = ""
     decided: bool = True
     contested: bool = False
@@ -50,12 +50,12 @@ class Barrier:
     way: np.ndarray | None = None
 
 
-def rank_wells(system: System, landscape: Landscape) -> Ranking:
+def rank_wells(system: System, portrait: PhasePortrait) -> Ranking:
     """Leave out the wells that have no weight, or whose weight cannot be known. Not collective."""
-    wells, home = list(landscape.living), landscape.home
-    if len(wells) < 2 or len(wells) < len(landscape.wells):
-        return Ranking(landscape)
-    bounds = barriers(system, landscape, _DECISIVE)
+    wells, home = list(portrait.living), portrait.home
+    if len(wells) < 2 or len(wells) < len(portrait.wells):
+        return Ranking(portrait)
+    bounds = barriers(system, portrait, _DECISIVE)
     notice = contest = ""
     cheap = _DEEP if system.dimension == 1 else 0.0  # on a line, even a weight of 1e-200 is cheap
 
@@ -78,7 +78,7 @@ def rank_wells(system: System, landscape: Landscape) -> Ranking:
                     home = other
     ways = [bounds[pair] for pair in itertools.permutations(wells, 2) if pair in bounds]
     if not ways or min(way.least for way in ways) < _DEEP:
-        return Ranking(_with_only(landscape, wells), contest or notice, contested=bool(contest))
+        return Ranking(_with_only(portrait, wells), contest or notice, contested=bool(contest))
     kept = home if home is not None and home in wells else wells[0]
     others = "; ".join(describe(system, well.well) for well in wells if well is not kept)
     notice = (
@@ -86,7 +86,7 @@ def rank_wells(system: System, landscape: Landscape) -> Ranking:
         f"density is not known. This is the density of the well near {describe(system, kept.well)} "
         f"alone. For another ({others}), start there with initial=."
     )
-    return Ranking(_with_only(landscape, [kept]), notice, decided=False)
+    return Ranking(_with_only(portrait, [kept]), notice, decided=False)
 
 
 def _abandoned(system: System, well: Attractor, barrier: float) -> str:
@@ -106,29 +106,29 @@ def _contested(system: System, well: Attractor) -> str:
     )
 
 
-def _with_only(landscape: Landscape, wells: list[Attractor]) -> Landscape:
-    if len(wells) == len(landscape.living):
-        return landscape
+def _with_only(portrait: PhasePortrait, wells: list[Attractor]) -> PhasePortrait:
+    if len(wells) == len(portrait.living):
+        return portrait
     points = np.array([attractor.well for attractor in wells])
-    gaps = noise_units(landscape.starts)[:, None] - noise_units(points)
+    gaps = noise_units(portrait.starts)[:, None] - noise_units(points)
     nearest = np.unique(np.linalg.norm(gaps, axis=2).argmin(axis=0))
     return replace(
-        landscape,
+        portrait,
         wells=points,
         living=tuple(wells),
         cycles=tuple(attractor.points for attractor in wells if attractor.period),
-        links=tuple(link for link in landscape.links if {*link[:2]} <= {*wells}),
-        starts=landscape.starts[nearest],
+        links=tuple(link for link in portrait.links if {*link[:2]} <= {*wells}),
+        starts=portrait.starts[nearest],
     )
 
 
 def barriers(
-    system: System, landscape: Landscape, lowest: float
+    system: System, portrait: PhasePortrait, lowest: float
 ) -> dict[tuple[Attractor, Attractor], Barrier]:
     """The barrier of each ordered pair of linked wells. One under ``lowest`` may stay unknown."""
     bounds: dict[tuple[Attractor, Attractor], Barrier] = {}
-    saddles = landscape.steady_states[~landscape.stable]
-    for a, b, points in landscape.links:
+    saddles = portrait.steady_states[~portrait.stable]
+    for a, b, points in portrait.links:
         if a is b:
             continue
         gaps = np.linalg.norm(noise_units(points)[:, None] - noise_units(saddles), axis=2)
@@ -147,7 +147,7 @@ def extra_action(system: System, barrier: Barrier) -> float:
     """How much higher the barrier is under the master equation, along the same way."""
     assert barrier.way is not None
     nodes = _resampled(barrier.way, 4 * _NODES)
-    points = nodes**2 - 1
+    points = from_noise_units(nodes)
     middles, noise = _noise(system, points)
     steps, drift = np.diff(points, axis=0), np.nan_to_num(system.drift(middles))
     pulls = np.linalg.solve(noise, np.stack([steps, drift], axis=-1))
@@ -182,7 +182,7 @@ def _both_sides(system: System, ways: list[np.ndarray], lowest: float) -> list[B
 
 def _parabola(system: System, well: np.ndarray, saddle: np.ndarray) -> float:
     """By how much the logarithm of the well's Gaussian, in ``noise_units``, falls to the saddle."""
-    J = jacobian(kinetics_of(system), well, drift_only=True)
+    J = jacobian(system, well, drift_only=True)
     if not np.linalg.eigvals(J).real.max() < 0:
         return 0.0
     covariance = scipy.linalg.solve_continuous_lyapunov(J, -2 * system.diffusion(well))
@@ -207,7 +207,7 @@ def _deviations(system: System, nodes: np.ndarray) -> np.ndarray:
     Passed at its best speed, a step s against the drift b costs |s| |b| - s·b, in the metric of
     the inverse of 2 D.
     """
-    points = nodes**2 - 1
+    points = from_noise_units(nodes)
     middles, noise = _noise(system, points)
     vectors = np.stack([np.diff(points, axis=-2), np.nan_to_num(system.drift(middles))], axis=-1)
     whitened = np.linalg.solve(np.linalg.cholesky(noise), vectors)

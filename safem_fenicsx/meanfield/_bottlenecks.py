@@ -5,30 +5,28 @@ No steady state marks such a place, and yet runs that start there linger, which 
 
 import numpy as np
 
-from safem_fenicsx.kernels import kinetics_of
-from safem_fenicsx.meanfield._attractors import noise_units
-from safem_fenicsx.meanfield._landscape import Landscape
-from safem_fenicsx.meanfield._mean_field import follow
-from safem_fenicsx.meanfield._seeds import corners, seeds_around
+from safem_fenicsx.meanfield._flow import follow
+from safem_fenicsx.meanfield._noise_units import from_noise_units, noise_units
+from safem_fenicsx.meanfield._portrait import PhasePortrait
+from safem_fenicsx.meanfield._seeds import seeds_around
 from safem_fenicsx.model import System
 
 _SEEDS, _STEPS = 150, 60
 _APART = 2.0  # in ``noise_units``, which is four standard deviations of a Poisson law
 
 
-def bottlenecks(system: System, landscape: Landscape, rate: float) -> list[np.ndarray]:
+def bottlenecks(system: System, portrait: PhasePortrait, rate: float) -> list[np.ndarray]:
     """The trajectories (k, d) from those that a run may leave more slowly than at this rate.
 
     Against a drift b, a run stays put for a time t with a chance of about exp(-t b·D⁻¹b / 4).
     """
-    kinetics, known = kinetics_of(system), np.vstack([landscape.steady_states, landscape.wells])
-    vertices = corners(kinetics, max(1e9, 100 * known.max()))
-    seeds = seeds_around(kinetics, vertices, known, _SEEDS)
+    known = np.vstack([portrait.steady_states, portrait.wells])
+    seeds = seeds_around(system, known, _SEEDS)
     places, rates = _minima(system, noise_units(seeds))
-    covered, paths = noise_units(np.vstack([known, *landscape.cycles])), []
+    covered, paths = noise_units(np.vstack([known, *portrait.cycles])), []
     for place in places[np.argsort(rates)[: np.count_nonzero(rates < rate)]]:
         if np.linalg.norm(covered - place, axis=1).min() > _APART:
-            paths.append(follow(kinetics, place**2 - 1, 600).points)
+            paths.append(follow(system, from_noise_units(place), 600).points)
             covered = np.vstack([covered, noise_units(paths[-1])])
     return paths
 
@@ -42,7 +40,7 @@ def _minima(system: System, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     lower, upper = noise_units(system.lower + 1), noise_units(system.upper)
 
     def residuals(at: np.ndarray) -> np.ndarray:
-        points = at**2 - 1
+        points = from_noise_units(at)
         noise = np.nan_to_num(4 * system.diffusion(points), posinf=0.0)
         noise += (1e-12 * np.trace(noise, axis1=1, axis2=2) + 1e-100)[:, None, None] * unit
         drift = np.nan_to_num(system.drift(points), posinf=0.0, neginf=0.0)

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from safem_fenicsx._errors import SafemError
-from safem_fenicsx.kernels import kinetics_of
-from safem_fenicsx.meanfield._mean_field import AT_REST, follow, jacobian, zeros
-from safem_fenicsx.meanfield._seeds import corners, seeds_around, wide_seeds
+from safem_fenicsx.meanfield._flow import follow, jacobian, zeros
+from safem_fenicsx.meanfield._mean_field import AT_REST
+from safem_fenicsx.meanfield._seeds import seeds_around, wide_seeds
 from safem_fenicsx.model import System
 
 _SEEDS = 100
@@ -62,28 +62,26 @@ def branches(system_at: Callable[[float], System], values: Sequence[float]) -> l
 
 def swing(system: System, start: np.ndarray) -> np.ndarray | None:
     """The least and greatest counts (2, s) on the drift's cycle near a point; None without one."""
-    path = follow(kinetics_of(system), start, 6000, drift_only=True)
+    path = follow(system, start, 6000, drift_only=True)
     late = system.counts(path.points[2 * len(path.points) // 3 :])
     return None if path.outcome == AT_REST else np.array([late.min(axis=0), late.max(axis=0)])
 
 
 def _states(system: System, value: float, known: list[np.ndarray]) -> _States:
-    kinetics = kinetics_of(system)
-    vertices = corners(kinetics, max(1e9, 100 * system.initial.max()))
     near = np.vstack([system.initial, *(points for points in known if len(points))])
     seeds = [
         near,
-        wide_seeds(kinetics, vertices, _SEEDS),
-        seeds_around(kinetics, vertices, near, _SEEDS),
+        wide_seeds(system, system.initial, _SEEDS),
+        seeds_around(system, near, _SEEDS),
     ]
-    ends = zeros(kinetics, np.vstack(seeds), drift_only=True)
+    ends = zeros(system, np.vstack(seeds), drift_only=True)
     ends = ends[system.allows(ends)]
     distinct: list[np.ndarray] = []
     while len(ends) and len(distinct) < _MOST_STATES:
         distinct.append(first := ends[0])
         ends = ends[(np.abs(ends - first) > 1e-5 * (np.abs(first) + 1)).any(axis=1)]
     points = np.reshape(distinct, (-1, system.dimension))
-    growth = [np.linalg.eigvals(jacobian(kinetics, x, drift_only=True)).real.max() for x in points]
+    growth = [np.linalg.eigvals(jacobian(system, x, drift_only=True)).real.max() for x in points]
     return _States(value, points, system.counts(points), np.array(growth) < 0)
 
 

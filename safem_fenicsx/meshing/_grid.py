@@ -5,19 +5,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from safem_fenicsx._errors import MeshTooLargeError
+from safem_fenicsx.meanfield import from_noise_units, noise_units
 
-_OFFSET = 2.0  # keeps cuboids at zero from being much finer than one molecule
 _MOST_ROOTS = 2**53  # along an axis; a double cannot count more
 
 
 def stretch(counts: np.ndarray, graded: bool) -> np.ndarray:
     """The coordinate in which cuboids are halved. Noise has about the same width all along √x."""
-    return np.sqrt(np.maximum(counts + _OFFSET, 0.0)) if graded else counts
+    return noise_units(counts) if graded else counts
 
 
 def unstretch(stretched: np.ndarray, graded: bool) -> np.ndarray:
     """The inverse of ``stretch``."""
-    return np.maximum(stretched, 0.0) ** 2 - _OFFSET if graded else stretched
+    return from_noise_units(stretched) if graded else stretched
 
 
 @dataclass(frozen=True, eq=False)

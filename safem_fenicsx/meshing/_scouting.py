@@ -12,7 +12,7 @@ from safem_fenicsx._errors import AccuracyWarning, SafemError, SafemWarning, war
 from safem_fenicsx._parallel import on_root
 from safem_fenicsx._progress import note, stage
 from safem_fenicsx._settings import Settings
-from safem_fenicsx.meanfield import Landscape, Ranking, rank_wells, survey
+from safem_fenicsx.meanfield import PhasePortrait, Ranking, phase_portrait, rank_wells
 from safem_fenicsx.meshing._layout import Box, Layout
 from safem_fenicsx.meshing._placement import place
 from safem_fenicsx.model import System, check_laws, require_autonomous
@@ -24,7 +24,7 @@ class Scouting:
     """What is known of a stationary problem before it is solved.
 
     Attributes:
-        landscape: The mean field's attractors.
+        portrait: The mean field's attractors.
         samples: The runs; None if the user gave bare points instead.
         points: (n, d) the samples' positions.
         layout: The first mesh.
@@ -35,7 +35,7 @@ class Scouting:
         incomplete: Whether a well of unknown weight was left out, by the ranking or by the box.
     """
 
-    landscape: Landscape
+    portrait: PhasePortrait
     samples: Samples | None
     points: np.ndarray
     layout: Layout
@@ -62,21 +62,21 @@ def scout(
     require_autonomous(system)
     with stage("starts"):
         note("finding steady states and cycles")
-        landscape = on_root(comm, lambda: survey(system))
-        ranking = Ranking(landscape)
+        portrait = on_root(comm, lambda: phase_portrait(system))
+        ranking = Ranking(portrait)
         own = settings.samples is not None or settings.starts is not None
         if not (every_well or own or settings.box is not None):
-            ranking = on_root(comm, lambda: rank_wells(system, landscape))
+            ranking = on_root(comm, lambda: rank_wells(system, portrait))
     with stage("sampling"):
-        samples, points, extremes = sample(system, ranking.landscape, settings, seed, comm)
+        samples, points, extremes = sample(system, ranking.portrait, settings, seed, comm)
         check_laws(system, points[:: 1 + len(points) // 20_000])
     with stage("placement"):
         # A well that the user's samples or starts missed still has its weight.
-        paths = (*landscape.paths, *landscape.cycles, *landscape.wells[:, None])
-        paths = paths if own else ranking.landscape.paths
+        paths = (*portrait.paths, *portrait.cycles, *portrait.wells[:, None])
+        paths = paths if own else ranking.portrait.paths
         layout = place(system, points, extremes, paths, settings, tol, comm)
 
-    warnings, wells = [], ranking.landscape.wells
+    warnings, wells = [], ranking.portrait.wells
     inside = ((wells >= layout.limits[0]) & (wells <= layout.limits[1])).all(axis=1)
     if not inside.all():
         where = np.round(wells[~inside][0], 1).tolist()
@@ -85,9 +85,9 @@ def scout(
             "The density is that of the process kept within the box, and its error estimate does "
             "not count the missing well. Widen the box, or leave it, beta2 and the starts unset."
         )
-    if landscape.absorbing:
+    if portrait.absorbing:
         warnings.append(
-            f"{', '.join(landscape.absorbing)} can be lost for good, though no run was. This is "
+            f"{', '.join(portrait.absorbing)} can be lost for good, though no run was. This is "
             "the density until then, with a reflecting wall. safem.quasi_stationary gives the "
             "rate of extinction; walls= rules it out."
         )
@@ -99,12 +99,12 @@ def scout(
     wells = wells[inside] if inside.any() else np.median(points, axis=0)[None]
     complete = ranking.decided and not ranking.contested and inside.all()
     doubts = ranking.decided, ranking.contested, not complete
-    return Scouting(landscape, samples, points, layout, wells, tuple(warnings), *doubts)
+    return Scouting(portrait, samples, points, layout, wells, tuple(warnings), *doubts)
 
 
 def sample(
     system: System,
-    landscape: Landscape,
+    portrait: PhasePortrait,
     settings: Settings,
     seed: int,
     comm: MPI.Intracomm,
@@ -118,7 +118,7 @@ def sample(
         starts = None if settings.starts is None else start_points(system, settings.starts)
         runs = {name: getattr(settings, name) for name in ("T", "Q", "B", "sampler")}
         samples = explore(
-            system, landscape, starts=starts, **runs, seed=seed, comm=comm, survive=survive
+            system, portrait, starts=starts, **runs, seed=seed, comm=comm, survive=survive
         )
         note(f"  {len(samples.points):,} samples from {samples.events:,} {samples.sampler} steps")
     elif not isinstance(samples, Samples):

@@ -14,14 +14,14 @@ import numpy as np
 
 from safem_fenicsx._errors import SafemError, warn
 from safem_fenicsx._parallel import communicator, on_root
-from safem_fenicsx.kernels import Kinetics, kinetics_of, propensities
+from safem_fenicsx.kernels import kinetics_of
 from safem_fenicsx.meanfield import (
     Attractor,
-    Landscape,
-    Traps,
+    PhasePortrait,
     follow,
     inward,
     jacobian,
+    lost_species,
     noise_units,
     whole_states,
 )
@@ -89,7 +89,7 @@ class _Pace:
 
 def explore(
     system: System,
-    landscape: Landscape,
+    portrait: PhasePortrait,
     *,
     starts: np.ndarray | None = None,
     T: float | None = None,
@@ -105,8 +105,8 @@ def explore(
 
     Args:
         system: What to simulate.
-        landscape: Its ``survey``.
-        starts: (S, d) whole states, one for each run. By default ``landscape.starts``, those on
+        portrait: Its ``phase_portrait``.
+        starts: (S, d) whole states, one for each run. By default ``portrait.starts``, those on
             attractors several times over unless T is given.
         T: The length of each run after the burn-in.
         Q: Samples per unit of time.
@@ -129,8 +129,8 @@ def explore(
     if T is not None and Q is not None:
         _refusals.sample_count(system, 1, T, Q)
     comm = communicator(comm)
-    _refuse_hopeless(system, landscape, survive)
-    plan = on_root(comm, lambda: _plan(system, landscape, starts, T, count))
+    _refuse_hopeless(system, portrait, survive)
+    plan = on_root(comm, lambda: _plan(system, portrait, starts, T, count))
     mode = "restart" if survive else "refuse"
     if T is not None:
         if Q is None or B is None:
@@ -162,7 +162,7 @@ def explore(
             )
         # Slow switching between wells is no concern of the runs; slow spreading of one well is.
         too_short = samples.T < 25 * samples.relaxation_time < math.inf
-        if not too_short or pace.cut_short or len(landscape.living) > 1 or Q is not None:
+        if not too_short or pace.cut_short or len(portrait.living) > 1 or Q is not None:
             return samples
         plan = replace(plan, interval=max(_INTERVAL * samples.relaxation_time, 4 * pace.interval))
     raise _wandering(system, samples.points.reshape(len(plan.starts), -1, system.dimension))
@@ -194,51 +194,49 @@ def _cover(runs: Runs, plan: _Plan, pace: _Pace, Q: float | None, B: float | Non
     return runs.samples(series, total / Q, Q, B)
 
 
-def _refuse_hopeless(system: System, landscape: Landscape, survive: bool) -> None:
-    if landscape.unbounded and (landscape.escapes or not (landscape.living or landscape.doomed)):
-        if landscape.beyond is not None:
-            raise _refusals.too_many(system, landscape.beyond)
-        raise _refusals.unbounded(landscape.unbounded, "the mean field escapes to infinity")
-    if landscape.doomed and not survive:
-        raise _refusals.extinction(landscape.doomed, "the mean field leads to an absorbing state")
-    if landscape.unbounded:
-        how = "without bound" if landscape.beyond is None else f"to {landscape.beyond.max():.3g}"
+def _refuse_hopeless(system: System, portrait: PhasePortrait, survive: bool) -> None:
+    if portrait.unbounded and (portrait.escapes or not (portrait.living or portrait.doomed)):
+        if portrait.beyond is not None:
+            raise _refusals.too_many(system, portrait.beyond)
+        raise _refusals.unbounded(portrait.unbounded, "the mean field escapes to infinity")
+    if portrait.doomed and not survive:
+        raise _refusals.extinction(portrait.doomed, "the mean field leads to an absorbing state")
+    if portrait.unbounded:
+        how = "without bound" if portrait.beyond is None else f"to {portrait.beyond.max():.3g}"
         warn(
-            f"From some states {', '.join(landscape.unbounded)} grows {how}, though not "
+            f"From some states {', '.join(portrait.unbounded)} grows {how}, though not "
             f"from {describe(system, system.initial)}. The result describes the time "
             "before such an escape. An upper wall, set with walls=, rules one out."
         )
 
 
 def _plan(
-    system: System, landscape: Landscape, given: np.ndarray | None, T: float | None, count: int
+    system: System, portrait: PhasePortrait, given: np.ndarray | None, T: float | None, count: int
 ) -> _Plan:
-    kinetics, living = kinetics_of(system), landscape.living
+    living = portrait.living
     if given is None and T is not None:
-        given = landscape.starts.astype(float)
+        given = portrait.starts.astype(float)
     if given is not None:
-        gaps = noise_units(given)[:, None] - noise_units(landscape.wells)
+        gaps = noise_units(given)[:, None] - noise_units(portrait.wells)
         starts, groups = given, np.argmin(np.linalg.norm(gaps, axis=2), axis=1)
     elif living:
-        on_attractors = whole_states(
-            kinetics, np.vstack([a.spread(_RUNS_PER_WELL) for a in living])
-        )
-        alive = np.array([not lost for lost in Traps(system, kinetics).lost(on_attractors)])
+        on_attractors = whole_states(system, np.vstack([a.spread(_RUNS_PER_WELL) for a in living]))
+        alive = np.array([not lost for lost in lost_species(system, on_attractors)])
         groups = np.repeat(np.arange(len(living)), _RUNS_PER_WELL)
         starts = np.where(alive[:, None], on_attractors, on_attractors[groups * _RUNS_PER_WELL])
         # Runs from unstable states would find an attractor that the survey has missed.
-        unstable = whole_states(kinetics, landscape.steady_states[~landscape.stable])
-        unstable = unstable[(unstable[:, None] == landscape.starts).all(axis=2).any(axis=1)]
-        if not landscape.unbounded:
+        unstable = whole_states(system, portrait.steady_states[~portrait.stable])
+        unstable = unstable[(unstable[:, None] == portrait.starts).all(axis=2).any(axis=1)]
+        if not portrait.unbounded:
             starts = np.vstack([starts, unstable[: len(starts) // 4]])
         groups = np.append(groups, np.full(len(starts) - len(groups), -1))
     else:
-        starts = np.tile(_last_alive(system, kinetics), (_RUNS_PER_WELL, 1))
+        starts = np.tile(_last_alive(system), (_RUNS_PER_WELL, 1))
         groups = np.zeros(_RUNS_PER_WELL, dtype=int)
 
     # A fifth of a period decorrelates a cycle; the irrational factor spreads samples round it.
-    times = [a.period * (3 - 5**0.5) / 4 or _linear_time(kinetics, a.well) for a in living]
-    relaxation = max(times or [_linear_time(kinetics, starts[0])])
+    times = [a.period * (3 - 5**0.5) / 4 or _linear_time(system, a.well) for a in living]
+    relaxation = max(times or [_linear_time(system, starts[0])])
     weight = sum(_CYCLE_ALLOWANCE if a.period else 1 for a in living) or 1
     wells = max(len(living), 1)
     away = starts[groups == -1] if given is None else np.unique(given, axis=0)[:64]
@@ -248,7 +246,7 @@ def _plan(
         length=max(count * wells // max(np.count_nonzero(groups >= 0), 1), 16),
         budget=_EVENTS_PER_SAMPLE * count * weight / math.sqrt(wells),
         interval=_INTERVAL * relaxation,
-        approach=max((_approach(kinetics, landscape, x, relaxation) for x in away), default=0.0),
+        approach=max((_approach(system, portrait, x, relaxation) for x in away), default=0.0),
         oversampling=max((_oversampling(a, count) for a in living if a.period), default=1),
     )
 
@@ -268,28 +266,28 @@ def _has_spikes(system: System, samples: Samples) -> bool:
     return bool(unevenness > _UNEVEN and system.dimension > 1)
 
 
-def _linear_time(kinetics: Kinetics, point: np.ndarray) -> float:
+def _linear_time(system: System, point: np.ndarray) -> float:
     """The drift's slowest relaxation time at a point; failing that, the wait for an event."""
-    rates = np.abs(np.linalg.eigvals(jacobian(kinetics, point, drift_only=True)))
+    rates = np.abs(np.linalg.eigvals(jacobian(system, point, drift_only=True)))
     rates = rates[rates > 1e-13 * rates.max()]
-    total = float(np.nan_to_num(propensities(kinetics, point[None]), posinf=0.0).sum())
+    total = float(np.nan_to_num(system.propensities(point[None]), posinf=0.0).sum())
     return 1 / float(rates.min()) if len(rates) else 1 / total if total else 1.0
 
 
-def _last_alive(system: System, kinetics: Kinetics) -> np.ndarray:
+def _last_alive(system: System) -> np.ndarray:
     """The initial state or, if the drift leads from it to extinction, a state shortly before."""
-    way = follow(kinetics, system.initial, 2000, drift_only=True).points
-    states = whole_states(kinetics, way)
-    lost = [bool(names) for names in Traps(system, kinetics).lost(states)]
+    way = follow(system, system.initial, 2000, drift_only=True).points
+    states = whole_states(system, way)
+    lost = [bool(names) for names in lost_species(system, states)]
     return states[max(lost.index(True) - 1, 0) if any(lost) else 0]
 
 
-def _approach(kinetics: Kinetics, landscape: Landscape, start: np.ndarray, scale: float) -> float:
+def _approach(system: System, portrait: PhasePortrait, start: np.ndarray, scale: float) -> float:
     """How long the mean field takes from one standard deviation off ``start`` to an attractor."""
-    orbits = [noise_units(cycle[:: len(cycle) // 200 + 1]) for cycle in landscape.cycles]
-    targets = np.vstack([noise_units(landscape.wells), *orbits])
+    orbits = [noise_units(cycle[:: len(cycle) // 200 + 1]) for cycle in portrait.cycles]
+    targets = np.vstack([noise_units(portrait.wells), *orbits])
     close = 0.5 + 0.02 * max((np.ptp(orbit, axis=0).max() for orbit in orbits), default=0)
-    path = follow(kinetics, inward(kinetics, start + 0.5 * np.sqrt(start), 0.01), 600)
+    path = follow(system, inward(system, start + 0.5 * np.sqrt(start), 0.01), 600)
     distances = np.linalg.norm(noise_units(path.points)[:, None] - targets, axis=2)
     arrived = distances.min(axis=1) < close
     if not arrived.any():

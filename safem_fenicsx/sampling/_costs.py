@@ -32,7 +32,7 @@ def choose_sampler(
     gaps = slack(kinetics, points)
     totals = rates.sum(axis=1)
     # The same limits on a leap as in the kernel, and a single event where a leap would not pay.
-    fastest = [np.abs(np.linalg.eigvals(jacobian(kinetics, x, drift_only=True))) for x in points]
+    fastest = [np.abs(np.linalg.eigvals(jacobian(system, x, drift_only=True))) for x in points]
     near_walls = (rates @ steps**2 / np.maximum(0.1 * gaps, 0.5) ** 2).max(axis=1)
     leaps = np.minimum(np.maximum(5 * np.max(fastest, axis=1), near_walls), totals)
     costs = {

@@ -53,7 +53,7 @@ def ensemble(
     _refusals.require_memory(len(starts) * len(stops), system.dimension, "Ask for fewer times")
     sampler = sampler or on_root(comm, lambda: _choose(system, starts, stops, seed))
     if sampler != "langevin":
-        starts = whole_states(kinetics_of(system), starts)
+        starts = whole_states(system, starts)
     states = Runs(system, starts, sampler, seed, comm, "stay").advance(stops)
     assert states is not None  # there is no limit
     return states[:, np.searchsorted(stops, times)]

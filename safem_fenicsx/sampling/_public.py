@@ -12,7 +12,7 @@ from safem_fenicsx import _progress
 from safem_fenicsx._errors import SafemError
 from safem_fenicsx._parallel import communicator, on_root
 from safem_fenicsx._settings import require_plain
-from safem_fenicsx.meanfield import survey
+from safem_fenicsx.meanfield import phase_portrait
 from safem_fenicsx.model import MAX_COUNT, Network, System, reduce
 from safem_fenicsx.sampling import _refusals, _runs
 from safem_fenicsx.sampling._automatic import explore
@@ -38,11 +38,11 @@ def steady_states(network: Network) -> tuple[SteadyState, ...]:
     are exactly the peaks and troughs of the density.
     """
     system = reduce(network)
-    landscape = survey(system)
+    portrait = phase_portrait(system)
     return tuple(
         SteadyState(dict(zip(system.species, counts.tolist(), strict=True)), bool(stable))
         for counts, stable in zip(
-            system.counts(landscape.steady_states), landscape.stable, strict=True
+            system.counts(portrait.steady_states), portrait.stable, strict=True
         )
     )
 
@@ -53,7 +53,7 @@ def starting_points(network: Network) -> list[dict[str, int]]:
     Each gives the independent species. The list can be edited and passed to ``simulate``.
     """
     system = reduce(network)
-    rows = survey(system).starts.tolist()
+    rows = phase_portrait(system).starts.tolist()
     return [dict(zip(system.coordinates, row, strict=True)) for row in rows]
 
 
@@ -97,9 +97,9 @@ def simulate(
             return _runs.simulate(
                 system, points, T=T, Q=Q, B=B, sampler=sampler, seed=seed, comm=comm
             )
-        landscape = on_root(comm, lambda: survey(system))
+        portrait = on_root(comm, lambda: phase_portrait(system))
         return explore(
-            system, landscape, starts=points, T=T, Q=Q, B=B, sampler=sampler, seed=seed, comm=comm
+            system, portrait, starts=points, T=T, Q=Q, B=B, sampler=sampler, seed=seed, comm=comm
         )
 
 

@@ -27,15 +27,8 @@ from safem_fenicsx.kernels import (
     padded,
     propensities,
 )
-from safem_fenicsx.meanfield import (
-    ESCAPED,
-    Trajectory,
-    Traps,
-    escape_axes,
-    follow,
-    require_constant_rates,
-)
-from safem_fenicsx.model import System, describe
+from safem_fenicsx.meanfield import ESCAPED, Trajectory, escape_axes, follow, lost_species
+from safem_fenicsx.model import System, describe, require_autonomous
 from safem_fenicsx.sampling import _langevin, _leaping, _refusals
 from safem_fenicsx.sampling._samples import Samples
 from safem_fenicsx.sampling._statistics import relaxation_lag
@@ -74,7 +67,6 @@ class Runs:
         self._comm, self._on_absorption = comm, on_absorption
         with shared_failure(comm):
             self._kinetics = kinetics_of(system)
-        self._traps = Traps(system, self._kinetics)
         self._kernel = _kernel(system, self._kinetics, sampler)
         self._runs = np.zeros((len(starts), 4, 3))
         self._runs[:, :COUNTERS] = padded(starts)[:, None]
@@ -172,7 +164,7 @@ class Runs:
             block = slice(done, done + _SURVIVAL_BLOCK)
             if not self._run(i, times[block], out[block], limit, report):
                 return False
-            losses = self._traps.lost(out[block, :d])
+            losses = lost_species(self.system, out[block, :d])
             alive = next((j for j, lost in enumerate(losses) if lost), len(losses))
             visited.extend(out[done : done + alive].copy())
             done += alive
@@ -189,11 +181,11 @@ class Runs:
         """Refuse a run that has died out, exploded or met a law that is undefined."""
         run, system = self._runs[i], self.system
         state = run[STATE, : system.dimension]
-        if self._on_absorption == "refuse" and (lost := self._traps.lost(state[None])[0]):
+        if self._on_absorption == "refuse" and (lost := lost_species(system, state[None])[0]):
             reached = describe(system, state)
             raise _refusals.extinction(lost, f"a run reached {reached}")
         if max(state) > CEILING:
-            path = follow(self._kinetics, state, 600, drift_only=True)
+            path = follow(system, state, 600, drift_only=True)
             if path.outcome != ESCAPED:
                 raise ModelError(
                     f"A run passed {describe(system, state)}, too many molecules to "
@@ -208,9 +200,9 @@ class Runs:
         if self._on_absorption != "stay" and (run[STATE] > self._bounded_below[i]).any():
             # Counting up to the ceiling could take for ever, so ask the drift where this leads.
             self._bounded_below[i] = np.maximum(self._bounded_below[i], 2 * run[STATE])
-            path = follow(self._kinetics, state, 600, drift_only=True)
-            axes = escape_axes(self._kinetics, path)
-            if axes.any() and not self._traps.lost(state[None])[0]:
+            path = follow(system, state, 600, drift_only=True)
+            axes = escape_axes(system, path)
+            if axes.any() and not lost_species(system, state[None])[0]:
                 reached = describe(system, state)
                 raise self._growth(
                     path, axes, f"a run reached {reached}, from where the drift escapes"
@@ -248,7 +240,7 @@ def simulate(
         comm: The ranks that share the runs.
         survive: Restart an absorbed run from one of its earlier states, instead of refusing.
     """
-    require_constant_rates(system)
+    require_autonomous(system)
     _refusals.check_options(sampler, seed, T, Q, B)
     starts, comm = _refusals.checked_starts(system, starts), communicator(comm)
     with shared_failure(comm):  # the ranks may differ in memory

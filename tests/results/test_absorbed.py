@@ -15,7 +15,7 @@ from scipy.stats import binom, kstest, norm, poisson
 import safem_fenicsx as safem
 from safem_fenicsx import Network, Reaction, SafemError, SafemWarning
 from safem_fenicsx.analysis.evolution._sheets import Heap
-from safem_fenicsx.meanfield._extinction import Trap
+from safem_fenicsx.meanfield._absorbing import AbsorbingSet
 
 pytestmark = pytest.mark.filterwarnings("ignore::safem_fenicsx.ApproximationWarning")
 
@@ -164,7 +164,7 @@ def test_coarse_meshes_on_the_way_are_warned_of(fork):
 
 def test_an_edge_of_three_species_holds_a_density():
     mesh = grid_mesh([np.linspace(0, 2, 3), np.linspace(0, 40, 21), np.linspace(0, 2, 3)])
-    heap = Heap([Trap((0, 2), np.eye(3)[[0, 2]], np.zeros(2), 0.0)], mesh, 4)
+    heap = Heap([AbsorbingSet((0, 2), np.eye(3)[[0, 2]], np.zeros(2), 0.0)], mesh, 4)
     counts = np.arange(0.005, 40, 0.01)
     heap.add(np.outer(counts, [0, 1, 0]), 0.01 * norm(20, 4).pdf(counts))
     p = density_of(interpolate(lambda x: x[:, 0], mesh, 1), time=1.0, absorbed=1.0)

@@ -16,7 +16,7 @@ from safem_fenicsx._errors import ExtinctionError, ModelError, SafemError, Unbou
 from safem_fenicsx.kernels import _random
 from safem_fenicsx.kernels._compile import kernel
 from safem_fenicsx.kernels._kinetics import kinetics_of, propensities
-from safem_fenicsx.meanfield._landscape import survey
+from safem_fenicsx.meanfield._portrait import phase_portrait
 from safem_fenicsx.model import Network, Reaction
 from safem_fenicsx.model._reduce import reduce
 from safem_fenicsx.sampling import simulate
@@ -159,7 +159,7 @@ def test_standard_errors_are_calibrated():
 
 def test_wells_that_no_run_leaves_are_each_covered():
     samples = simulate(models.schloegl(1000))
-    for well in survey(reduce(models.schloegl(1000))).wells[:, 0]:
+    for well in phase_portrait(reduce(models.schloegl(1000))).wells[:, 0]:
         near = samples["X"][np.abs(samples["X"] / well - 1) < 0.1]
         assert 4000 <= len(near) <= 20_000 and np.ptp(near) > 6 * near.std()
     assert not samples.moments().converged
@@ -195,7 +195,7 @@ def test_extinction_names_the_species_and_the_remedies(network, name):
 
 def test_survivors_approach_the_quasi_stationary_law():
     system = reduce(branching(0.5, 1, 100))
-    samples = explore(system, survey(system), survive=True, sampler="tau")
+    samples = explore(system, phase_portrait(system), survive=True, sampler="tau")
     assert samples["X"].min() == 1
     assert samples["X"].mean() == pytest.approx(2, rel=0.1)  # geometric, with ratio 1/2
 

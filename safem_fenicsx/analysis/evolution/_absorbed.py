@@ -17,7 +17,7 @@ from safem_fenicsx.analysis.evolution._clock import starting_at
 from safem_fenicsx.analysis.evolution._pilot_runs import Course
 from safem_fenicsx.analysis.evolution._sheets import Heap
 from safem_fenicsx.analysis.evolution._window import Absorption
-from safem_fenicsx.meanfield import Trap, trapped
+from safem_fenicsx.meanfield import AbsorbingSet, in_absorbing_set
 from safem_fenicsx.meshing import Simplices
 from safem_fenicsx.results import Absorbed, joined
 from safem_fenicsx.sampling import ensemble
@@ -96,7 +96,7 @@ def _landings(course: Course, points: np.ndarray, time: float) -> tuple[np.ndarr
     return np.clip(landed, system.lower, system.upper) + 0.0, sources, chances
 
 
-def _left_over(course: Course, trap: Trap, point: np.ndarray, time: float) -> float:
+def _left_over(course: Course, trap: AbsorbingSet, point: np.ndarray, time: float) -> float:
     """The chance that a last molecule is left, from the jumps of the last few near a point (d,)."""
     system = course.system
     steps = np.rint(system.jumps @ trap.normals[0]).astype(int)
@@ -138,7 +138,7 @@ class Legacy:
 def legacy_of(course: Course, whole: Part, place: Absorbed, tol: float) -> Legacy | None:
     """The start's absorbed probability; None unless it is known to lie in this course's traps."""
     states, masses = place.weighted()
-    if whole.mass - masses[trapped(course.traps, states, 1e-3)].sum() > tol / 10:
+    if whole.mass - masses[in_absorbing_set(course.traps, states, 1e-3)].sum() > tol / 10:
         return None
     still = is_still(course, place.states)
     resting = Absorbed(

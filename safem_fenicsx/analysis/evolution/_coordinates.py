@@ -16,7 +16,7 @@ from safem_fenicsx.analysis.evolution._clock import starting_at
 from safem_fenicsx.analysis.evolution._pilot_runs import Course, Snapshot
 from safem_fenicsx.analysis.evolution._window import Passage, State
 from safem_fenicsx.fields import Field, lagrange
-from safem_fenicsx.meanfield import find_traps
+from safem_fenicsx.meanfield import absorbing_sets
 from safem_fenicsx.meshing import Simplices
 from safem_fenicsx.model import Frame, System, reduce
 
@@ -42,7 +42,7 @@ class Chart:
             keep = not study.system.set_aside
             system = reduce(study.network, keep_products=keep, coordinates=names)
             system = starting_at(system, origin) if origin else system
-            traps = find_traps(system, points @ matrix.T + offset, course.moments)
+            traps = absorbing_sets(system, points @ matrix.T + offset, course.moments)
             study = dataclasses.replace(study, system=system)
             course = dataclasses.replace(course, system=system, traps=traps)
         return cls(study, course, matrix, offset)

@@ -18,7 +18,7 @@ from safem_fenicsx.analysis.evolution._plan import Window, plan_window
 from safem_fenicsx.analysis.evolution._window import Passage, State, Task, attempt
 from safem_fenicsx.fem._tails import all_but
 from safem_fenicsx.fields import Field, draw, moments
-from safem_fenicsx.meanfield import survey
+from safem_fenicsx.meanfield import phase_portrait
 from safem_fenicsx.meshing import Meshed, Region, ellipsoids, stretch
 from safem_fenicsx.model import System
 
@@ -177,7 +177,7 @@ def _wells(course: Course) -> np.ndarray | None:
     if course.system.depends_on_time or course.traps:
         return None
     try:
-        landscape = survey(course.system)
+        portrait = phase_portrait(course.system)
     except SafemError:  # there is no stationary density
         return None
-    return np.vstack([landscape.wells, *landscape.paths])
+    return np.vstack([portrait.wells, *portrait.paths])

@@ -19,8 +19,7 @@ from safem_fenicsx.analysis.evolution._comoving import (
     clearance,
     mean_path,
 )
-from safem_fenicsx.kernels import kinetics_of
-from safem_fenicsx.meanfield import Trap, find_traps, trapped, whole_states
+from safem_fenicsx.meanfield import AbsorbingSet, absorbing_sets, in_absorbing_set, whole_states
 from safem_fenicsx.model import System, check_laws
 from safem_fenicsx.sampling import Runs, _stops
 
@@ -49,7 +48,7 @@ class Course:
 
     system: System
     end: float
-    traps: list[Trap]
+    traps: list[AbsorbingSet]
     jumps: np.ndarray
     stops: np.ndarray
     path: Path | None = None
@@ -62,7 +61,7 @@ class Course:
             jumps = rate_jumps(system, 0.0, end)
             stops = np.union1d(_stops(system, starts, np.array([end])), jumps)
         course = cls(system, end, [], jumps, stops)
-        return cls(system, end, find_traps(system, starts, course.moments), jumps, stops)
+        return cls(system, end, absorbing_sets(system, starts, course.moments), jumps, stops)
 
     def ahead(self, since: float, mean: np.ndarray, covariance: np.ndarray) -> "Course":
         """The next stretch in moving coordinates, if a density with these moments gains by it."""
@@ -101,7 +100,7 @@ class Course:
     def absorbs(self, points: np.ndarray) -> np.ndarray:
         """Which runs (n, d) are absorbed. A diffusion comes close to a corner, and never hits."""
         corners = [trap for trap in self.traps if not trap.is_face]
-        return trapped(self.traps, points) | trapped(corners, points, 0.3)
+        return in_absorbing_set(self.traps, points) | in_absorbing_set(corners, points, 0.3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -221,7 +220,7 @@ def _run(
     """The states (n, times, d), and the mean number of steps in a run."""
     system, starts = starting_at(course.system, since), starts + course.shift(since)
     if sampler != "langevin":
-        starts = whole_states(kinetics_of(system), starts)
+        starts = whole_states(system, starts)
     stops = np.union1d(times, course.stops[(course.stops > since) & (course.stops < times[-1])])
     runs = Runs(system, starts, sampler, int(random.integers(2**62)), comm, "stay")
     states = _advance(runs, stops - since, math.inf)

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from safem_fenicsx.fields import Field, basis, quadrature
-from safem_fenicsx.meanfield import Trap
+from safem_fenicsx.meanfield import AbsorbingSet
 from safem_fenicsx.meshing import Simplices
 from safem_fenicsx.results import Absorbed, Sheet
 
@@ -45,7 +45,7 @@ class Floor:
 class Heap:
     """What has come to rest in the traps of one mesh so far."""
 
-    def __init__(self, traps: list[Trap], mesh: Simplices, degree: int) -> None:
+    def __init__(self, traps: list[AbsorbingSet], mesh: Simplices, degree: int) -> None:
         self.mesh = mesh
         found = (
             _floor(trap, height, mesh, degree)
@@ -78,7 +78,7 @@ class Heap:
         return dataclasses.replace(apart, sheets=tuple(sheets))
 
 
-def _floor(trap: Trap, height: float, mesh: Simplices, degree: int) -> Floor | None:
+def _floor(trap: AbsorbingSet, height: float, mesh: Simplices, degree: int) -> Floor | None:
     dimension, spread = mesh.dimension, mesh.dimension - len(trap.walls)
     if not spread:
         return None

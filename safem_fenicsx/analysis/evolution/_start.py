@@ -19,7 +19,7 @@ from safem_fenicsx.analysis.evolution._clock import starting_at
 from safem_fenicsx.analysis.evolution._pilot_runs import Course
 from safem_fenicsx.analysis.evolution._window import State
 from safem_fenicsx.fields import Field, moments
-from safem_fenicsx.meanfield import trapped
+from safem_fenicsx.meanfield import in_absorbing_set
 from safem_fenicsx.meshing import Simplices
 from safem_fenicsx.model import Network, System, acting_channels, listed, reduce
 from safem_fenicsx.results import Density
@@ -116,7 +116,7 @@ def first_reaction(course: Course, point: np.ndarray) -> float:
 
 def is_absorbed(course: Course, point: np.ndarray) -> bool:
     """Whether a start is in a trap, with a warning if other species live on there."""
-    if not trapped(course.traps, point[None])[0]:
+    if not in_absorbing_set(course.traps, point[None])[0]:
         return False
     if not is_still(course, point[None])[0]:
         system = course.system

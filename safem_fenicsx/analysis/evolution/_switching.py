@@ -11,7 +11,6 @@ import numpy as np
 import scipy.linalg
 
 from safem_fenicsx._errors import SafemError
-from safem_fenicsx.kernels import kinetics_of
 from safem_fenicsx.meanfield import (
     Attractor,
     barriers,
@@ -19,7 +18,7 @@ from safem_fenicsx.meanfield import (
     follow,
     jacobian,
     noise_units,
-    survey,
+    phase_portrait,
 )
 from safem_fenicsx.model import TIME, System, constant_symbols
 from safem_fenicsx.results import Density
@@ -56,18 +55,18 @@ def _at_fixed_rates(
     """Without starts, each density is taken to have begun in the well that explains it best."""
     nothing = [None] * len(densities)
     try:
-        landscape = survey(system)
+        portrait = phase_portrait(system)
     except SafemError:
         return nothing
-    wells, kinetics = list(landscape.living), kinetics_of(system)
+    wells = list(portrait.living)
     if len(wells) < 2:
         return nothing
-    slopes = [jacobian(kinetics, attractor.well) for attractor in wells]
+    slopes = [jacobian(system, attractor.well) for attractor in wells]
     paces = np.abs(np.linalg.eigvals(slopes).real).min(axis=1) / (2 * np.pi)
     if paces.max() * max(spans) < 1:  # the wells have hardly settled, let alone switched
         return [0.0] * len(densities)
     rates = np.zeros((2, len(wells), len(wells)))
-    for (origin, end), barrier in barriers(system, landscape, 0.0).items():
+    for (origin, end), barrier in barriers(system, portrait, 0.0).items():
         if origin in wells and end in wells:
             if barrier.way is None:
                 return [np.nan] * len(densities)
@@ -76,7 +75,7 @@ def _at_fixed_rates(
             rates[:, wells.index(origin), wells.index(end)] = pace * np.exp(-actions.clip(0, 600))
     firsts = np.eye(len(wells))
     if starts is not None:
-        ends = np.array([follow(kinetics, start, 600).points[-1] for start in starts[:16]])
+        ends = np.array([follow(system, start, 600).points[-1] for start in starts[:16]])
         firsts = np.bincount(_nearest(wells, ends), minlength=len(wells))[None] / len(ends)
 
     errors = []

@@ -12,7 +12,7 @@ from safem_fenicsx.analysis.evolution._pilot_runs import Course
 from safem_fenicsx.analysis.evolution._start import Opening
 from safem_fenicsx.analysis.evolution._switching import switching_errors
 from safem_fenicsx.fields import weighted_points
-from safem_fenicsx.meanfield import trapped
+from safem_fenicsx.meanfield import in_absorbing_set
 from safem_fenicsx.results import POINTS, Density, Trust
 
 _FEW = 10  # times, each of which was then chosen for its own sake
@@ -80,7 +80,7 @@ def _on_the_brink(course: Course, p: Density) -> float:
     if not course.traps or not p.covariance.any():
         return 0.0
     points, weights = weighted_points(p._shape, POINTS)
-    return 2 / 3 * (1 - p.absorbed) * float(weights @ trapped(course.traps, points, 1.0))
+    return 2 / 3 * (1 - p.absorbed) * float(weights @ in_absorbing_set(course.traps, points, 1.0))
 
 
 def _extinction_errors(course: Course, deposits: list[Deposit], times: list[float]) -> np.ndarray:

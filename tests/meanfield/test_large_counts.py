@@ -4,7 +4,7 @@ import pytest
 
 import safem_fenicsx as safem
 from safem_fenicsx import models
-from safem_fenicsx.meanfield._landscape import survey
+from safem_fenicsx.meanfield._portrait import phase_portrait
 from safem_fenicsx.model._reduce import reduce
 from safem_fenicsx.sampling import simulate
 
@@ -19,8 +19,8 @@ def birth_death(mean, start):
 def test_an_overshoot_is_no_escape(translation, start):
     network = models.gene_expression()
     network = network.replace(parameters={"translation": translation}, initial={"P": start})
-    landscape = survey(reduce(network))
-    assert (landscape.unbounded, len(landscape.living)) == ((), 1)
+    portrait = phase_portrait(reduce(network))
+    assert (portrait.unbounded, len(portrait.living)) == ((), 1)
 
 
 def test_counts_up_to_the_limit_are_solved():

@@ -4,24 +4,23 @@ import itertools
 
 import numpy as np
 
-from safem_fenicsx.kernels import slack
-from safem_fenicsx.meanfield._attractors import Attractor, Search, fine_stride, noise_units
-from safem_fenicsx.meanfield._mean_field import follow, jacobian
+from safem_fenicsx.meanfield._attractors import Attractor, Search, fine_stride
+from safem_fenicsx.meanfield._flow import follow, jacobian
+from safem_fenicsx.meanfield._noise_units import noise_units
+from safem_fenicsx.meanfield._seeds import slack
 
 Link = tuple[Attractor, Attractor, np.ndarray]
 
 
 def departures(search: Search, state: np.ndarray) -> tuple[list[np.ndarray], bool]:
     """Points just off an unstable state, and whether they are the two sides of a saddle."""
-    values, vectors = np.linalg.eig(jacobian(search.kinetics, state))
+    values, vectors = np.linalg.eig(jacobian(search.system, state))
     growing = vectors[:, values.real > 0]
     points = []
     for direction in np.hstack([growing.real, growing.imag]).T:
         if direction.any():
             step = 1e-3 * direction / np.abs(direction / (state + 1)).max()
-            points += [
-                p for p in (state - step, state + step) if slack(search.kinetics, p).min() > 0
-            ]
+            points += [p for p in (state - step, state + step) if slack(search.system, p).min() > 0]
     return points, growing.shape[1] == 1 and len(points) == 2
 
 
@@ -69,8 +68,8 @@ def _bridge(search: Search, a: Attractor, b: Attractor) -> Link:
 
 def _descent(search: Search, start: np.ndarray, end: Attractor) -> np.ndarray:
     """The trajectory from ``start`` until it is close to an attractor, then on to its well."""
-    rough = _until(follow(search.kinetics, start, 1000).points, end)[0]
-    points = follow(search.kinetics, start, 6000, stride=fine_stride(rough)).points
+    rough = _until(follow(search.system, start, 1000).points, end)[0]
+    points = follow(search.system, start, 6000, stride=fine_stride(rough)).points
     points, nearest = _until(points, end)
     return np.vstack([points, _line(points[-1], end.points[nearest])[1:], end.points[nearest::-1]])
 

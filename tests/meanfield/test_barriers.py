@@ -6,13 +6,13 @@ from scipy.integrate import quad
 
 from safem_fenicsx import Network, Reaction, models
 from safem_fenicsx.meanfield._barriers import barriers, rank_wells
-from safem_fenicsx.meanfield._landscape import survey
+from safem_fenicsx.meanfield._portrait import phase_portrait
 from safem_fenicsx.model._reduce import reduce
 
 
 def ranked(network):
     system = reduce(network)
-    return rank_wells(system, survey(system))
+    return rank_wells(system, phase_portrait(system))
 
 
 def toggle(size, strength, **initial):
@@ -32,14 +32,14 @@ def test_the_estimates_enclose_the_exact_barriers(follower):
     rates = {"-> X": 2250, "X ->": 37.5, "2 X -> 3 X": 0.18, "3 X -> 2 X": 2.5e-4}
     rates |= {"X -> X + Y": 20, "Y ->": 10} if follower else {}
     system = reduce(Network([Reaction(e, rate=k) for e, k in rates.items()], volume=size))
-    landscape = survey(system)
-    (saddle,) = landscape.steady_states[~landscape.stable, 0] / size
+    portrait = phase_portrait(system)
+    (saddle,) = portrait.steady_states[~portrait.stable, 0] / size
 
     def slope(x):
         up, down = 2250 + 0.18 * x**2, 37.5 * x + 2.5e-4 * x**3
         return 2 * size * (down - up) / (up + down)
 
-    bounds = barriers(system, landscape, 0.0)
+    bounds = barriers(system, portrait, 0.0)
     assert len(bounds) == 2
     for (well, _), found in bounds.items():
         barrier = quad(slope, well.well[0] / size, saddle)[0]
@@ -51,8 +51,8 @@ def test_a_weightless_well_is_left_out_with_notice_if_the_start_is_in_it():
     heavy, light = (ranked(models.schloegl(2000).replace(initial={"X": x})) for x in (8e5, 2e5))
     for ranking in (heavy, light):
         assert ranking.decided
-        assert ranking.landscape.wells.ravel() == pytest.approx([807170], rel=1e-5)
-        assert not ranking.landscape.paths
+        assert ranking.portrait.wells.ravel() == pytest.approx([807170], rel=1e-5)
+        assert not ranking.portrait.paths
     assert not heavy.notice
     assert "X = 211923, which has no weight" in light.notice
 
@@ -61,10 +61,10 @@ def test_wells_that_cannot_be_ranked_leave_the_one_of_the_start():
     ranking = ranked(toggle(1000, 200, U=0, V=1e5))
     assert not ranking.decided
     assert "too rarely" in ranking.notice
-    assert np.diff(ranking.landscape.wells).item() > 1e5
+    assert np.diff(ranking.portrait.wells).item() > 1e5
 
 
 @pytest.mark.parametrize("network", [models.schloegl(8), models.schloegl(100), toggle(6, 200)])
 def test_wells_that_a_mesh_can_weigh_are_kept(network):
     ranking = ranked(network)
-    assert (len(ranking.landscape.wells), ranking.notice) == (2, "")
+    assert (len(ranking.portrait.wells), ranking.notice) == (2, "")

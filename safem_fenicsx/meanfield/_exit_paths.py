@@ -10,28 +10,27 @@ import numpy as np
 import scipy.optimize
 import scipy.spatial
 
-from safem_fenicsx.analysis._exits import entries, reached, towards
-from safem_fenicsx.meanfield import noise_units
+from safem_fenicsx.meanfield._noise_units import noise_units
+from safem_fenicsx.meanfield._targets import entries, reached, towards
 from safem_fenicsx.model import Condition, System
 
 _PROBES = 400
-HOPELESS = 2500.0  # an action whose time overflows, even if the true way is far cheaper
+HOPELESS_ACTION = 2500.0  # an action whose time overflows, even if the true way is far cheaper
 _ALONG = np.linspace(0.0, 1.0, 33)
 
 
 @dataclass(frozen=True, eq=False)
-class Way:
-    """A straight line between two points (d,), the second in an exit.
+class ActionPath:
+    """A line of points (k, d), in counts.
 
     ``action`` is about minus the logarithm of the chance to take it.
     """
 
-    origin: np.ndarray
-    end: np.ndarray
+    points: np.ndarray
     action: float
 
 
-def find_ways(system: System, origins: np.ndarray, region: Condition) -> list[Way]:
+def exit_paths(system: System, origins: np.ndarray, region: Condition) -> list[ActionPath]:
     """The best way from any of the origins (n, d) in each direction, best first."""
     random, ways = np.random.default_rng(0), []
     centres, reach = origins, (0.1, 1e5)
@@ -40,12 +39,14 @@ def find_ways(system: System, origins: np.ndarray, region: Condition) -> list[Wa
         ways = _distinct(ways, region)
         if not ways:
             continue
-        length = np.linalg.norm(noise_units(ways[0].end) - noise_units(ways[0].origin)) + 0.1
-        centres, reach = np.array([way.end for way in ways]), (0.02 * length, length)
+        length = (
+            np.linalg.norm(noise_units(ways[0].points[-1]) - noise_units(ways[0].points[0])) + 0.1
+        )
+        centres, reach = np.array([way.points[-1] for way in ways]), (0.02 * length, length)
     return ways
 
 
-def rivals(ways: Sequence[Way], tol: float) -> list[Way]:
+def likely_paths(ways: Sequence[ActionPath], tol: float) -> list[ActionPath]:
     """The ways that may matter. A straight line's action can be well above the true one."""
     least = min((way.action for way in ways), default=0.0)
     return [way for way in ways if way.action <= 1.6 * least + np.log(10 / tol)]
@@ -78,7 +79,9 @@ def _probes(
     return points[system.allows(points) & reached([region], points)]
 
 
-def _ways_to(system: System, origins: np.ndarray, region: Condition, ends: np.ndarray) -> list[Way]:
+def _ways_to(
+    system: System, origins: np.ndarray, region: Condition, ends: np.ndarray
+) -> list[ActionPath]:
     if not len(ends):
         return []
     origins = origins[scipy.spatial.KDTree(noise_units(origins)).query(noise_units(ends))[1]]
@@ -87,12 +90,17 @@ def _ways_to(system: System, origins: np.ndarray, region: Condition, ends: np.nd
         lines = line_between(before, ends)
         first, rows = np.clip(entries([region], lines), 1, len(_ALONG) - 1), np.arange(len(ends))
         before, ends = lines[rows, first - 1], lines[rows, first]
-    actions = _actions(system, line_between(origins, ends))
-    ways = [Way(origins[i], ends[i], float(actions[i])) for i in np.argsort(actions, kind="stable")]
+    lines = line_between(origins, ends)
+    actions = _actions(system, lines)
+    ways = [ActionPath(lines[i], float(actions[i])) for i in np.argsort(actions, kind="stable")]
     # Noise can undo a reaction in the Fokker-Planck equation, but not in the network.
     jumps = system.jumps.T.astype(float)
     if scipy.optimize.nnls(jumps, -jumps.sum(axis=1))[1] > 1e-9:
-        ways = [way for way in ways if scipy.optimize.nnls(jumps, way.end - way.origin)[1] < 0.5]
+        ways = [
+            way
+            for way in ways
+            if scipy.optimize.nnls(jumps, way.points[-1] - way.points[0])[1] < 0.5
+        ]
     return ways
 
 
@@ -111,22 +119,22 @@ def _actions(system: System, lines: np.ndarray) -> np.ndarray:
     return np.nan_to_num((along - product(steps, drift)).sum(axis=1), nan=np.inf)
 
 
-def _distinct(ways: list[Way], region: Condition) -> list[Way]:
+def _distinct(ways: list[ActionPath], region: Condition) -> list[ActionPath]:
     """The ways by rising action, less those that end near a better one, or on the same face."""
     if not ways:
         return ways
     ways = sorted(ways, key=lambda way: way.action)
-    ends, origins = (
-        noise_units(np.array([getattr(w, n) for w in ways])) for n in ("end", "origin")
-    )
-    kept: list[Way] = []
+    ends, origins = (noise_units(np.array([w.points[n] for w in ways])) for n in (-1, 0))
+    kept: list[ActionPath] = []
     left = np.ones(len(ways), dtype=bool)
     while left.any() and len(kept) < 8:
         best = int(left.argmax())
         kept.append(ways[best])
         gaps = np.linalg.norm(ends - ends[best], axis=1)
         left &= gaps > 0.8 * np.linalg.norm(ends - origins, axis=1)
-        between = line_between(ways[best].end, np.array([way.end for way in ways]))[:, 4:-1:8]
+        between = line_between(ways[best].points[-1], np.array([way.points[-1] for way in ways]))[
+            :, 4:-1:8
+        ]
         left &= ~region.contains(between.reshape(-1, ends.shape[1])).reshape(len(ways), -1).all(1)
         left[best] = False
     return kept

@@ -5,14 +5,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from safem_fenicsx._errors import ModelError
-from safem_fenicsx.kernels import Kinetics, kinetics_of, slack
+from safem_fenicsx.meanfield._absorbing import losable_species, lost_species
 from safem_fenicsx.meanfield._attractors import Attractor, Search, escape_axes
-from safem_fenicsx.meanfield._mean_field import AT_REST, ESCAPED, follow, jacobian, zeros
-from safem_fenicsx.meanfield._paths import Link, connected, departures, through
-from safem_fenicsx.meanfield._seeds import corners, inward, seeds_around, wide_seeds
-from safem_fenicsx.meanfield._traps import Traps, whole_states
-from safem_fenicsx.model import System
+from safem_fenicsx.meanfield._flow import follow, jacobian, zeros
+from safem_fenicsx.meanfield._mean_field import AT_REST, ESCAPED
+from safem_fenicsx.meanfield._saddle_paths import Link, connected, departures, through
+from safem_fenicsx.meanfield._seeds import (
+    inward,
+    seeds_around,
+    slack,
+    whole_states,
+    wide_seeds,
+)
+from safem_fenicsx.model import System, require_autonomous
 
 _NEWTON_SEEDS = (200, 400, 600)  # by dimension, in each round
 _FLOW_SEEDS = (8, 32, 48)
@@ -22,7 +27,7 @@ _ASKEW = np.array([1.0, 0.8, 0.6])  # a direction that no symmetry between speci
 
 
 @dataclass(frozen=True, eq=False)
-class Landscape:
+class PhasePortrait:
     """The long-run behaviour of dx/dt = v(x), where v = drift - div D, in the coordinates.
 
     Attributes:
@@ -63,41 +68,40 @@ class Landscape:
         return tuple(points for _, _, points in self.links)
 
 
-def survey(system: System) -> Landscape:
+def phase_portrait(system: System) -> PhasePortrait:
     """Search the mean field at every scale of copy number. Deterministic, and not collective.
 
     Neither extinction nor unbounded growth is refused here; the result records both.
     """
-    require_constant_rates(system)
-    kinetics, initial = kinetics_of(system), system.initial.astype(float)
-    traps, search = Traps(system, kinetics), Search(kinetics)
-    vertices = corners(kinetics, max(1e9, 100 * initial.max(), 100 * system.lower.max()))
-    states, stable = _steady_states(kinetics, vertices, initial)
+    require_autonomous(system)
+    initial = system.initial.astype(float)
+    search = Search(system)
+    states, stable = _steady_states(system, initial)
     for state in states[stable]:
         search.add_point(state)
 
     escaping = np.zeros(system.dimension, dtype=bool)
     limits: list[np.ndarray | None] = []
-    vetted = functools.cache(functools.partial(_vetted, search, traps))
+    vetted = functools.cache(functools.partial(_vetted, search))
 
     def settle(seed: np.ndarray) -> Attractor | None:
         end, path = search.settle(seed)
         if path.outcome == ESCAPED:
             # v holds a species of under one molecule at zero, and so misses what it does.
             # Let the drift carry the state away from there, and stand in for v if that fails.
-            path = follow(kinetics, seed, 1500, drift_only=True)
+            path = follow(system, seed, 1500, drift_only=True)
             if path.outcome != ESCAPED:
                 seed = path.points[-1]
                 end, path = search.settle(seed)
                 if path.outcome == ESCAPED:
                     end, path = search.settle(seed, drift_only=True)
-        if path.outcome == ESCAPED and not traps.lost(path.points[-1:])[0]:
-            axes = escape_axes(kinetics, path)
+        if path.outcome == ESCAPED and not lost_species(system, path.points[-1:])[0]:
+            axes = escape_axes(system, path)
             escaping[:] |= axes
             limits.extend([path.limit] * bool(axes.any()))
         return end and vetted(end)
 
-    from_initial = settle(inward(kinetics, initial + 0.1 * _ASKEW[: len(initial)], 0.1))
+    from_initial = settle(inward(system, initial + 0.1 * _ASKEW[: len(initial)], 0.1))
     escapes = bool(escaping.any())
     saddles = []
     for state in states[~stable]:
@@ -106,26 +110,24 @@ def survey(system: System) -> Landscape:
         if is_saddle and len(ends) == 2:
             saddles.append((sides, ends))
     count = _FLOW_SEEDS[system.dimension - 1] // 2
-    for seed in wide_seeds(kinetics, vertices, count):
+    for seed in wide_seeds(system, system.initial, count):
         settle(seed)
     known = np.vstack([initial, states, *(found.points for found in search.attractors)])
-    for seed in seeds_around(kinetics, vertices, known, count):
+    for seed in seeds_around(system, known, count):
         settle(seed)
 
     kept = dict.fromkeys(filter(None, map(vetted, list(search.attractors))))
     found = sorted(kept, key=lambda attractor: tuple(attractor.well))
-    losses = dict(zip(found, traps.lost(_wells(found, system)), strict=True))
-    living = [
-        a for a in found if not losses[a] and _attracts_itself(kinetics, a, a is from_initial)
-    ]
-    brinks = [inward(kinetics, a.well, 3.0) for a in found if losses[a]]
-    absorbing = traps.reachable(np.vstack([initial, _wells(living, system), *brinks[:2]]))
+    losses = dict(zip(found, lost_species(system, _wells(found, system)), strict=True))
+    living = [a for a in found if not losses[a] and _attracts_itself(system, a, a is from_initial)]
+    brinks = [inward(system, a.well, 3.0) for a in found if losses[a]]
+    absorbing = losable_species(system, np.vstack([initial, _wells(living, system), *brinks[:2]]))
     # A line of absorbing states is one attractor, so keep one for each set of species lost.
     fatal: dict[tuple[str, ...], Attractor] = {}
     for attractor in sorted(found, key=lambda a: (a is not from_initial, len(losses[a]))):
         lost = losses[attractor]
         is_new = not any({*known} <= {*lost} for known in fatal)
-        if {*lost} & {*absorbing} and is_new and _absorbs(kinetics, attractor):
+        if {*lost} & {*absorbing} and is_new and _absorbs(system, attractor):
             fatal[lost] = attractor
     wells = [a for a in found if a in living or a in fatal.values()]
     links: list[Link] = [through(search, *saddle) for saddle in saddles if {*saddle[1]} <= {*wells}]
@@ -133,15 +135,15 @@ def survey(system: System) -> Landscape:
     starts = [a.spread(_POINTS_ON_CYCLE if a.period else 1) for a in living]
     if living and not absorbing:
         starts.append(states[~stable])
-    return Landscape(
+    return PhasePortrait(
         steady_states=states,
         stable=stable,
         cycles=tuple(a.points for a in wells if a.period),
         wells=_wells(wells, system) if wells else initial[None],
         links=tuple(connected(search, wells, links)),
-        starts=_usable(kinetics, traps, np.vstack(starts or [initial[None]])),
+        starts=_usable(system, np.vstack(starts or [initial[None]])),
         absorbing=absorbing,
-        doomed=traps.union(list(fatal)),
+        doomed=tuple(name for name in system.species if any(name in lost for lost in fatal)),
         unbounded=tuple(system.coordinates[i] for i in np.flatnonzero(escaping)),
         escapes=escapes,
         beyond=limits[0] if limits and all(limit is not None for limit in limits) else None,
@@ -150,23 +152,12 @@ def survey(system: System) -> Landscape:
     )
 
 
-def require_constant_rates(system: System) -> None:
-    """Refuse a system whose rates change with time."""
-    if system.depends_on_time:
-        raise ModelError(
-            "A rate depends on time, so there is no steady state to find or to sample. "
-            "Use safem.evolve for the density over time."
-        )
-
-
-def _steady_states(
-    kinetics: Kinetics, vertices: np.ndarray, initial: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _steady_states(system: System, initial: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Newton's method from all scales, then from among its finds until there are no more."""
-    count, states = _NEWTON_SEEDS[kinetics.dimension - 1], np.empty((0, len(initial)))
-    seeds = np.vstack([initial, wide_seeds(kinetics, vertices, count)])
+    count, states = _NEWTON_SEEDS[system.dimension - 1], np.empty((0, len(initial)))
+    seeds = np.vstack([initial, wide_seeds(system, system.initial, count)])
     for attempt in range(6):
-        known, candidates = len(states), np.vstack([states, zeros(kinetics, seeds)])
+        known, candidates = len(states), np.vstack([states, zeros(system, seeds)])
         distinct: list[np.ndarray] = []
         while len(candidates) and len(distinct) < _MOST_STATES:
             distinct.append(first := candidates[0])
@@ -174,9 +165,9 @@ def _steady_states(
         states = np.reshape(distinct, (-1, len(initial)))
         if attempt and len(states) == known:
             break
-        seeds = seeds_around(kinetics, vertices, states if len(states) else initial[None], count)
+        seeds = seeds_around(system, states if len(states) else initial[None], count)
     states = np.maximum(states[np.lexsort(states.T[::-1])], 0.0)
-    growth = [np.linalg.eigvals(jacobian(kinetics, state)).real.max() for state in states]
+    growth = [np.linalg.eigvals(jacobian(system, state)).real.max() for state in states]
     return states, np.array(growth) < 0
 
 
@@ -184,54 +175,54 @@ def _wells(attractors: list[Attractor], system: System) -> np.ndarray:
     return np.reshape([attractor.well for attractor in attractors], (-1, system.dimension))
 
 
-def _attracts_itself(kinetics: Kinetics, attractor: Attractor, holds_initial: bool) -> bool:
+def _attracts_itself(system: System, attractor: Attractor, holds_initial: bool) -> bool:
     """Whether a resting point draws its neighbours in. Of a neutral family, one is kept."""
     if attractor.period:
         return True
     well = attractor.well
-    rates = np.linalg.eigvals(jacobian(kinetics, well))
-    if slack(kinetics, well).min() > 1e-6 and rates.real.max() != 0:
+    rates = np.linalg.eigvals(jacobian(system, well))
+    if slack(system, well).min() > 1e-6 and rates.real.max() != 0:
         if rates.real.max() < 0 or rates.real.max() > 1e-6 * np.abs(rates).max():
             return bool(rates.real.max() < 0)
     nudge = (0.5 + 1e-4 * well) * _ASKEW[: len(well)]
     for start in (well + nudge, well - nudge):
-        path = follow(kinetics, inward(kinetics, start, 0.01), 400)
+        path = follow(system, inward(system, start, 0.01), 400)
         if path.outcome == AT_REST and (np.abs(path.points[-1] - well) > nudge / 2).any():
             return holds_initial
     return True
 
 
-def _vetted(search: Search, traps: Traps, attractor: Attractor) -> Attractor | None:
+def _vetted(search: Search, attractor: Attractor) -> Attractor | None:
     """An attractor, unless only div D holds it, by pinning a species that has a molecule or two.
 
     The drift tells. It may lead from there to an absorbing state, which is then returned, or to
     far fewer molecules of another species, which the pinned one would have removed.
     """
-    if slack(search.kinetics, attractor.well).min() > 3:
+    if slack(search.system, attractor.well).min() > 3:
         return attractor
-    path = follow(search.kinetics, attractor.well, 800, drift_only=True)
-    if path.outcome == AT_REST and traps.lost(path.points[-1:])[0]:
+    path = follow(search.system, attractor.well, 800, drift_only=True)
+    if path.outcome == AT_REST and lost_species(search.system, path.points[-1:])[0]:
         return search.add_point(path.points[-1])
     later = path.points[-1:] if path.outcome == AT_REST else path.points[len(path.points) // 2 :]
     return None if (attractor.well > 100 * (later.max(axis=0) + 10)).any() else attractor
 
 
-def _absorbs(kinetics: Kinetics, attractor: Attractor) -> bool:
+def _absorbs(system: System, attractor: Attractor) -> bool:
     """Whether a few molecules of the lost species fail to grow.
 
     Next to an absorbing state div D always points at it, so this is asked of the drift.
     """
     points = attractor.spread(32 if attractor.period else 1)
     mean = np.mean(
-        [jacobian(kinetics, inward(kinetics, point, 2.0), drift_only=True) for point in points], 0
+        [jacobian(system, inward(system, point, 2.0), drift_only=True) for point in points], 0
     )
     rates = np.linalg.eigvals(mean)
     return bool(rates.real.max() <= 1e-7 * np.abs(rates).max())
 
 
-def _usable(kinetics: Kinetics, traps: Traps, points: np.ndarray) -> np.ndarray:
+def _usable(system: System, points: np.ndarray) -> np.ndarray:
     """The points as distinct whole states, without absorbing ones unless there are no others."""
-    states = whole_states(kinetics, points)
+    states = whole_states(system, points)
     states = states[np.sort(np.unique(states, axis=0, return_index=True)[1])]
-    alive = np.array([not lost for lost in traps.lost(states)])
+    alive = np.array([not lost for lost in lost_species(system, states)])
     return (states[alive] if alive.any() else states).astype(np.int64)

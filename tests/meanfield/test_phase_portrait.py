@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from safem_fenicsx import models
-from safem_fenicsx.meanfield._landscape import survey
+from safem_fenicsx.meanfield._portrait import phase_portrait
 from safem_fenicsx.model import Network, Reaction
 from safem_fenicsx.model._reduce import reduce
 from safem_fenicsx.sampling import starting_points, steady_states
@@ -23,9 +23,9 @@ def laws(*pairs, **options):
     return Network([Reaction(equation, propensity=law) for equation, law in pairs], **options)
 
 
-def assert_joined(landscape, gap):
+def assert_joined(portrait, gap):
     """Wells and paths form one piece, with no step above ``gap`` in √x."""
-    points = np.sqrt(np.vstack([landscape.wells, *landscape.paths]) + 1)
+    points = np.sqrt(np.vstack([portrait.wells, *portrait.paths]) + 1)
     tree = KDTree(points)
     assert connected_components(tree.sparse_distance_matrix(tree, gap))[0] == 1
 
@@ -49,10 +49,10 @@ def test_every_root_of_a_cubic_is_found_at_any_scale(first, second, third, speed
     v = up - down - (up + down).deriv() / 2
     roots = np.sort([root.real for root in v.roots() if abs(root.imag) < 1e-9 and root.real > 2])
 
-    landscape = survey(reduce(network))
-    np.testing.assert_allclose(landscape.steady_states[:, 0], roots, rtol=1e-5)
-    np.testing.assert_array_equal(landscape.stable, v.deriv()(roots) < 0)
-    np.testing.assert_allclose(landscape.wells[:, 0], roots[landscape.stable], rtol=1e-5)
+    portrait = phase_portrait(reduce(network))
+    np.testing.assert_allclose(portrait.steady_states[:, 0], roots, rtol=1e-5)
+    np.testing.assert_array_equal(portrait.stable, v.deriv()(roots) < 0)
+    np.testing.assert_allclose(portrait.wells[:, 0], roots[portrait.stable], rtol=1e-5)
 
 
 def test_a_law_with_many_wells():
@@ -61,23 +61,23 @@ def test_a_law_with_many_wells():
 
     grid = np.arange(1000.0)
     roots = [brentq(v, x, x + 1) for x in grid[v(grid) * v(grid + 1) < 0]]
-    landscape = survey(reduce(laws(("-> X", "500 + 300 * sin(X / 10)"), ("X ->", "X"))))
+    portrait = phase_portrait(reduce(laws(("-> X", "500 + 300 * sin(X / 10)"), ("X ->", "X"))))
     assert len(roots) > 15
-    np.testing.assert_allclose(landscape.steady_states[:, 0], roots, rtol=1e-6)
-    assert len(landscape.wells) == len(roots) // 2 + 1
-    assert_joined(landscape, 0.3)
+    np.testing.assert_allclose(portrait.steady_states[:, 0], roots, rtol=1e-6)
+    assert len(portrait.wells) == len(roots) // 2 + 1
+    assert_joined(portrait, 0.3)
 
 
 def test_three_rivals_give_three_wells_joined_through_saddles():
     pairs = [
         (f"-> {x}", f"5 + 500 / (1 + ({y}/80)^3 + ({z}/80)^3)") for x, y, z in "ABC BCA CAB".split()
     ]
-    landscape = survey(reduce(laws(*pairs, *((f"{x} ->", x) for x in "ABC"))))
-    assert sorted(landscape.wells.argmax(axis=1)) == [0, 1, 2]
-    assert len(landscape.steady_states) == 7
-    assert_joined(landscape, 0.3)
-    on_paths = KDTree(np.vstack(landscape.paths))
-    saddles = [x for x in landscape.steady_states[~landscape.stable] if np.ptp(x) > 1]
+    portrait = phase_portrait(reduce(laws(*pairs, *((f"{x} ->", x) for x in "ABC"))))
+    assert sorted(portrait.wells.argmax(axis=1)) == [0, 1, 2]
+    assert len(portrait.steady_states) == 7
+    assert_joined(portrait, 0.3)
+    on_paths = KDTree(np.vstack(portrait.paths))
+    saddles = [x for x in portrait.steady_states[~portrait.stable] if np.ptp(x) > 1]
     assert on_paths.query(saddles)[0].max() < 1e-3
 
 
@@ -85,24 +85,24 @@ def test_wells_on_walls():
     network = laws(
         ("-> A", "100/(1 + B^2)"), ("-> B", "100/(1 + A^2)"), ("A ->", "A"), ("B ->", "B")
     )
-    landscape = survey(reduce(network))
-    np.testing.assert_allclose(landscape.wells, [[0, 99.5], [99.5, 0]], atol=1e-4)
-    assert_joined(landscape, 0.3)
+    portrait = phase_portrait(reduce(network))
+    np.testing.assert_allclose(portrait.wells, [[0, 99.5], [99.5, 0]], atol=1e-4)
+    assert_joined(portrait, 0.3)
 
 
 def test_a_law_that_jumps_gives_one_well_at_the_jump():
     network = laws(
         ("-> X", "piecewise(200, X < 100, 20)"), ("X ->", "X"), ("-> Y", "X"), ("Y ->", "Y / 10")
     )
-    np.testing.assert_allclose(survey(reduce(network)).wells, [[100, 1000]], rtol=0.01)
+    np.testing.assert_allclose(phase_portrait(reduce(network)).wells, [[100, 1000]], rtol=0.01)
 
 
 def test_the_limit_cycle_agrees_with_scipy():
     volume = 1e6  # so that div D is negligible
     system = reduce(models.brusselator(volume))
-    landscape = survey(system)
-    (cycle,) = landscape.cycles
-    assert not landscape.stable.any() and len(landscape.wells) == 1
+    portrait = phase_portrait(system)
+    (cycle,) = portrait.cycles
+    assert not portrait.stable.any() and len(portrait.wells) == 1
     orbit = solve_ivp(
         lambda _, x: system.drift(x),
         (0, 14),
@@ -129,11 +129,11 @@ def test_a_stable_state_inside_a_stable_cycle():
             (f"{name} ->", f"sqrt(1e10 + ({v})^2)"),
         ]
     walls = {"X": (5e5, 15e5), "Y": (5e5, 15e5)}
-    landscape = survey(reduce(laws(*pairs, initial={"X": 10**6, "Y": 10**6}, walls=walls)))
-    radii = np.linalg.norm(landscape.wells - 1e6, axis=1)
+    portrait = phase_portrait(reduce(laws(*pairs, initial={"X": 10**6, "Y": 10**6}, walls=walls)))
+    radii = np.linalg.norm(portrait.wells - 1e6, axis=1)
     np.testing.assert_allclose(np.sort(radii), [0, 2e5], atol=300)
-    assert len(landscape.cycles) == 1
-    assert_joined(landscape, 1.0)
+    assert len(portrait.cycles) == 1
+    assert_joined(portrait, 1.0)
 
 
 def test_an_unstable_absorbing_state_is_exposed_and_is_no_start():
@@ -142,18 +142,18 @@ def test_an_unstable_absorbing_state_is_exposed_and_is_no_start():
         Reaction("X ->", rate=1),
         Reaction("2X -> X", rate=0.005),
     ]
-    landscape = survey(reduce(Network(reactions, initial={"X": 1})))
-    assert (landscape.absorbing, landscape.doomed) == (("X",), ())
-    assert landscape.starts.tolist() == [[198]]
+    portrait = phase_portrait(reduce(Network(reactions, initial={"X": 1})))
+    assert (portrait.absorbing, portrait.doomed) == (("X",), ())
+    assert portrait.starts.tolist() == [[198]]
 
 
 def test_an_absorbing_state_that_cannot_be_reached_is_ignored():
     reactions = [Reaction("X -> 2X", rate=1), Reaction("2X -> X", rate=0.01)]
-    landscape = survey(reduce(Network(reactions, initial={"X": 5})))
-    assert landscape.absorbing == () and len(landscape.wells) == 1
+    portrait = phase_portrait(reduce(Network(reactions, initial={"X": 5})))
+    assert portrait.absorbing == () and len(portrait.wells) == 1
 
 
 @pytest.mark.parametrize("volume", [20, 50, 100, 200])
 def test_the_kink_of_a_falling_factorial_makes_no_well(volume):
-    landscape = survey(reduce(models.brusselator(volume)))
-    assert (len(landscape.wells), len(landscape.cycles), landscape.unbounded) == (1, 1, ())
+    portrait = phase_portrait(reduce(models.brusselator(volume)))
+    assert (len(portrait.wells), len(portrait.cycles), portrait.unbounded) == (1, 1, ())
