@@ -1,6 +1,5 @@
 """The paper's test of accuracy: solve again with more of everything, and compare."""
 
-from dataclasses import dataclass
 from typing import Any
 
 from mpi4py import MPI
@@ -11,49 +10,7 @@ from safem_fenicsx._settings import Settings
 from safem_fenicsx.analysis._stationary import solve
 from safem_fenicsx.analysis._study import Study, begin
 from safem_fenicsx.model import Network
-from safem_fenicsx.results import Density, Report, Reported, distance
-
-_DOUBLED = ("T", "Q", "B", "beta1")
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class AccuracyTest(Reported):
-    """Two densities in the same box, and how far apart they are. The same on all ranks.
-
-    Attributes:
-        coarse: The density with the given settings.
-        fine: The density with T, Q, B and beta1 doubled, and one more level.
-        difference: The L2 distance between them.
-    """
-
-    coarse: Density
-    fine: Density
-    difference: float
-
-    @property
-    def relative_difference(self) -> float:
-        """``difference`` over ``fine.l2_norm``."""
-        return self.difference / self.fine.l2_norm
-
-    def _report(self) -> Report:
-        header, *rows = self._rows()
-        return Report(self._heading(), header, rows, ())
-
-    def _heading(self) -> str:
-        return (
-            f"Accuracy test: L2 difference {self.difference:.3g}, which is "
-            f"{self.relative_difference:.3g} of the finer density's norm"
-        )
-
-    def _rows(self) -> list[tuple[str, ...]]:
-        def column(label: str, p: Density) -> list[str]:
-            used = p.diagnostics.settings
-            doubled = [f"{getattr(used, name):.4g}" for name in _DOUBLED]
-            return [label, *doubled, str(used.H), f"{p.diagnostics.dofs:,}", f"{p.l2_norm:.4g}"]
-
-        labels = ["", *_DOUBLED, "H", "unknowns", "L2 norm"]
-        columns = labels, column("coarse", self.coarse), column("fine", self.fine)
-        return list(zip(*columns, strict=True))
+from safem_fenicsx.results import DOUBLED, AccuracyTest, distance
 
 
 def accuracy_test(
@@ -127,4 +84,4 @@ def _with_runs(study: Study) -> Settings:
 def _doubled(settings: Settings) -> Settings:
     H: Any = settings.H
     deeper = tuple(levels + 1 for levels in H) if isinstance(H, tuple) else H + 1
-    return settings.replace(H=deeper, **{name: 2 * getattr(settings, name) for name in _DOUBLED})
+    return settings.replace(H=deeper, **{name: 2 * getattr(settings, name) for name in DOUBLED})

@@ -14,9 +14,9 @@ import numpy as np
 
 from safem_fenicsx._parallel import divided
 from safem_fenicsx.fem._tails import Tails, Walls
-from safem_fenicsx.fields import Field
+from safem_fenicsx.fields import Field, model_walls
 from safem_fenicsx.model import System
-from safem_fenicsx.results import model_walls, reaction_rates, reflection_rates, slow_modes
+from safem_fenicsx.results import reaction_rates, reflection_rates, slow_modes
 
 
 @dataclass(frozen=True, eq=False)

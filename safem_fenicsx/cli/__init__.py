@@ -4,19 +4,17 @@ import argparse
 import contextlib
 import io
 import json
-import math
 import os
 import signal
 import sys
 import threading
 import traceback
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 import safem_fenicsx
+from safem_fenicsx._arrays import for_json
 from safem_fenicsx._dolfinx import require_dolfinx
 from safem_fenicsx._errors import SafemError, SafemWarning
 from safem_fenicsx.cli._command import Command, StoreLast
@@ -98,7 +96,7 @@ def _run(command: Command, options: argparse.Namespace, comm: Any) -> int:
             if options.json:
                 data = {"model": network.name, **command.data(result)}
                 data |= {"warnings": messages, "files": written}
-                _show(json.dumps(_for_json(data), indent=2, allow_nan=False))
+                _show(json.dumps(for_json(data, strict=True), indent=2, allow_nan=False))
             else:
                 wrote = f"\n\nWrote {', '.join(written)}" if written else ""
                 _show(f"{result}{wrote}")
@@ -175,16 +173,3 @@ def _plain_warnings() -> Iterator[list[str]]:
         warnings.simplefilter("always", SafemWarning)
         warnings.showwarning = show
         yield messages
-
-
-def _for_json(value: Any) -> Any:
-    """The data in JSON's own types: null for what is not finite, a pair for a complex number."""
-    if isinstance(value, np.ndarray | np.generic):
-        return _for_json(value.tolist())
-    if isinstance(value, Mapping):
-        return {key: _for_json(item) for key, item in value.items()}
-    if isinstance(value, complex):
-        return _for_json([value.real, value.imag])
-    if isinstance(value, list | tuple):
-        return [_for_json(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -65,7 +65,7 @@ def _outflow(system: System, mesh: Simplices, walls: Walls, degree: int) -> Loss
     barycentric, weights = facet_quadrature(mesh.dimension, 2 * degree)
     points = barycentric @ walls.corners[facets]
     corners = mesh.vertices[mesh.cells[walls.cells[facets]]]
-    reference = (points - corners[:, :1]) @ np.linalg.inv(corners[:, 1:] - corners[:, :1])
+    reference = (points - corners[:, :1]) @ mesh.inverse_jacobians(walls.cells[facets])
     speeds = np.einsum("fqi,fi->fq", system.drift(points), walls.normals[facets])
     speeds -= (_HELD * walls.noise / walls.sides)[facets, None]
     sinks = np.maximum(np.nan_to_num(speeds), 0.0) * weights * walls.areas[facets, None]

@@ -1,7 +1,10 @@
 """Piecewise polynomials on simplices, and what is read from them. No DOLFINx is needed."""
 
+from safem_fenicsx.fields._at_walls import model_walls, touching
+from safem_fenicsx.fields._derivatives import along, gradient
 from safem_fenicsx.fields._draws import draw
 from safem_fenicsx.fields._facets import (
+    Facets,
     barycentric_slopes,
     facet_centres,
     facet_normals,
@@ -25,7 +28,7 @@ from safem_fenicsx.fields._moments import (
     positions,
     weighted_points,
 )
-from safem_fenicsx.fields._motion import Motion, along, following_walls, gradient, sliding, touching
+from safem_fenicsx.fields._motion import Motion, following_walls, sliding
 from safem_fenicsx.fields._peaks import Mode, peaks
 from safem_fenicsx.fields._probability import children, probability
 from safem_fenicsx.fields._sections import marginal_at

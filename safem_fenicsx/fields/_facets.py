@@ -5,6 +5,9 @@ import numpy as np
 from safem_fenicsx.fields._field import quadrature
 from safem_fenicsx.meshing import Simplices
 
+Facets = tuple[np.ndarray, np.ndarray]
+"""The cell (f,) that each facet bounds, and the local vertex (f,) that it faces."""
+
 
 def facet_quadrature(dimension: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
     """Barycentric points (q, d) in a facet, and weights (q,) of sum 1."""
@@ -22,8 +25,7 @@ def just_inside(in_facet: np.ndarray, facing: np.ndarray, depth: float) -> np.nd
 
 def barycentric_slopes(mesh: Simplices, cells: np.ndarray) -> np.ndarray:
     """(f, d + 1, d) the gradients of the cells' barycentric coordinates."""
-    corners = mesh.vertices[mesh.cells[cells]]
-    slopes = np.linalg.inv(corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
+    slopes = mesh.inverse_jacobians(cells).transpose(0, 2, 1)
     return np.concatenate([-slopes.sum(axis=1, keepdims=True), slopes], axis=1)
 
 

@@ -12,7 +12,7 @@ from safem_fenicsx._pickling import Picklable
 from safem_fenicsx.meshing import Simplices, locator
 
 CELL_TYPES = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
-_BLOCK = 1 << 19  # points handled at once, which bounds the memory of destroy
+_BLOCK = 1 << 19  # points handled at once, which bounds the memory of temporary arrays
 
 
 @functools.cache
@@ -102,6 +102,19 @@ class Field(Picklable):
     def of_degree(self, degree: int) -> "Field":
         """The interpolant of another degree, which is the same function if that is no lower."""
         return Field(self.mesh, degree, self.at(lagrange(self.mesh.dimension, degree).points))
+
+    def mapped(self, matrix: np.ndarray, offset: np.ndarray) -> "Field":
+        """The density of ``matrix @ x + offset``, on cells that are still positively oriented."""
+        dimension, scale = len(matrix), np.linalg.det(matrix)
+        if np.array_equal(matrix, np.eye(dimension)) and not offset.any():
+            return self
+        cells, values = self.mesh.cells, self.values
+        if scale < 0:  # swap each cell's first two vertices
+            nodes = lagrange(dimension, self.degree).points
+            cells = cells[:, [1, 0, *range(2, dimension + 1)]]
+            values = self.at(np.column_stack([1 - nodes.sum(axis=1), nodes[:, 1:]]))
+        mesh = Simplices(self.mesh.vertices @ matrix.T + offset, np.ascontiguousarray(cells))
+        return Field(mesh, self.degree, values / abs(scale))
 
     def integrals(self) -> np.ndarray:
         """(cells,) the integral over each cell."""

@@ -9,6 +9,7 @@ from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 
 from safem_fenicsx.fields._field import Field, blocks
+from safem_fenicsx.meshing import shared_facets
 
 Allows = Callable[[np.ndarray], np.ndarray]
 """Which of the points (n, d) lie within the model's own walls."""
@@ -48,7 +49,9 @@ def peaks(
         in_cells.append(values.max(axis=1))
         at_facets.append(np.column_stack([values[:, on == 0].max(axis=1) for on in lattice.T]))
     heights = np.concatenate(in_cells)
-    first, second, passes = _neighbours(field.mesh.cells, np.concatenate(at_facets))
+    sides = shared_facets(field.mesh)
+    first, second = (side // (dimension + 1) for side in sides)
+    passes = np.concatenate(at_facets).ravel()[sides[0]]
 
     # Most cells have their top on a facet with a higher cell, and join it without a loop.
     low = np.where(heights[first] < heights[second], first, second)
@@ -97,18 +100,6 @@ def _on_artificial_wall(field: Field, cell: int, point: np.ndarray, allows: Allo
     size = np.ptp(field.mesh.vertices[field.mesh.cells[cell]], axis=0)
     around = point + 1e-2 * size * np.array(list(itertools.product((-1, 1), repeat=len(point))))
     return bool(((field.locate(around)[0] < 0) & allows(around)).any())
-
-
-def _neighbours(
-    cells: np.ndarray, at_facets: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The two cells of each interior facet, and its entry in ``at_facets`` (cells, d + 1)."""
-    corners = cells.shape[1]
-    opposite = [[j for j in range(corners) if j != i] for i in range(corners)]
-    facets = np.sort(cells[:, opposite], axis=2).reshape(-1, corners - 1)
-    order = np.lexsort(facets.T)
-    twins = np.flatnonzero((facets[order[1:]] == facets[order[:-1]]).all(axis=1))
-    return order[twins] // corners, order[twins + 1] // corners, at_facets.ravel()[order[twins]]
 
 
 def _climb(field: Field, cell: int, lattice: np.ndarray) -> np.ndarray:

@@ -64,10 +64,10 @@ def piece_integrals(field: Field, pieces: Simplices, parents: np.ndarray) -> np.
     """(c,) the integral of the field over simplices that each lie in one of its cells."""
     dimension = pieces.dimension
     cells, parent = np.unique(parents, return_inverse=True)
-    outer = field.mesh.vertices[field.mesh.cells[cells]]
-    inverse = np.linalg.inv(outer[:, 1:] - outer[:, :1])
+    origins = field.mesh.vertices[field.mesh.cells[parents, :1]]
+    inverses = field.mesh.inverse_jacobians(cells)[parent]
     corners = np.zeros((len(parents), dimension + 1, _FIRST))
-    corners[..., :dimension] = (pieces.vertices[pieces.cells] - outer[parent, :1]) @ inverse[parent]
+    corners[..., :dimension] = (pieces.vertices[pieces.cells] - origins) @ inverses
     rule = _rule(dimension, field.degree)
     means = _piece_means(_polynomials(field), rule, corners, parents.astype(np.int64))
     return means * np.abs(pieces.volumes)

@@ -27,7 +27,13 @@ from safem_fenicsx.meshing._plan import MeshPlan, plan_mesh
 from safem_fenicsx.meshing._region import Region, ellipsoids
 from safem_fenicsx.meshing._scouting import Scouting, sample, scout
 from safem_fenicsx.meshing._search import locator
-from safem_fenicsx.meshing._simplices import Level, Simplices, boundary_facets, cut_along
+from safem_fenicsx.meshing._simplices import (
+    Level,
+    Simplices,
+    boundary_facets,
+    cut_along,
+    shared_facets,
+)
 from safem_fenicsx.meshing._sizing import cheapest, refined
 
 __all__ = ["MeshPlan", "plan_mesh"]

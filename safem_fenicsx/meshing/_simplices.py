@@ -47,6 +47,11 @@ class Simplices:
         barycentric = np.column_stack([1 - reference.sum(axis=1), reference])
         return barycentric @ self.vertices[self.cells[cells]]
 
+    def inverse_jacobians(self, cells: slice | np.ndarray = slice(None)) -> np.ndarray:
+        """(c, d, d). A displacement, as a row, times this is that of the reference coordinates."""
+        corners = self.vertices[self.cells[cells]]
+        return np.linalg.inv(corners[:, 1:] - corners[:, :1])
+
     def select(self, cells: np.ndarray) -> "Simplices":
         """The mesh of the chosen cells alone."""
         chosen = self.cells[cells]
@@ -57,13 +62,19 @@ class Simplices:
 
 def boundary_facets(mesh: Simplices) -> tuple[np.ndarray, np.ndarray]:
     """The facets that only one cell has: that cell, and the local vertex that each one faces."""
+    alone = np.ones(mesh.cells.size, dtype=bool)
+    alone[np.concatenate(shared_facets(mesh))] = False
+    return np.divmod(np.flatnonzero(alone), mesh.dimension + 1)
+
+
+def shared_facets(mesh: Simplices) -> tuple[np.ndarray, np.ndarray]:
+    """The two sides (f,) of each interior facet, each as (d + 1) cell + the vertex it faces."""
     corners = mesh.dimension + 1
     opposite = [[j for j in range(corners) if j != i] for i in range(corners)]
     facets = np.sort(mesh.cells[:, opposite], axis=2).reshape(-1, mesh.dimension)
     order = np.lexsort(facets.T)
-    repeated = (facets[order[1:]] == facets[order[:-1]]).all(axis=1)
-    alone = order[~(np.append(repeated, False) | np.append(False, repeated))]
-    return np.divmod(np.sort(alone), corners)
+    twins = np.flatnonzero((facets[order[1:]] == facets[order[:-1]]).all(axis=1))
+    return order[twins], order[twins + 1]
 
 
 def cut(mesh: Simplices, level: Level) -> tuple[Simplices, np.ndarray, np.ndarray]:

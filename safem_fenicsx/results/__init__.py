@@ -2,6 +2,7 @@
 
 from safem_fenicsx.fields import Mode
 from safem_fenicsx.results._absorbed import Absorbed, Sheet, joined
+from safem_fenicsx.results._accuracy import DOUBLED, AccuracyTest
 from safem_fenicsx.results._density import Density, load_density
 from safem_fenicsx.results._diagnostics import Diagnostics, Trust
 from safem_fenicsx.results._distance import distance
@@ -10,22 +11,22 @@ from safem_fenicsx.results._export import require_exportable
 from safem_fenicsx.results._files import require_writable, write_whole
 from safem_fenicsx.results._make_density import best_moments, make_density
 from safem_fenicsx.results._marginal import Marginal, Slice, write_marginals
-from safem_fenicsx.results._moment_rates import (
+from safem_fenicsx.results._passage import FirstPassage
+from safem_fenicsx.results._sensitivity import Sensitivity, Slope, extrapolated
+from safem_fenicsx.results._spectrum import Spectrum
+from safem_fenicsx.results._sweep import Sweep
+from safem_fenicsx.results.trust import (
     POINTS,
+    Polynomials,
     lattice_excess,
-    model_walls,
+    project,
+    rates_by_jump,
     reaction_rates,
     reflection_rates,
     slow_modes,
     soft_walls,
+    with_model_error,
 )
-from safem_fenicsx.results._passage import FirstPassage
-from safem_fenicsx.results._polynomials import Polynomials, project, rates_by_jump
-from safem_fenicsx.results._rate_trust import with_model_error
-from safem_fenicsx.results._report import Report, Reported
-from safem_fenicsx.results._sensitivity import Sensitivity, Slope, extrapolated
-from safem_fenicsx.results._spectrum import Spectrum
-from safem_fenicsx.results._sweep import Sweep
 
 __all__ = [
     "Density",

@@ -5,8 +5,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any
 
-import numpy as np
-
+from safem_fenicsx._arrays import for_json
 from safem_fenicsx._settings import Settings
 
 GOOD, POOR = 0.02, 0.05  # estimated L1 distances from the master equation; beyond POOR, a warning
@@ -172,7 +171,7 @@ class Diagnostics:
         if self.trust is not None:
             judged = {"error": self.trust.error, "verdict": self.trust.verdict}
             data["trust"] = {**asdict(self.trust), **judged}
-        return _plain(data)
+        return for_json(data)
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "Diagnostics":
@@ -192,13 +191,3 @@ class Diagnostics:
 
 def _known(record: type, data: Mapping[str, Any]) -> dict[str, Any]:
     return {item.name: data[item.name] for item in fields(record) if item.name in data}
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return value if isinstance(value, str | int | float | None) else str(value)

@@ -11,7 +11,7 @@ from safem_fenicsx.fields import Field, moments, negative_mass
 from safem_fenicsx.model import Frame, Network, System
 from safem_fenicsx.results._density import Density
 from safem_fenicsx.results._diagnostics import Diagnostics
-from safem_fenicsx.results._trust import judge
+from safem_fenicsx.results.trust import judge
 from safem_fenicsx.sampling import Samples
 
 

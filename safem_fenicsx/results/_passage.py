@@ -13,8 +13,8 @@ from safem_fenicsx.model import Condition, Frame, Network, listed
 from safem_fenicsx.results._counts import checked
 from safem_fenicsx.results._diagnostics import Diagnostics
 from safem_fenicsx.results._function_plots import draw_function, returned
-from safem_fenicsx.results._rate_trust import trust_row
 from safem_fenicsx.results._report import Report, Reported, titled
+from safem_fenicsx.results.trust import trust_row
 
 _LABELS = {"mean": "mean time", "std": "std. deviation", "probability": "probability"}
 

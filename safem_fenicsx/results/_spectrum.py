@@ -15,8 +15,8 @@ from safem_fenicsx.results._counts import checked
 from safem_fenicsx.results._diagnostics import Diagnostics
 from safem_fenicsx.results._function_plots import draw_function, returned
 from safem_fenicsx.results._plots import panels
-from safem_fenicsx.results._rate_trust import trust_row
 from safem_fenicsx.results._report import Report, Reported, titled
+from safem_fenicsx.results.trust import trust_row
 
 
 @dataclass(frozen=True, eq=False, repr=False)

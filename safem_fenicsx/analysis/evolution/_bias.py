@@ -14,13 +14,12 @@ import scipy.linalg
 from scipy.special import exprel, log_ndtr, ndtr
 
 from safem_fenicsx.analysis.evolution._pilot_runs import Course
-from safem_fenicsx.fields import Field, hills, weighted_points
+from safem_fenicsx.fields import Field, hills, model_walls, weighted_points
 from safem_fenicsx.meshing import boundary_facets
 from safem_fenicsx.model import System, fading_rates
 from safem_fenicsx.results import (
     Polynomials,
     lattice_excess,
-    model_walls,
     project,
     rates_by_jump,
     reflection_rates,

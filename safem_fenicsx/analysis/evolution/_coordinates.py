@@ -15,9 +15,8 @@ from safem_fenicsx.analysis._study import Study
 from safem_fenicsx.analysis.evolution._clock import starting_at
 from safem_fenicsx.analysis.evolution._pilot_runs import Course, Snapshot
 from safem_fenicsx.analysis.evolution._window import Passage, State
-from safem_fenicsx.fields import Field, lagrange
+from safem_fenicsx.fields import Field
 from safem_fenicsx.meanfield import absorbing_sets
-from safem_fenicsx.meshing import Simplices
 from safem_fenicsx.model import Frame, System, reduce
 
 _FEW = 5.0  # molecules; smaller differences of count decide nothing
@@ -58,7 +57,7 @@ class Chart:
         exits = passage.absorption.points @ matrix.T + offset
         return dataclasses.replace(
             passage,
-            fields=[_field_at(field, matrix, offset) for field in passage.fields],
+            fields=[field.mapped(matrix, offset) for field in passage.fields],
             absorption=dataclasses.replace(passage.absorption, points=exits),
             end=_state_at(passage.end, matrix, offset),
         )
@@ -94,22 +93,6 @@ def _state_at(state: State, matrix: np.ndarray, offset: np.ndarray) -> State:
     place, error = state.place, state.error
     return dataclasses.replace(
         state,
-        place=_field_at(place, matrix, offset)
-        if isinstance(place, Field)
-        else matrix @ place + offset,
-        error=None if error is None else _field_at(error, matrix, offset),
+        place=place.mapped(matrix, offset) if isinstance(place, Field) else matrix @ place + offset,
+        error=None if error is None else error.mapped(matrix, offset),
     )
-
-
-def _field_at(field: Field, matrix: np.ndarray, offset: np.ndarray) -> Field:
-    """The density of ``matrix @ x + offset``, on cells that are still positively oriented."""
-    dimension, scale = len(matrix), np.linalg.det(matrix)
-    if np.array_equal(matrix, np.eye(dimension)) and not offset.any():
-        return field
-    cells, values = field.mesh.cells, field.values
-    if scale < 0:
-        swap = np.array([1, 0, *range(2, dimension)])
-        cells = cells[:, [0, *(swap + 1)]]
-        values = field.at(lagrange(dimension, field.degree).points[:, swap])
-    mesh = Simplices(field.mesh.vertices @ matrix.T + offset, np.ascontiguousarray(cells))
-    return Field(mesh, field.degree, values / abs(scale))

@@ -10,8 +10,8 @@ from safem_fenicsx.fields import Field, hills, weighted_points
 from safem_fenicsx.meshing import boundary_facets
 from safem_fenicsx.model import System, switches
 from safem_fenicsx.results._diagnostics import GOOD, Trust
-from safem_fenicsx.results._measured import measured_distance
-from safem_fenicsx.results._moment_rates import (
+from safem_fenicsx.results.trust._master_equation import measured_distance
+from safem_fenicsx.results.trust._moment_rates import (
     POINTS,
     generated,
     lattice_excess,
@@ -19,7 +19,7 @@ from safem_fenicsx.results._moment_rates import (
     slow_modes,
     soft_walls,
 )
-from safem_fenicsx.results._polynomials import project
+from safem_fenicsx.results.trust._polynomials import project
 from safem_fenicsx.sampling import Samples
 
 _DEGREES = {1: 8, 2: 5, 3: 4}  # of the polynomial correction, by dimension

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from safem_fenicsx.fields import (
+    Facets,
     Field,
     barycentric_slopes,
     blocks,
@@ -12,21 +13,17 @@ from safem_fenicsx.fields import (
     facet_normals,
     facet_quadrature,
     just_inside,
+    model_walls,
     positions,
     quadrature,
-    touching,
     weighted_points,
 )
-from safem_fenicsx.meshing import boundary_facets
 from safem_fenicsx.model import System
-from safem_fenicsx.results._polynomials import Polynomials, Projection, project, rates_by_jump
+from safem_fenicsx.results.trust._polynomials import Polynomials, Projection, project, rates_by_jump
 
 POINTS = 2048  # that stand for a density
 _SOFT = 1.4  # the least that a rate grows by from one molecule to two; under mass action, 2
 _NUDGE = 1e-4  # of a step, for a derivative
-
-Facets = tuple[np.ndarray, np.ndarray]
-"""The cell (f,) that each facet bounds, and the local vertex (f,) that it faces."""
 
 
 def reaction_rates(system: System, field: Field, polynomials: Polynomials) -> np.ndarray:
@@ -41,18 +38,6 @@ def reaction_rates(system: System, field: Field, polynomials: Polynomials) -> np
         for jump, sums in zip(jumps, (rates.T * masses) @ polynomials(points), strict=True):
             total += sums @ polynomials.diffusion(jump)
     return total
-
-
-def model_walls(system: System, field: Field) -> Facets:
-    """The facets that lie on a wall of the model."""
-    mesh = field.mesh
-    at_wall = touching(system, mesh)
-    if not at_wall.any():
-        return np.empty(0, dtype=int), np.empty(0, dtype=int)
-    cells, facing = boundary_facets(mesh)
-    opposite = np.arange(mesh.dimension + 1) == facing[:, None]
-    on_wall = (at_wall[mesh.cells[cells]] | opposite[:, :, None]).all(axis=1).any(axis=1)
-    return cells[on_wall], facing[on_wall]
 
 
 def soft_walls(system: System, field: Field, time: float = 0.0) -> Facets:
