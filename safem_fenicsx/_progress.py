@@ -37,6 +37,11 @@ def note(text: str) -> None:
         sys.stderr.flush()
 
 
+def compiling(what: str) -> None:
+    """Explain the pause that follows, for ``what`` such as "the Gillespie loop"."""
+    note(f"safem: compiling {what}, once for this machine ...")
+
+
 def bar(total: float, label: str) -> tqdm:
     """A progress bar, which appears only if the work takes a while."""
     layout = "{desc} {percentage:3.0f}% |{bar}| {remaining} left"
