@@ -21,7 +21,7 @@ from common import forget_peak, from_tests, in_new_process, memory, print_table,
 import safem_fenicsx as safem
 from safem_fenicsx import _progress, models
 from safem_fenicsx.analysis._stationary import solver
-from safem_fenicsx.analysis._study import begin
+from safem_fenicsx.discretisation._problem import pose
 from safem_fenicsx.meshing._layout import build
 
 NETWORKS = {
@@ -76,11 +76,11 @@ def separate_solves(name: str, tol: str) -> float:
 def by_stage(finer: str) -> dict:
     """The chain on its first mesh, with cuboids so many times smaller."""
     warm_up(models.linear_chain())
-    study = begin(models.linear_chain(), None, 0, None, MPI.COMM_SELF)
+    problem = pose(models.linear_chain(), None, 0, None, MPI.COMM_SELF)
     _progress._TIMINGS.set(timings := Timings())
-    scouting = study.scout()
-    layout = scouting.layout.replace(spacing=scouting.layout.spacing / float(finer))
-    attempt = solver(study, scouting.wells)(build(layout, study.comm, scouting.wells))
+    preview = problem.scout()
+    layout = preview.layout.replace(spacing=preview.layout.spacing / float(finer))
+    attempt = solver(problem, preview.wells)(build(layout, problem.comm, preview.wells))
     return {"dofs": attempt.dofs, "timings": timings, "peaks": timings.peaks}
 
 
@@ -137,8 +137,8 @@ def tree() -> None:
     def rows() -> Iterator[tuple]:
         for H in (6, 7, 8):
             settings = safem.Settings.paper(H=H, T=1e4, Q=1, B=100)
-            scouting = begin(models.linear_chain(), None, 0, settings, MPI.COMM_SELF).scout()
-            seconds, meshed = timed(lambda s=scouting: build(s.layout, MPI.COMM_SELF, s.wells), 3)
+            preview = pose(models.linear_chain(), None, 0, settings, MPI.COMM_SELF).scout()
+            seconds, meshed = timed(lambda s=preview: build(s.layout, MPI.COMM_SELF, s.wells), 3)
             yield H, len(meshed.cuboids), seconds, seconds / len(meshed.cuboids) * 1e6
 
     print_table(["H", "Tetrahedra", "Seconds", "Seconds per million"], rows())

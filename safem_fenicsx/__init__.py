@@ -20,14 +20,11 @@ from safem_fenicsx.model import Network, Reaction
 
 if TYPE_CHECKING:
     from safem_fenicsx import fem, meshing, results, sampling
-    from safem_fenicsx.analysis._accuracy import accuracy_test
-    from safem_fenicsx.analysis._passage import first_passage
-    from safem_fenicsx.analysis._quasi_stationary import quasi_stationary
-    from safem_fenicsx.analysis._sensitivity import sensitivity
-    from safem_fenicsx.analysis._spectrum import spectrum
-    from safem_fenicsx.analysis._stationary import solve
-    from safem_fenicsx.analysis._sweep import sweep
-    from safem_fenicsx.analysis.evolution._evolve import evolve
+    from safem_fenicsx.analysis import accuracy_test, solve
+    from safem_fenicsx.analysis.evolution import evolve
+    from safem_fenicsx.analysis.parameters import sensitivity, sweep
+    from safem_fenicsx.analysis.passage import first_passage, quasi_stationary
+    from safem_fenicsx.analysis.spectrum import spectrum
     from safem_fenicsx.model import load_model
     from safem_fenicsx.results import Density, distance, load_density
 
@@ -35,21 +32,21 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "Density": "results",
-    "accuracy_test": "analysis._accuracy",
+    "accuracy_test": "analysis",
     "distance": "results",
     "evolve": "analysis.evolution",
     "fem": "fem",
-    "first_passage": "analysis._passage",
+    "first_passage": "analysis.passage",
     "load_density": "results",
     "load_model": "model",
     "meshing": "meshing",
-    "quasi_stationary": "analysis._quasi_stationary",
+    "quasi_stationary": "analysis.passage",
     "results": "results",
     "sampling": "sampling",
-    "sensitivity": "analysis._sensitivity",
-    "solve": "analysis._stationary",
-    "spectrum": "analysis._spectrum",
-    "sweep": "analysis._sweep",
+    "sensitivity": "analysis.parameters",
+    "solve": "analysis",
+    "spectrum": "analysis.spectrum",
+    "sweep": "analysis.parameters",
 }
 __getattr__ = lazy_names(__name__, _HOMES)
 

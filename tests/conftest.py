@@ -27,7 +27,7 @@ def petsc_objects():
     if COMM.size == 1:
         yield
         return
-    from safem_fenicsx.fem._lifetimes import petsc_scope
+    from safem_fenicsx.linalg._lifetimes import petsc_scope
 
     with petsc_scope(COMM):
         yield

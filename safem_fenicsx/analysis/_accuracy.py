@@ -8,7 +8,7 @@ from safem_fenicsx._errors import SafemError
 from safem_fenicsx._progress import note, showing
 from safem_fenicsx._settings import Settings
 from safem_fenicsx.analysis._stationary import solve
-from safem_fenicsx.analysis._study import Study, begin
+from safem_fenicsx.discretisation._problem import Problem, pose
 from safem_fenicsx.model import Network
 from safem_fenicsx.results import DOUBLED, AccuracyTest, distance
 
@@ -39,16 +39,16 @@ def accuracy_test(
     Raises:
         SafemError: The settings leave nothing to double, or a solve failed.
     """
-    study = begin(network, None, seed, settings, comm)
-    _require_fixed_mesh(study.settings)
-    with showing(study.comm, progress):
-        given = _with_runs(study)
+    problem = pose(network, None, seed, settings, comm)
+    _require_fixed_mesh(problem.settings)
+    with showing(problem.comm, progress):
+        given = _with_runs(problem)
         note("the finer solve")
-        fine = solve(network, seed=seed, settings=_doubled(given), comm=study.comm)
+        fine = solve(network, seed=seed, settings=_doubled(given), comm=problem.comm)
         note("the coarser solve")
         used = fine.diagnostics.settings
         given = given.replace(box=used.box, starts=used.starts, sampler=used.sampler)
-        coarse = solve(network, seed=seed, settings=given, comm=study.comm)
+        coarse = solve(network, seed=seed, settings=given, comm=problem.comm)
     return AccuracyTest(coarse, fine, distance(fine, coarse, "L2"))
 
 
@@ -70,12 +70,12 @@ def _require_fixed_mesh(settings: Settings) -> None:
         )
 
 
-def _with_runs(study: Study) -> Settings:
+def _with_runs(problem: Problem) -> Settings:
     """The settings, with T, Q and B as a solve would choose them where they are unset."""
-    settings = study.settings
+    settings = problem.settings
     if None not in (settings.T, settings.Q, settings.B):
         return settings
-    samples = study.scout().samples
+    samples = problem.scout().samples
     assert samples is not None
     runs = {name: getattr(samples, name) for name in ("T", "Q", "B", "sampler")}
     return settings.replace(**runs, starts=samples.starts.tolist())

@@ -10,11 +10,11 @@ import numpy as np
 from safem_fenicsx._errors import AccuracyWarning, MeshTooLargeError, warn
 from safem_fenicsx._parallel import failing_together
 from safem_fenicsx._progress import note, stage
-from safem_fenicsx.analysis._study import Study, slowest, within_memory
-from safem_fenicsx.fem._lifetimes import petsc_scope
-from safem_fenicsx.fem._memory import unknowns
-from safem_fenicsx.fem._tails import Tails, growth, occupied
-from safem_fenicsx.meshing import Layout, Meshed, build, count_simplices, refined
+from safem_fenicsx.discretisation._problem import Problem, slowest, within_memory
+from safem_fenicsx.fem.estimates._truncation import Tails, growth, occupied
+from safem_fenicsx.fem.solvers._policy import unknowns
+from safem_fenicsx.linalg._lifetimes import petsc_scope
+from safem_fenicsx.meshing import Layout, TreeMesh, build, count_simplices, refined
 from safem_fenicsx.results import Diagnostics
 
 Result = TypeVar("Result")
@@ -62,48 +62,48 @@ class Outcome(Generic[Result]):
     """The best attempt, its mesh, the number of meshes, and the warning and cause of any miss."""
 
     attempt: Attempt[Result]
-    meshed: Meshed
+    meshed: TreeMesh
     meshes: int
     warnings: tuple[str, ...]
     obstacle: str = ""
 
 
 def adapt(
-    study: Study,
+    problem: Problem,
     layout: Layout,
     attached_to: np.ndarray,
-    attempt: Callable[[Meshed], Attempt[Result]],
+    attempt: Callable[[TreeMesh], Attempt[Result]],
     *,
     quiet: bool = False,
 ) -> Outcome[Result]:
     """Improve the mesh until the tolerance is met, or warn. Collective.
 
     Args:
-        study: The problem. Without ``settings.adapt``, the first mesh is the only one.
+        problem: The problem. Without ``settings.adapt``, the first mesh is the only one.
         layout: The first mesh's layout.
         attached_to: Points (n, d) in every part of the mesh that matters.
         attempt: Solves on a mesh. What it returns must be the same on all ranks. The PETSc
             objects that it makes end when it returns.
         quiet: Record the warning without issuing it.
     """
-    best: tuple[Attempt[Result], Meshed] | None = None
+    best: tuple[Attempt[Result], TreeMesh] | None = None
     history: list[tuple[int, float]] = []
-    order, promised, obstacle = study.degree + 1.0, None, "the mesh is fixed"
-    layout, budget = _affordable_start(study, layout), study.budget
+    order, promised, obstacle = problem.degree + 1.0, None, "the mesh is fixed"
+    layout, budget = _affordable_start(problem, layout), problem.budget
     while True:
         try:
-            with within_memory(), petsc_scope(study.comm), study.option_use.recording():
-                meshed = build(layout, study.comm, attached_to, study.most_cuboids)
+            with within_memory(), petsc_scope(problem.comm), problem.option_use.recording():
+                meshed = build(layout, problem.comm, attached_to, problem.most_cuboids)
                 latest = attempt(meshed)
         except MeshTooLargeError as error:
             # The plan may have counted on an iteration that fails, or that wells rule out.
-            failed, study = study, replace(study, exact=True)
+            failed, problem = problem, replace(problem, exact=True)
             # If memory really ran out, the plan was too hopeful as well.
-            mistaken = isinstance(error.__cause__, MemoryError) and study.budget == budget
+            mistaken = isinstance(error.__cause__, MemoryError) and problem.budget == budget
             if mistaken:
-                study = replace(study, budget=budget / 2)
+                problem = replace(problem, budget=budget / 2)
             hopeless = failed.exact and not mistaken
-            smaller = None if hopeless else _retreat(study, layout, best, order)
+            smaller = None if hopeless else _retreat(problem, layout, best, order)
             if smaller is not None:
                 layout, promised = smaller, None
                 continue
@@ -115,7 +115,7 @@ def adapt(
         history.append((latest.dofs, latest.error))
         if best is None or latest.error <= best[0].error or latest.obstacle:
             best = latest, meshed
-        if latest.error <= study.tol or not study.settings.adapt:
+        if latest.error <= problem.tol or not problem.settings.adapt:
             break
         if latest.obstacle or len(history) == _MOST_MESHES or _stalled(history):
             obstacle = latest.obstacle or "refining no longer lowers the error"
@@ -125,23 +125,23 @@ def adapt(
         if promised is not None and 0 < inner < 0.3:
             # At a singularity or a jump the error falls more slowly than the degree promises.
             achieved = math.log(promised[0] / inner) / math.log(promised[0] / promised[1])
-            order = min(max(order * achieved, (order + 1) / 2), study.degree + 1)
+            order = min(max(order * achieved, (order + 1) / 2), problem.degree + 1)
         with stage("estimate"):
-            step = _next_layout(study, meshed, latest, order)
+            step = _next_layout(problem, meshed, latest, order)
         if isinstance(step, str):
             obstacle = step
             break
         layout, target = step
         promised = (inner, target) if target < inner else None
-    study.option_use.warn_of_unread(study.settings.petsc_options, study.comm)
-    warnings = _judge(study, best[0], obstacle)
+    problem.option_use.warn_of_unread(problem.settings.petsc_options, problem.comm)
+    warnings = _judge(problem, best[0], obstacle)
     if warnings and not quiet:
         warn(warnings[0], AccuracyWarning)
     return Outcome(*best, len(history), warnings, obstacle if warnings else "")
 
 
 def report(
-    study: Study,
+    problem: Problem,
     outcome: Outcome[Result],
     timings: dict[str, float],
     residual: float,
@@ -150,34 +150,36 @@ def report(
     """The accuracy and cost of an outcome, with any ``earlier`` warnings. Collective."""
     return Diagnostics(
         error_estimate=outcome.attempt.error,
-        tol=study.tol if study.tol_given or study.settings.adapt else None,
+        tol=problem.tol if problem.tol_given or problem.settings.adapt else None,
         dofs=outcome.attempt.dofs,
         cells=len(outcome.meshed.cuboids),
         residual=residual,
         wall_mass=float(outcome.attempt.tails.masses.sum()),
         meshes=outcome.meshes,
-        timings=slowest(study.comm, timings),
-        seed=study.seed,
-        settings=study.settings.replace(box=outcome.meshed.tree.grid.box(study.system.coordinates)),
-        warnings=(*earlier, *study.option_use.warnings, *outcome.warnings),
+        timings=slowest(problem.comm, timings),
+        seed=problem.seed,
+        settings=problem.settings.replace(
+            box=outcome.meshed.tree.grid.box(problem.system.coordinates)
+        ),
+        warnings=(*earlier, *problem.option_use.warnings, *outcome.warnings),
     )
 
 
 def _next_layout(
-    study: Study, meshed: Meshed, latest: Attempt[Result], order: float
+    problem: Problem, meshed: TreeMesh, latest: Attempt[Result], order: float
 ) -> tuple[Layout, float] | str:
     """A better layout and the discretisation error it promises, or else why there is none."""
     try:
-        with failing_together(study.comm):
-            return _improved(study, meshed, latest, order)
+        with failing_together(problem.comm):
+            return _improved(problem, meshed, latest, order)
     except MemoryError:
         return _NO_ROOM
 
 
 def _improved(
-    study: Study, meshed: Meshed, latest: Attempt[Result], order: float
+    problem: Problem, meshed: TreeMesh, latest: Attempt[Result], order: float
 ) -> tuple[Layout, float] | str:
-    tol, dimension, layout = study.tol, study.system.dimension, meshed.layout
+    tol, dimension, layout = problem.tol, problem.system.dimension, meshed.layout
     inner = float(latest.cell_errors.sum())
     if not math.isfinite(latest.error):
         return "the solution on this mesh is not finite"
@@ -199,14 +201,14 @@ def _improved(
     target = max(_AIM[dimension] * tol, inner / _BOLDEST[dimension])
     if inner > 0.5:  # nothing is resolved yet, so the indicators say little
         target = max(target, inner / 8)
-    insisting, obstacle = study.tol_given or study.settings.memory is not None, _NO_ROOM
+    insisting, obstacle = problem.tol_given or problem.settings.memory is not None, _NO_ROOM
     while target < inner / 1.3:
-        finer = refined(meshed, cover, latest.cell_errors, order, target, study.comm)
+        finer = refined(meshed, cover, latest.cell_errors, order, target, problem.comm)
         tree = finer.tree()
         cells = count_simplices(tree, finer.mirrored)
-        if not insisting and unknowns(cells, dimension, study.degree) > _PATIENCE[dimension]:
+        if not insisting and unknowns(cells, dimension, problem.degree) > _PATIENCE[dimension]:
             obstacle = "a finer mesh would take minutes, which needs tol to be given explicitly"
-        elif study.fits(cells):
+        elif problem.fits(cells):
             capped = finer.max_cuboids < math.inf and len(tree) <= len(meshed.tree)
             return "max_cuboids allows no finer mesh" if capped else (finer, target)
         target *= 1.5
@@ -214,23 +216,23 @@ def _improved(
 
 
 def _retreat(
-    study: Study, failed: Layout, best: tuple[Attempt[Result], Meshed] | None, order: float
+    problem: Problem, failed: Layout, best: tuple[Attempt[Result], TreeMesh] | None, order: float
 ) -> Layout | None:
-    """A layout that fits the study, in place of one that proved too large; or None."""
+    """A layout that fits the problem, in place of one that proved too large; or None."""
     if best is None:
-        smaller = _affordable_start(study, failed)
+        smaller = _affordable_start(problem, failed)
         return None if smaller is failed else smaller
-    step = _next_layout(study, best[1], best[0], order)
+    step = _next_layout(problem, best[1], best[0], order)
     if isinstance(step, str):
         return None
-    return step[0] if study.fits(count_simplices(step[0].tree(), step[0].mirrored)) else None
+    return step[0] if problem.fits(count_simplices(step[0].tree(), step[0].mirrored)) else None
 
 
-def _affordable_start(study: Study, layout: Layout) -> Layout:
+def _affordable_start(problem: Problem, layout: Layout) -> Layout:
     """Coarsen an automatic first mesh that exceeds the memory or the cap on cuboids."""
-    for _ in range(20 if study.settings.H is None else 0):
+    for _ in range(20 if problem.settings.H is None else 0):
         tree = layout.tree()
-        if len(tree) <= layout.max_cuboids and study.fits(count_simplices(tree, layout.mirrored)):
+        if len(tree) <= layout.max_cuboids and problem.fits(count_simplices(tree, layout.mirrored)):
             break
         layout = layout.replace(spacing=1.15 * layout.spacing)
     return layout
@@ -248,12 +250,12 @@ def _stalled(history: list[tuple[int, float]]) -> bool:
     )
 
 
-def _judge(study: Study, best: Attempt[Result], obstacle: str) -> tuple[str, ...]:
+def _judge(problem: Problem, best: Attempt[Result], obstacle: str) -> tuple[str, ...]:
     """The warning of a missed tolerance. A fixed mesh may have been given none."""
-    if best.error <= study.tol or not (study.tol_given or study.settings.adapt):
+    if best.error <= problem.tol or not (problem.tol_given or problem.settings.adapt):
         return ()
     message = (
-        f"The estimated error is {best.error:.2g}, above tol={study.tol:g}, because "
+        f"The estimated error is {best.error:.2g}, above tol={problem.tol:g}, because "
         f"{obstacle}. {CAUTION} This is the best result found. Accept a looser tol, or lift the "
         "limit in Settings."
     )

@@ -14,20 +14,25 @@ import numpy as np
 from safem_fenicsx._progress import note, showing, stage, stopwatch
 from safem_fenicsx._settings import Settings
 from safem_fenicsx.analysis._adapt import Attempt, Outcome, adapt, report
-from safem_fenicsx.analysis._balance import balance, raised_to
-from safem_fenicsx.analysis._barrier_bias import weight_bias
-from safem_fenicsx.analysis._rungs import Rungs, factorisations
-from safem_fenicsx.analysis._study import Study, begin
-from safem_fenicsx.analysis._wells import unknowable, weight_errors
-from safem_fenicsx.fem._estimate import cell_errors, coarsening_errors, jump_errors, ladder
+from safem_fenicsx.analysis._well_weights import unknowable, weight_errors
+from safem_fenicsx.discretisation._problem import Problem, pose
 from safem_fenicsx.fem._forms import Operator
-from safem_fenicsx.fem._mixture import UNDERFLOW, Mixture, mixture, responses
-from safem_fenicsx.fem._null_vector import Pinned, null_vector
 from safem_fenicsx.fem._outflow import leaks, pressed, with_outflow
 from safem_fenicsx.fem._space import Space
-from safem_fenicsx.fem._tails import artificial_walls
+from safem_fenicsx.fem.estimates._balance import balance, raised_to
+from safem_fenicsx.fem.estimates._degrees import (
+    cell_errors,
+    coarsening_errors,
+    compared_degrees,
+    jump_errors,
+)
+from safem_fenicsx.fem.estimates._truncation import artificial_boundary
+from safem_fenicsx.fem.model_error._crossing import weight_bias
+from safem_fenicsx.fem.solvers._hierarchy import Rungs, factorisations
 from safem_fenicsx.fields import Field
-from safem_fenicsx.meshing import Meshed, Scouting, build, coarsened
+from safem_fenicsx.linalg._mixture import UNDERFLOW, Mixture, mixture, responses
+from safem_fenicsx.linalg._pinned import Pinned, null_vector
+from safem_fenicsx.meshing import Preview, TreeMesh, build, coarsened
 from safem_fenicsx.model import Network
 from safem_fenicsx.results import Density, make_density
 
@@ -85,59 +90,61 @@ def solve(
     """
     with stopwatch() as timings:
         with stage("model"):
-            study = begin(network, tol, seed, settings, comm)
-        with showing(study.comm, progress):
-            scouting = study.scout()
-            outcome = adapt(study, scouting.layout, scouting.wells, solver(study, scouting.wells))
-    return conclude(study, scouting, outcome, timings)
+            problem = pose(network, tol, seed, settings, comm)
+        with showing(problem.comm, progress):
+            preview = problem.scout()
+            outcome = adapt(problem, preview.layout, preview.wells, solver(problem, preview.wells))
+    return conclude(problem, preview, outcome, timings)
 
 
 def conclude(
-    study: Study, scouting: Scouting, outcome: Outcome[Solution], timings: dict[str, float]
+    problem: Problem, preview: Preview, outcome: Outcome[Solution], timings: dict[str, float]
 ) -> Density:
     """The density with its diagnostics. Collective."""
-    solution, samples = outcome.attempt.result, scouting.samples
+    solution, samples = outcome.attempt.result, preview.samples
     used: dict[str, Any] = {"solver": solution.solver}
-    if samples is not None and study.settings.samples is None:
+    if samples is not None and problem.settings.samples is None:
         used |= {name: getattr(samples, name) for name in ("T", "Q", "B", "sampler")}
         used["starts"] = samples.starts.tolist()
-    diagnostics = report(study, outcome, timings, solution.residual, scouting.warnings)
+    diagnostics = report(problem, outcome, timings, solution.residual, preview.warnings)
     diagnostics = dataclasses.replace(
         diagnostics,
-        error_estimate=min(diagnostics.error_estimate, 2.0) if scouting.decided else 2.0,
+        error_estimate=min(diagnostics.error_estimate, 2.0) if preview.decided else 2.0,
         wall_mass=solution.wall_mass,
         settings=diagnostics.settings.replace(**used),
     )
     return make_density(
-        study.network,
-        study.system,
+        problem.network,
+        problem.system,
         solution.field,
         diagnostics,
-        study.comm,
+        problem.comm,
         samples=samples,
-        wells=2.0 if scouting.contested else solution.wells,
-        unjudged="the weight of a well that was left out" if scouting.incomplete else None,
+        wells=2.0 if preview.contested else solution.wells,
+        unjudged="the weight of a well that was left out" if preview.incomplete else None,
     )
 
 
-def solver(study: Study, wells: np.ndarray) -> Callable[[Meshed], Attempt[Solution]]:
+def solver(problem: Problem, wells: np.ndarray) -> Callable[[TreeMesh], Attempt[Solution]]:
     """The function that ``adapt`` calls with each mesh, given a point (w, d) in each well."""
-    if study.degree > 1 or study.settings.adapt:
-        attempt = functools.partial(_attempt, study, wells=wells, degrees=ladder(study.degree))
+    if problem.degree > 1 or problem.settings.adapt:
+        attempt = functools.partial(
+            _attempt, problem, wells=wells, degrees=compared_degrees(problem.degree)
+        )
         # Losses would swamp rare transfers, and the walls of a given box are meant to reflect.
-        if len(wells) > 1 or study.settings.box or not study.settings.adapt:
+        if len(wells) > 1 or problem.settings.box or not problem.settings.adapt:
             return attempt
-        return _draining_if_need_be(study, attempt)
+        return _draining_if_need_be(problem, attempt)
 
-    def attempt_with_coarser_mesh(meshed: Meshed) -> Attempt[Solution]:
+    def attempt_with_coarser_mesh(meshed: TreeMesh) -> Attempt[Solution]:
         # On a large fixed mesh of degree 1, a solve of degree 2 would cost far more than it.
-        attempt = _attempt(study, meshed, wells, range(1, 2))
+        attempt = _attempt(problem, meshed, wells, range(1, 2))
         note("  estimating the error, on a coarser mesh")
         with stage("estimate"), stopwatch():
-            coarser = build(coarsened(meshed), study.comm, wells)
+            coarser = build(coarsened(meshed), problem.comm, wells)
             errors = np.full(len(meshed.cuboids), 2 / len(meshed.cuboids))
             if len(coarser.cuboids) < len(meshed.cuboids):
-                rough = _attempt(study, coarser, wells, range(1, 2)).result.field
+                rough = _attempt(problem, coarser, wells, range(1, 2)).result.field
                 errors = coarsening_errors(attempt.result.field, rough)
         return dataclasses.replace(attempt, cell_errors=attempt.cell_errors + errors)
 
@@ -145,19 +152,19 @@ def solver(study: Study, wells: np.ndarray) -> Callable[[Meshed], Attempt[Soluti
 
 
 def _draining_if_need_be(
-    study: Study, attempt: Callable[..., Attempt[Solution]]
-) -> Callable[[Meshed], Attempt[Solution]]:
+    problem: Problem, attempt: Callable[..., Attempt[Solution]]
+) -> Callable[[TreeMesh], Attempt[Solution]]:
     """Reflecting walls can trap a flow, and draining ones can empty a slow mode.
 
     So whenever refining stops helping, the other kind is tried, and the better one is kept.
     """
     before, drained = 0.5, False
 
-    def attempt_either(meshed: Meshed) -> Attempt[Solution]:
+    def attempt_either(meshed: TreeMesh) -> Attempt[Solution]:
         nonlocal before, drained
         latest = attempt(meshed, drained=drained)
-        stuck = latest.error > max(before, study.tol)
-        if stuck and len(pressed(artificial_walls(study.system, meshed))):
+        stuck = latest.error > max(before, problem.tol)
+        if stuck and len(pressed(artificial_boundary(problem.system, meshed))):
             other = attempt(meshed, drained=not drained)
             if other.error < latest.error:
                 latest, drained = other, not drained
@@ -168,15 +175,15 @@ def _draining_if_need_be(
 
 
 def _attempt(
-    study: Study, meshed: Meshed, wells: np.ndarray, degrees: range, drained: bool = False
+    problem: Problem, meshed: TreeMesh, wells: np.ndarray, degrees: range, drained: bool = False
 ) -> Attempt[Solution]:
-    rungs = factorisations(study, meshed, wells, degrees, reused=False, drained=drained)
-    return climb(study, meshed, rungs)
+    rungs = factorisations(problem, meshed, wells, degrees, reused=False, drained=drained)
+    return climb(problem, meshed, rungs)
 
 
 def climb(
-    study: Study,
-    meshed: Meshed,
+    problem: Problem,
+    meshed: TreeMesh,
     rungs: Rungs,
     sequel: Sequel | None = None,
     guesses: Mapping[int, Field] | None = None,
@@ -185,7 +192,7 @@ def climb(
 
     The sequel follows the solve of every degree. ``guesses``, by degree, are better starts.
     """
-    system, count = study.system, len(meshed.cuboids)
+    system, count = problem.system, len(meshed.cuboids)
     fields: list[Field] = []
     errors, transits, obstacle, bias = np.zeros(count), None, "", None
     with closing(rungs):
@@ -194,11 +201,11 @@ def climb(
             parts = mixture(K, space.cell_loads()) if len(K.pins) > 1 else None
             start = (guesses or {}).get(space.degree, fields[-1] if fields else None)
             guess = None if start is None else space.unknowns(start)
-            options = study.settings.petsc_options
+            options = problem.settings.petsc_options
             unknowns = parts.unknowns if parts else null_vector(K, guess, options)
             field = space.field(unknowns).normalised()
             following = sequel(form, K, field, parts) if sequel else None
-            if space.degree == study.degree:
+            if space.degree == problem.degree:
                 # Transfers of the wrong sign, from a mesh far too coarse, leave a residual. The
                 # error estimate answers for those.
                 coarse = parts is not None and (parts.transfers < -UNDERFLOW).any()
@@ -208,33 +215,35 @@ def climb(
             if parts and unknowable(parts):
                 errors = np.full(count, 2 / count)
                 obstacle = "the wells switch too rarely for floating point to give their weights"
-            elif parts and space.degree == (ladder(study.degree)[-1] if fields else study.degree):
+            elif parts and space.degree == (
+                compared_degrees(problem.degree)[-1] if fields else problem.degree
+            ):
                 with stage("estimate"):
                     endings = responses(K, transposed=True)
                     bias = weight_bias(system, space, parts, endings)
                     if fields:
                         errors, transits = weight_errors(
-                            system, meshed, space, K, parts, endings, fields[-1], study.tol
+                            system, meshed, space, K, parts, endings, fields[-1], problem.tol
                         )
             fields.append(field)
 
     with stage("estimate"):
         errors = errors + jump_errors(system, solution.field)
         if len(fields) > 1:
-            errors += cell_errors(fields, study.degree, study.comm)
-        walls = artificial_walls(system, meshed)
-        tails = walls.tails(solution.field, study.comm)
+            errors += cell_errors(fields, problem.degree, problem.comm)
+        walls = artificial_boundary(system, meshed)
+        tails = walls.tails(solution.field, problem.comm)
         drained = None
         if K.losses is not None:
             drained = leaks(system, walls, solution.field), _place(space, K.pins[0])
-        found = balance(system, solution.field, walls, study.comm, drained)
+        found = balance(system, solution.field, walls, problem.comm, drained)
         if drained is not None:
             tails = with_outflow(tails, drained[0], found.mixing_time)
         solution = dataclasses.replace(solution, wall_mass=float(tails.masses.sum()), wells=bias)
         errors, tails = raised_to(found, errors, tails)
     attempt = Attempt(solution, dofs, errors, tails + transits if transits else tails, obstacle)
     return dataclasses.replace(
-        attempt, obstacle=obstacle or found.obstacle(attempt.error, study.tol)
+        attempt, obstacle=obstacle or found.obstacle(attempt.error, problem.tol)
     )
 
 

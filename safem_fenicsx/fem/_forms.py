@@ -12,9 +12,9 @@ from safem_fenicsx._errors import SolverError
 from safem_fenicsx._progress import stage
 from safem_fenicsx.fem._coefficients import Propensities, propensities
 from safem_fenicsx.fem._form_cache import compile_form
-from safem_fenicsx.fem._lifetimes import owned
 from safem_fenicsx.fem._space import Space, Unknowns
 from safem_fenicsx.fem._sparsity import empty_matrix
+from safem_fenicsx.linalg._lifetimes import owned
 from safem_fenicsx.model import System
 
 _SMOOTH_DEGREE = 3  # a law that is no polynomial is integrated as if it had this degree

@@ -13,7 +13,7 @@ from petsc4py import PETSc
 
 from safem_fenicsx.fem._losses import Loss
 from safem_fenicsx.fem._space import Space
-from safem_fenicsx.fem._tails import Tails, Walls
+from safem_fenicsx.fem.estimates._truncation import ArtificialBoundary, Tails
 from safem_fenicsx.fields import Field, facet_quadrature
 from safem_fenicsx.meshing import Simplices
 from safem_fenicsx.model import System
@@ -21,7 +21,7 @@ from safem_fenicsx.model import System
 _HELD = 2.0  # a wall still reflects a drift that raises log p by this much across a cuboid
 
 
-def drain(matrix: PETSc.Mat, system: System, space: Space, walls: Walls) -> np.ndarray:
+def drain(matrix: PETSc.Mat, system: System, space: Space, walls: ArtificialBoundary) -> np.ndarray:
     """Add ∮ s p φ to A, where s is the outward speed. Collective.
 
     Returns:
@@ -34,7 +34,7 @@ def drain(matrix: PETSc.Mat, system: System, space: Space, walls: Walls) -> np.n
     return np.bincount(space.dofs[loss.cells].ravel(), loss.loads(space.degree).ravel(), space.size)
 
 
-def leaks(system: System, walls: Walls, density: Field) -> np.ndarray:
+def leaks(system: System, walls: ArtificialBoundary, density: Field) -> np.ndarray:
     """(f,) the rate at which probability drains through each facet."""
     rates = np.zeros(len(walls.cells))
     if len(facets := pressed(walls)):
@@ -55,12 +55,12 @@ def with_outflow(tails: Tails, rates: np.ndarray, mixing_time: float) -> Tails:
     return dataclasses.replace(tails, masses=np.maximum(tails.masses, lost), lengths=lengths)
 
 
-def pressed(walls: Walls) -> np.ndarray:
+def pressed(walls: ArtificialBoundary) -> np.ndarray:
     """The indices of the facets that drain."""
     return np.flatnonzero(-walls.pull * walls.sides > _HELD * walls.noise)
 
 
-def _outflow(system: System, mesh: Simplices, walls: Walls, degree: int) -> Loss:
+def _outflow(system: System, mesh: Simplices, walls: ArtificialBoundary, degree: int) -> Loss:
     facets = pressed(walls)
     barycentric, weights = facet_quadrature(mesh.dimension, 2 * degree)
     points = barycentric @ walls.corners[facets]

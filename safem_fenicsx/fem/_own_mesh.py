@@ -10,11 +10,11 @@ from safem_fenicsx._parallel import concatenate, on_root
 from safem_fenicsx.fem._coefficients import propensities
 from safem_fenicsx.fem._form_cache import compile_form
 from safem_fenicsx.fem._forms import assemble, weak_form
-from safem_fenicsx.fem._lifetimes import petsc_scope
-from safem_fenicsx.fem._linear import Method
-from safem_fenicsx.fem._mixture import mixture
-from safem_fenicsx.fem._null_vector import null_vector, pinned
 from safem_fenicsx.fem._space import Unknowns
+from safem_fenicsx.linalg._lifetimes import petsc_scope
+from safem_fenicsx.linalg._mixture import mixture
+from safem_fenicsx.linalg._pinned import null_vector, pinned
+from safem_fenicsx.linalg._solver import Method
 from safem_fenicsx.meanfield import phase_portrait
 from safem_fenicsx.model import Network, System, reduce, require_autonomous
 from safem_fenicsx.sampling import extinction, unbounded

@@ -13,8 +13,8 @@ from petsc4py import PETSc
 
 from safem_fenicsx._parallel import concatenate
 from safem_fenicsx._progress import stage
-from safem_fenicsx.fem._lifetimes import destroy, owned
 from safem_fenicsx.fields import Field, basis_means
+from safem_fenicsx.linalg._lifetimes import destroy, owned
 from safem_fenicsx.meshing import Simplices, distribute
 
 

@@ -10,9 +10,9 @@ import scipy.sparse
 from petsc4py import PETSc
 
 from safem_fenicsx._errors import MeshTooLargeError
-from safem_fenicsx.fem._lifetimes import owned
 from safem_fenicsx.fem._space import Space
 from safem_fenicsx.kernels import cached
+from safem_fenicsx.linalg._lifetimes import owned
 
 
 def empty_matrix(space: Space) -> PETSc.Mat:

@@ -6,7 +6,7 @@ from safem_fenicsx.meshing._distribute import distribute
 from safem_fenicsx.meshing._grid import stretch, unstretch
 from safem_fenicsx.meshing._layout import (
     Layout,
-    Meshed,
+    TreeMesh,
     build,
     coarsened,
     islands,
@@ -24,8 +24,8 @@ from safem_fenicsx.meshing._placement import (
     with_defaults,
 )
 from safem_fenicsx.meshing._plan import MeshPlan, plan_mesh
+from safem_fenicsx.meshing._preview import Preview, sample, scout
 from safem_fenicsx.meshing._region import Region, ellipsoids
-from safem_fenicsx.meshing._scouting import Scouting, sample, scout
 from safem_fenicsx.meshing._search import locator
 from safem_fenicsx.meshing._simplices import (
     Level,

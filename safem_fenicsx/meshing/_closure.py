@@ -20,15 +20,15 @@ from mpi4py import MPI
 import numpy as np
 
 from safem_fenicsx._parallel import concatenate, share
+from safem_fenicsx.meshing._octree import Octree
 from safem_fenicsx.meshing._simplices import Simplices
-from safem_fenicsx.meshing._tree import Tree
 
 _Point = tuple[int, ...]
 """A lattice point, each coordinate 0, 1 or 2. It also names the edge or face that it centres."""
 
 
 def triangulate(
-    tree: Tree, mirrored: tuple[bool, ...], comm: MPI.Intracomm
+    tree: Octree, mirrored: tuple[bool, ...], comm: MPI.Intracomm
 ) -> tuple[Simplices, np.ndarray]:
     """Fill the cuboids with simplices, each rank its own share of them. Collective.
 
@@ -70,7 +70,7 @@ def triangulate(
     return mesh, np.repeat(np.arange(len(tree)), concatenate(comm, counts))
 
 
-def count_simplices(tree: Tree, mirrored: tuple[bool, ...]) -> int:
+def count_simplices(tree: Octree, mirrored: tuple[bool, ...]) -> int:
     """How many simplices ``triangulate`` would make."""
     patterns, counts = np.unique(_hanging(tree, tree.levels, tree.indices), return_counts=True)
     return int(counts @ [len(_template(int(pattern), mirrored)[1]) for pattern in patterns])
@@ -89,7 +89,7 @@ def _centres(dimension: int) -> tuple[_Point, ...]:
     return tuple(point for point in lattice if 0 < point.count(1) < dimension)
 
 
-def _hanging(tree: Tree, levels: np.ndarray, indices: np.ndarray) -> np.ndarray:
+def _hanging(tree: Octree, levels: np.ndarray, indices: np.ndarray) -> np.ndarray:
     """For each cuboid, one bit for each of ``_centres`` that hangs."""
     centres = _centres(indices.shape[1])
     patterns = np.zeros(len(levels), dtype=np.int64)

@@ -62,22 +62,22 @@ def fit_grid(
     span: tuple[np.ndarray, np.ndarray],
     limits: tuple[np.ndarray, np.ndarray],
     spacing: np.ndarray,
-    anchor: np.ndarray,
+    origin: np.ndarray,
     graded: bool,
 ) -> Grid:
     """The smallest grid of at most this spacing that covers ``span`` and stays within ``limits``.
 
-    Grid lines pass through ``anchor``, so that a box that grows keeps its old cuboids, unless they
+    Grid lines pass through ``origin``, so that a box that grows keeps its old cuboids, unless they
     must line up with a limit instead. All but ``spacing`` are in counts.
     """
     lower, upper, roots = [], [], []
     for axis, step in enumerate(spacing):
         counts = np.array([limits[0][axis], limits[1][axis], span[0][axis], span[1][axis]])
         floor, ceiling, first, last = stretch(np.clip(counts, counts[0], counts[1]), graded)
-        for origin in (stretch(anchor, graded)[axis], floor, ceiling):
-            if not np.isfinite(origin):
+        for line in (stretch(origin, graded)[axis], floor, ceiling):
+            if not np.isfinite(line):
                 continue
-            start = origin + step * np.floor((first - origin) / step + 1e-9)
+            start = line + step * np.floor((first - line) / step + 1e-9)
             count = max(1, int(np.ceil((last - start) / step - 1e-9)))
             if start > floor - 1e-9 * step and start + count * step < ceiling + 1e-9 * step:
                 end = start + count * step

@@ -13,9 +13,9 @@ from safem_fenicsx._errors import SafemError
 from safem_fenicsx._progress import stage
 from safem_fenicsx.meshing._closure import triangulate
 from safem_fenicsx.meshing._grid import fit_grid
+from safem_fenicsx.meshing._octree import Octree, grow_tree
 from safem_fenicsx.meshing._region import Region
 from safem_fenicsx.meshing._simplices import Level, Simplices, clip
-from safem_fenicsx.meshing._tree import Tree, grow_tree
 
 Box = tuple[np.ndarray, np.ndarray]
 
@@ -28,7 +28,7 @@ class Layout:
         cover: The region Γ. Unless ``far_cells`` is set, only cuboids that meet it are meshed.
         demands: Where cuboids must be smaller than the roots, and by how much.
         spacing: (d,) the stretched size of a root cuboid.
-        anchor: (d,) a point that grid lines pass through, where the limits allow.
+        origin: (d,) a point that grid lines pass through, where the limits allow.
         walls: The model's own walls. Every other boundary is artificial.
         limits: A box that the mesh never leaves: the walls, or a box that the user fixed.
         box: A box that the grid spans, however small the cover is.
@@ -43,7 +43,7 @@ class Layout:
     cover: Region
     demands: Region
     spacing: np.ndarray
-    anchor: np.ndarray
+    origin: np.ndarray
     walls: Box
     limits: Box
     box: Box | None = None
@@ -54,13 +54,13 @@ class Layout:
     far_cells: bool = False
     max_cuboids: float = np.inf
 
-    def tree(self, refuse_above: float = np.inf) -> Tree:
+    def tree(self, refuse_above: float = np.inf) -> Octree:
         """The balanced tree. More than ``refuse_above`` cuboids are refused."""
         span = self.cover.bounds
         if self.box is not None:
             span = np.minimum(span[0], self.box[0]), np.maximum(span[1], self.box[1])
         return grow_tree(
-            fit_grid(span, self.limits, self.spacing, self.anchor, self.graded),
+            fit_grid(span, self.limits, self.spacing, self.origin, self.graded),
             self.demands,
             cover=None if self.far_cells else self.cover,
             reach=self.reach,
@@ -81,18 +81,18 @@ class Layout:
 
 
 @dataclass(frozen=True, eq=False)
-class Meshed:
+class TreeMesh:
     """A layout with its tree, its simplices, and the cuboid (cells,) that each cell lies in."""
 
     layout: Layout
-    tree: Tree
+    tree: Octree
     simplices: Simplices
     cuboids: np.ndarray
 
 
 def build(
     layout: Layout, comm: MPI.Intracomm, attached_to: np.ndarray, refuse_above: float = np.inf
-) -> Meshed:
+) -> TreeMesh:
     """Make the mesh. Collective.
 
     Args:
@@ -117,10 +117,10 @@ def build(
             kept = np.isin(pieces[simplices.cells[:, 0]], wanted)
             if not kept.all():
                 simplices, cuboids = simplices.select(kept), cuboids[kept]
-    return Meshed(layout, tree, simplices, cuboids)
+    return TreeMesh(layout, tree, simplices, cuboids)
 
 
-def coarsened(meshed: Meshed) -> Layout:
+def coarsened(meshed: TreeMesh) -> Layout:
     """The layout whose finest cuboids are twice as wide."""
     layout, finest = meshed.layout, meshed.tree.sizes.min()
     if finest == 1:

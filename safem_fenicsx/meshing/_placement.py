@@ -87,7 +87,7 @@ def place(
         cover=cover,
         demands=cover,
         spacing=unit,
-        anchor=unstretch(clusters.centres[clusters.shares.argmax()], graded),
+        origin=unstretch(clusters.centres[clusters.shares.argmax()], graded),
         walls=walls,
         limits=given or (box if box is not None and not settings.adapt else walls),
         box=box,
@@ -219,7 +219,7 @@ def _with_levels(layout: Layout, system: System, H: int | tuple[int, ...]) -> La
     return layout.replace(
         demands=Region(cover.lower, cover.upper, cover.radii, sizes),
         spacing=length * 0.5 ** (levels - levels.min()),
-        anchor=lower,
+        origin=lower,
         box=(lower, upper),
     )
 

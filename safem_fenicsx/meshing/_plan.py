@@ -15,9 +15,9 @@ from safem_fenicsx._parallel import communicator
 from safem_fenicsx._pickling import Picklable
 from safem_fenicsx._settings import DEFAULT_TOL, Settings, check_arguments, require_plain
 from safem_fenicsx.meshing._distribute import distribute
-from safem_fenicsx.meshing._layout import Meshed, build
+from safem_fenicsx.meshing._layout import TreeMesh, build
 from safem_fenicsx.meshing._placement import with_defaults
-from safem_fenicsx.meshing._scouting import Scouting, scout
+from safem_fenicsx.meshing._preview import Preview, scout
 from safem_fenicsx.model import Network, reduce
 
 _BYTES_PER_CELL = 500
@@ -31,18 +31,18 @@ class MeshPlan(Picklable):
     """
 
     coordinates: tuple[str, ...]
-    _scouting: Scouting
+    _preview: Preview
     _comm: MPI.Intracomm
 
     @property
     def points(self) -> np.ndarray:
         """(n, d) the samples."""
-        return self._scouting.points
+        return self._preview.points
 
     @property
     def ellipsoids(self) -> tuple[np.ndarray, np.ndarray]:
         """The centres and the radii, both (m, d), of the ellipsoids whose union is Γ."""
-        return self._scouting.layout.cover.lower, self._scouting.layout.cover.radii
+        return self._preview.layout.cover.lower, self._preview.layout.cover.radii
 
     def in_region(self, points: np.ndarray) -> np.ndarray:
         """Which of the points (n, d) lie in Γ."""
@@ -57,7 +57,7 @@ class MeshPlan(Picklable):
             raise SafemError(
                 f"points must be rows of counts of {', '.join(self.coordinates)} ({error})."
             ) from None
-        return self._scouting.layout.cover.meets(points, points)
+        return self._preview.layout.cover.meets(points, points)
 
     @property
     def box(self) -> dict[str, tuple[float, float]]:
@@ -90,10 +90,10 @@ class MeshPlan(Picklable):
         return distribute(self._meshed.simplices, self._comm)
 
     @functools.cached_property
-    def _meshed(self) -> Meshed:
+    def _meshed(self) -> TreeMesh:
         memory = self._comm.allreduce(available_memory(), op=MPI.MIN)
         most = memory / (_BYTES_PER_CELL * math.factorial(len(self.coordinates)))
-        return build(self._scouting.layout, self._comm, self._scouting.wells, most)
+        return build(self._preview.layout, self._comm, self._preview.wells, most)
 
     def __repr__(self) -> str:
         return f"<MeshPlan for {', '.join(self.coordinates)}, from {len(self.points):,} samples>"
@@ -114,5 +114,5 @@ def plan_mesh(
     check_arguments(tol, seed, settings)
     settings = with_defaults(settings or Settings())
     system, comm = reduce(network, starts=settings.starts), communicator(comm)
-    scouting = scout(system, settings, tol or DEFAULT_TOL, seed, comm)
-    return MeshPlan(system.coordinates, scouting, comm)
+    preview = scout(system, settings, tol or DEFAULT_TOL, seed, comm)
+    return MeshPlan(system.coordinates, preview, comm)

@@ -8,7 +8,7 @@ import numpy as np
 
 from safem_fenicsx._parallel import shared_failure
 from safem_fenicsx.meshing._closure import count_simplices
-from safem_fenicsx.meshing._layout import Layout, Meshed
+from safem_fenicsx.meshing._layout import Layout, TreeMesh
 from safem_fenicsx.meshing._region import Region, boxes
 
 _PHASES = 2.0 ** (-np.arange(5) / 5)
@@ -72,7 +72,7 @@ def cheapest(
 
 
 def refined(
-    meshed: Meshed,
+    meshed: TreeMesh,
     cover: Region,
     cell_errors: np.ndarray,
     order: float,

@@ -18,7 +18,7 @@ from petsc4py import PETSc
 
 import safem_fenicsx as safem
 from safem_fenicsx import Network, Reaction, Settings, _parallel, models
-from safem_fenicsx.fem._linear import LinearSolver
+from safem_fenicsx.linalg._solver import LinearSolver
 
 COMM = MPI.COMM_WORLD
 BIRTH_DEATH, GENE, SWITCH = models.birth_death(), models.gene_expression(), models.schloegl()

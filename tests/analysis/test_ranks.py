@@ -16,9 +16,9 @@ import pytest
 import safem_fenicsx as safem
 from safem_fenicsx import Settings, models
 from safem_fenicsx._parallel import divided, shared_failure
-from safem_fenicsx.analysis._study import begin
-from safem_fenicsx.fem._estimate import cell_errors
-from safem_fenicsx.fem._tails import artificial_walls
+from safem_fenicsx.discretisation._problem import pose
+from safem_fenicsx.fem.estimates._degrees import cell_errors
+from safem_fenicsx.fem.estimates._truncation import artificial_boundary
 from safem_fenicsx.fields._field import Field, lagrange
 from safem_fenicsx.meshing._layout import build
 from safem_fenicsx.meshing._sizing import refined
@@ -104,15 +104,15 @@ def test_divided_work_that_fails_on_one_rank_fails_on_all():
 )
 def test_ranks_that_share_the_placement_and_the_estimate_find_what_one_does(network, settings):
     def steps(comm):
-        study = begin(network, None, 0, settings, comm)
-        scouting = study.scout()
-        meshed = build(scouting.layout, comm, scouting.wells)
-        mesh, points = meshed.simplices, scouting.points
+        problem = pose(network, None, 0, settings, comm)
+        preview = problem.scout()
+        meshed = build(preview.layout, comm, preview.wells)
+        mesh, points = meshed.simplices, preview.points
         nodes = {k: mesh.points(lagrange(mesh.dimension, k).points) for k in (2, 3, 4)}
         scaled = {k: (x - points.mean(axis=0)) / points.std(axis=0) for k, x in nodes.items()}
         bells = [Field(mesh, k, np.exp(-(x**2).sum(axis=2) / 2)) for k, x in scaled.items()]
         errors = cell_errors(bells, 4, comm)
-        tails = artificial_walls(study.system, meshed).tails(bells[-1], comm)
+        tails = artificial_boundary(problem.system, meshed).tails(bells[-1], comm)
         finer = refined(meshed, meshed.layout.cover, errors, 5, errors.sum() / 10, comm).tree()
         return mesh.vertices, errors, tails.masses, tails.inside, *finer.corners()
 

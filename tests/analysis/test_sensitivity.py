@@ -12,7 +12,7 @@ import pytest
 import safem_fenicsx as safem
 from safem_fenicsx import Network, Reaction, models
 from safem_fenicsx.cli import main
-from safem_fenicsx.fem._linear import LinearSolver
+from safem_fenicsx.linalg._solver import LinearSolver
 
 few_molecules = pytest.mark.filterwarnings("ignore::safem_fenicsx.ApproximationWarning")
 

@@ -4,26 +4,26 @@ from mpi4py import MPI
 
 import pytest
 
-from safem_fenicsx.analysis._rungs import pin_vertices
-from safem_fenicsx.analysis._study import begin
+from safem_fenicsx.discretisation._problem import pose
 from safem_fenicsx.fem._forms import make_operator
-from safem_fenicsx.fem._linear import Method
-from safem_fenicsx.fem._null_vector import null_vector, pinned
+from safem_fenicsx.fem.solvers._hierarchy import pin_vertices
+from safem_fenicsx.linalg._pinned import null_vector, pinned
+from safem_fenicsx.linalg._solver import Method
 from safem_fenicsx.meshing._layout import build
 
 COMM = MPI.COMM_WORLD
 
 
 def first_mesh(network, settings=None, finer=1.0, comm=COMM):
-    study = begin(network, None, 0, settings, comm)
-    scouting = study.scout()
-    layout = scouting.layout.replace(spacing=scouting.layout.spacing / finer)
-    return study, build(layout, comm, scouting.wells), scouting.wells
+    problem = pose(network, None, 0, settings, comm)
+    preview = problem.scout()
+    layout = preview.layout.replace(spacing=preview.layout.spacing / finer)
+    return problem, build(layout, comm, preview.wells), preview.wells
 
 
 def pinned_matrix(problem, space, method):
-    study, meshed, wells = problem
-    matrix = make_operator(study.system, space).matrix(study.system)
+    problem, meshed, wells = problem
+    matrix = make_operator(problem.system, space).matrix(problem.system)
     return pinned(matrix, space, space.at_vertices(pin_vertices(meshed, wells)), method)
 
 

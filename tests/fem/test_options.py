@@ -5,7 +5,8 @@ import pytest
 
 import safem_fenicsx as safem
 from safem_fenicsx import Network, Reaction, Settings, models
-from safem_fenicsx.fem import _linear, _memory
+from safem_fenicsx.fem.solvers import _policy as _memory
+from safem_fenicsx.linalg import _solver as _linear
 
 BIRTH_DEATH, GENE = models.birth_death(), models.gene_expression()
 

@@ -8,16 +8,16 @@ import pytest
 from pinned_problems import COMM, assert_is_the_direct_solution, first_mesh, pinned_matrix
 
 from safem_fenicsx import Settings, models
-from safem_fenicsx.analysis._rungs import factorisations, pin_vertices
 from safem_fenicsx.fem._forms import make_operator
-from safem_fenicsx.fem._linear import Method
-from safem_fenicsx.fem._multigrid import Multigrid
-from safem_fenicsx.fem._null_vector import null_vector, pinned
 from safem_fenicsx.fem._outflow import drain
-from safem_fenicsx.fem._parts import _border_takers, parts
-from safem_fenicsx.fem._schwarz import Schwarz
 from safem_fenicsx.fem._space import make_space
-from safem_fenicsx.fem._tails import artificial_walls
+from safem_fenicsx.fem.estimates._truncation import artificial_boundary
+from safem_fenicsx.fem.solvers._hierarchy import factorisations, pin_vertices
+from safem_fenicsx.fem.solvers._multigrid import Multigrid
+from safem_fenicsx.fem.solvers._schwarz import Schwarz
+from safem_fenicsx.fem.solvers._subdomains import _border_takers, parts
+from safem_fenicsx.linalg._pinned import null_vector, pinned
+from safem_fenicsx.linalg._solver import Method
 
 pytestmark = pytest.mark.filterwarnings("ignore::safem_fenicsx.ApproximationWarning")
 
@@ -117,13 +117,13 @@ def test_it_serves_as_the_coarse_level_of_multigrid(chain):
 
 
 def test_walls_that_drain_give_the_direct_density(cycle):
-    study, meshed, wells = cycle
+    problem, meshed, wells = cycle
     space = make_space(meshed.simplices, 3, COMM)
     guess = from_below(cycle, space)
 
     def density(method):
-        matrix = make_operator(study.system, space).matrix(study.system)
-        losses = drain(matrix, study.system, space, artificial_walls(study.system, meshed))
+        matrix = make_operator(problem.system, space).matrix(problem.system)
+        losses = drain(matrix, problem.system, space, artificial_boundary(problem.system, meshed))
         assert losses.any()
         pins = space.at_vertices(pin_vertices(meshed, wells))
         with pinned(matrix, space, pins, method, losses) as K:

@@ -12,15 +12,15 @@ from pinned_problems import COMM, assert_is_the_direct_solution, first_mesh, pin
 
 import safem_fenicsx as safem
 from safem_fenicsx import Settings, models
-from safem_fenicsx.analysis._rungs import factorisations
 from safem_fenicsx.fem._blocks import block_starts
 from safem_fenicsx.fem._forms import assemble, make_operator
-from safem_fenicsx.fem._linear import Method
-from safem_fenicsx.fem._multigrid import Multigrid
-from safem_fenicsx.fem._null_vector import null_vector
-from safem_fenicsx.fem._prolongation import Prolongation
 from safem_fenicsx.fem._space import make_space
 from safem_fenicsx.fem._sparsity import empty_matrix
+from safem_fenicsx.fem.solvers._hierarchy import factorisations
+from safem_fenicsx.fem.solvers._multigrid import Multigrid
+from safem_fenicsx.fem.solvers._prolongation import Prolongation
+from safem_fenicsx.linalg._pinned import null_vector
+from safem_fenicsx.linalg._solver import Method
 
 pytestmark = pytest.mark.filterwarnings("ignore::safem_fenicsx.ApproximationWarning")
 

@@ -13,10 +13,10 @@ from hypothesis import strategies as st
 from safem_fenicsx import MeshTooLargeError
 from safem_fenicsx.meshing._closure import count_simplices, triangulate
 from safem_fenicsx.meshing._grid import Grid, fit_grid
+from safem_fenicsx.meshing._octree import grow_tree
 from safem_fenicsx.meshing._region import ellipsoids
 from safem_fenicsx.meshing._search import locator
 from safem_fenicsx.meshing._simplices import clip
-from safem_fenicsx.meshing._tree import grow_tree
 
 COMM = MPI.COMM_WORLD
 seeds = st.integers(0, 2**32)

@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from safem_fenicsx.analysis._study import Study
 from safem_fenicsx.analysis.evolution._clock import starting_at
 from safem_fenicsx.analysis.evolution._pilot_runs import Course
 from safem_fenicsx.analysis.evolution._sheets import Heap
 from safem_fenicsx.analysis.evolution._window import Absorption
+from safem_fenicsx.discretisation._problem import Problem
 from safem_fenicsx.meanfield import AbsorbingSet, in_absorbing_set
 from safem_fenicsx.meshing import Simplices
 from safem_fenicsx.results import Absorbed, joined
@@ -159,7 +159,7 @@ def legacy_of(course: Course, whole: Part, place: Absorbed, tol: float) -> Legac
 
 
 def absorbed_parts(
-    study: Study,
+    problem: Problem,
     course: Course,
     legacy: Legacy,
     deposits: Sequence[tuple[Deposit, Simplices]],
@@ -184,14 +184,14 @@ def absorbed_parts(
     before = dataclasses.replace(
         legacy.resting, traps=np.reshape(rows, (-1, course.system.dimension + 1))
     )
-    places = [[before, *heaps] for heaps in _at_rest(course, resting, times, study.degree)]
+    places = [[before, *heaps] for heaps in _at_rest(course, resting, times, problem.degree)]
     # Early deposits are small but may grow the most, so they get more than their share of runs.
     claims = np.sqrt([deposit.masses.sum() for deposit in moving])
-    runs = min(_MOST_RUNS, 4 / study.tol**2) * min(1.0, 10 * (claims**2).sum() ** 0.5)
-    random = np.random.default_rng([study.seed, 1])
+    runs = min(_MOST_RUNS, 4 / problem.tol**2) * min(1.0, 10 * (claims**2).sum() ** 0.5)
+    random = np.random.default_rng([problem.seed, 1])
     for deposit, claim in zip(moving, claims, strict=True):
         first, count = np.searchsorted(times, deposit.until), 2 + int(runs * claim / claims.sum())
-        states = _followed(study, course, deposit, times[first:], count, random)
+        states = _followed(problem, course, deposit, times[first:], count, random)
         for known, found, points in zip(parts[first:], places[first:], states, strict=True):
             masses = np.full(len(points), claim**2 / len(points))
             known.append(Part.at(points, masses, deposit.doubt))
@@ -222,7 +222,7 @@ def _at_rest(
 
 
 def _followed(
-    study: Study,
+    problem: Problem,
     course: Course,
     deposit: Deposit,
     times: np.ndarray,
@@ -242,8 +242,8 @@ def _followed(
         )
         entry = deposit.since + along * (deposit.until - deposit.since)
         options: dict[str, Any] = {
-            "sampler": study.settings.sampler or "langevin",
-            "comm": study.comm,
+            "sampler": problem.settings.sampler or "langevin",
+            "comm": problem.comm,
         }
         seed = int(random.integers(2**62))
         lags = np.maximum(times - entry, 0.0)

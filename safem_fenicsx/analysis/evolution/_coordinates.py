@@ -11,10 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from safem_fenicsx.analysis._study import Study
 from safem_fenicsx.analysis.evolution._clock import starting_at
 from safem_fenicsx.analysis.evolution._pilot_runs import Course, Snapshot
 from safem_fenicsx.analysis.evolution._window import Passage, State
+from safem_fenicsx.discretisation._problem import Problem
 from safem_fenicsx.fields import Field
 from safem_fenicsx.meanfield import absorbing_sets
 from safem_fenicsx.model import Frame, System, reduce
@@ -26,25 +26,30 @@ _FEW = 5.0  # molecules; smaller differences of count decide nothing
 class Chart:
     """The problem in other coordinates, which are ``matrix @ x + offset`` of the results' own."""
 
-    study: Study
+    problem: Problem
     course: Course
     matrix: np.ndarray
     offset: np.ndarray
 
     @classmethod
     def of(
-        cls, study: Study, course: Course, origin: float, names: tuple[str, ...], points: np.ndarray
+        cls,
+        problem: Problem,
+        course: Course,
+        origin: float,
+        names: tuple[str, ...],
+        points: np.ndarray,
     ) -> "Chart":
         """The chart of the named species, given the clock's origin and some states (n, d)."""
-        matrix, offset = Frame.of(study.system).map_to(names)
-        if names != study.system.coordinates:
-            keep = not study.system.set_aside
-            system = reduce(study.network, keep_products=keep, coordinates=names)
+        matrix, offset = Frame.of(problem.system).map_to(names)
+        if names != problem.system.coordinates:
+            keep = not problem.system.set_aside
+            system = reduce(problem.network, keep_products=keep, coordinates=names)
             system = starting_at(system, origin) if origin else system
             traps = absorbing_sets(system, points @ matrix.T + offset, course.moments)
-            study = dataclasses.replace(study, system=system)
+            problem = dataclasses.replace(problem, system=system)
             course = dataclasses.replace(course, system=system, traps=traps)
-        return cls(study, course, matrix, offset)
+        return cls(problem, course, matrix, offset)
 
     def enter(self, state: State) -> State:
         """A state in these coordinates."""

@@ -15,7 +15,6 @@ from safem_fenicsx._parallel import communicator, shared_failure
 from safem_fenicsx._progress import note, showing, stage, stopwatch
 from safem_fenicsx._settings import Settings, require_plain
 from safem_fenicsx.analysis._adapt import CAUTION
-from safem_fenicsx.analysis._study import slowest
 from safem_fenicsx.analysis.evolution._absorbed import (
     Deposit,
     Legacy,
@@ -39,6 +38,7 @@ from safem_fenicsx.analysis.evolution._start import (
 )
 from safem_fenicsx.analysis.evolution._trust import judged
 from safem_fenicsx.analysis.evolution._window import _MOST_EVENTS, State
+from safem_fenicsx.discretisation._problem import slowest
 from safem_fenicsx.fields import Field
 from safem_fenicsx.meshing import Simplices
 from safem_fenicsx.model import Network
@@ -98,20 +98,24 @@ def evolve(
                 require_plain("times", times)
                 require_plain("start", start)
             asked = opening(network, times, start, tol, seed, settings, comm)
-            study = asked.study
+            problem = asked.problem
             distinct, order = np.unique(asked.times, return_inverse=True)
             wanted = distinct - asked.origin
             wanted[wanted < _INSTANT] = 0.0
-        with showing(study.comm, progress):
+        with showing(problem.comm, progress):
             course, legacy = _course(asked, start, wanted[-1])
             for careful in (False, True):
                 with _blaming_length(course, asked.state):
                     stills, left, obstacle = _follow(asked, course, wanted, careful)
-                if obstacle or not study.settings.adapt or all(s.met(study.tol) for s in stills):
+                if (
+                    obstacle
+                    or not problem.settings.adapt
+                    or all(s.met(problem.tol) for s in stills)
+                ):
                     break
                 note("the errors of the meshes add up; starting again with finer ones")
             with stage("sampling"):
-                parts, places = absorbed_parts(study, course, legacy, left, wanted)
+                parts, places = absorbed_parts(problem, course, legacy, left, wanted)
         with stage("moments"):
             each = zip(distinct, stills, parts, places, strict=True)
             densities = [_density(asked, legacy, *at) for at in each]
@@ -124,10 +128,10 @@ def evolve(
         worst,
         **{name: max(getattr(p.diagnostics, name) for p in densities) for name in _LARGEST},
         trust=densities[-1].diagnostics.trust,
-        timings=slowest(study.comm, timings),
+        timings=slowest(problem.comm, timings),
         warnings=messages,
     )
-    return Evolution(study.network, diagnostics, tuple(densities[k] for k in order))
+    return Evolution(problem.network, diagnostics, tuple(densities[k] for k in order))
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,13 +149,13 @@ class _Still:
 
 
 def _course(asked: Opening, start: Start, end: float) -> tuple[Course, Legacy]:
-    study, state = asked.study, asked.state
+    problem, state = asked.problem, asked.state
     with stage("sampling"):
-        points = starting_points(study.system, state, np.random.default_rng(study.seed))
-        course = Course.of(study.system, points, end)
+        points = starting_points(problem.system, state, np.random.default_rng(problem.seed))
+        course = Course.of(problem.system, points, end)
         legacy = _legacy(asked, start, course, points)
-        distance = journey(course, points, study.seed, study.comm) if end else 0.0
-    longest = _LONGEST_JOURNEY[study.system.dimension]
+        distance = journey(course, points, problem.seed, problem.comm) if end else 0.0
+    longest = _LONGEST_JOURNEY[problem.system.dimension]
     if distance > longest:
         raise SafemError(
             f"The density would move about {distance:.1e} standard deviations while a species "
@@ -162,7 +166,7 @@ def _course(asked: Opening, start: Start, end: float) -> tuple[Course, Legacy]:
 
 
 def _legacy(asked: Opening, start: Start, course: Course, points: np.ndarray) -> Legacy:
-    whole, tol, nowhere = asked.absorbed, asked.study.tol, Absorbed.nowhere(points.shape[1])
+    whole, tol, nowhere = asked.absorbed, asked.problem.tol, Absorbed.nowhere(points.shape[1])
     if whole is None or not isinstance(start, Density):
         return Legacy([], nowhere, [])
     legacy = legacy_of(course, whole, start._place or nowhere, tol)
@@ -190,8 +194,8 @@ def _follow(
     asked: Opening, course: Course, wanted: np.ndarray, careful: bool
 ) -> tuple[list[_Still], list[tuple[Deposit, Simplices]], str]:
     """The state at each wanted time, what left which mesh, and why the tolerance was missed."""
-    study, state = asked.study, asked.state
-    tol = study.tol if study.tol_given or study.settings.adapt else None
+    problem, state = asked.problem, asked.state
+    tol = problem.tol if problem.tol_given or problem.settings.adapt else None
     report = Diagnostics(
         error_estimate=0.0,
         tol=tol,
@@ -199,20 +203,20 @@ def _follow(
         cells=0,
         residual=0.0,
         meshes=0,
-        seed=study.seed,
-        settings=study.settings,
+        seed=problem.seed,
+        settings=problem.settings,
     )
     deposits, obstacle, misplaced = [], "", np.zeros(1)
     if not isinstance(state.place, Field):
         if is_absorbed(course, state.place):
-            mesh = spike(study.system, state.place).mesh.select(np.zeros(1, dtype=bool))
+            mesh = spike(problem.system, state.place).mesh.select(np.zeros(1, dtype=bool))
             deposits.append((Deposit(0.0, 0.0, state.place[None], np.ones(1)), mesh))
             state = State(course.end, state.place, 0.0)
         elif course.end:
             state = State(first_reaction(course, state.place), state.place)
     stills = [_Still(state.place, state.alive, report)] * np.count_nonzero(wanted <= state.time)
     bias = Bias(state.time, None if isinstance(state.place, Field) else state.place, state.alive)
-    for leg in march(study, course, asked.origin, state, wanted, careful=careful):
+    for leg in march(problem, course, asked.origin, state, wanted, careful=careful):
         passage, obstacle = leg.passage, obstacle or leg.outcome.obstacle
         if passage.singular:
             obstacle = "the density is then narrower than a molecule"
@@ -255,7 +259,7 @@ def _density(
     absorbed: list[Part],
     place: Absorbed,
 ) -> Density:
-    study, field = asked.study, still.place
+    problem, field = asked.problem, still.place
     if not isinstance(field, Field):
         living = Part.at(field[None], np.ones(1))
         field = spike(asked.system, field)
@@ -266,11 +270,11 @@ def _density(
         living = Part(1.0, *best_moments(field, field.cut_off()))
     whole = pooled([dataclasses.replace(living, mass=still.alive), *absorbed, *legacy.parts])
     density = make_density(
-        study.network,
+        problem.network,
         asked.system,
         field,
         still.diagnostics,
-        study.comm,
+        problem.comm,
         time=time,
         absorbed=1 - still.alive,
         moments=(whole.mean, whole.covariance),
@@ -297,7 +301,7 @@ def _missed(asked: Opening, densities: list[Density], obstacle: str) -> tuple[st
 
 def _frail(asked: Opening, densities: list[Density], parts: list[list[Part]]) -> tuple[str, ...]:
     """Warn of a variance that hinges on a little absorbed probability, far from the rest."""
-    system, tol = asked.system, asked.study.tol
+    system, tol = asked.system, asked.problem.tol
     for p, absorbed in zip(densities, parts, strict=True):
         mean, covariance = p._moments_of(system.coordinates)
         doubt = np.zeros(system.dimension)

@@ -11,15 +11,15 @@ from safem_fenicsx._errors import SafemError
 from safem_fenicsx._parallel import on_root
 from safem_fenicsx._progress import bar, note, stage
 from safem_fenicsx.analysis._adapt import Attempt, Outcome, adapt
-from safem_fenicsx.analysis._study import Study
 from safem_fenicsx.analysis.evolution._coordinates import Chart, scarcest, while_suited
 from safem_fenicsx.analysis.evolution._pilot_runs import Course, Snapshot, snapshots
 from safem_fenicsx.analysis.evolution._plan import Window, plan_window
 from safem_fenicsx.analysis.evolution._window import Passage, State, Task, attempt
-from safem_fenicsx.fem._tails import all_but
+from safem_fenicsx.discretisation._problem import Problem
+from safem_fenicsx.fem.estimates._truncation import all_but
 from safem_fenicsx.fields import Field, draw, moments
 from safem_fenicsx.meanfield import phase_portrait
-from safem_fenicsx.meshing import Meshed, Region, ellipsoids, stretch
+from safem_fenicsx.meshing import Region, TreeMesh, ellipsoids, stretch
 from safem_fenicsx.model import System
 
 _RUNS = {1: 300, 2: 700, 3: 1000}
@@ -39,45 +39,53 @@ class Leg:
 
 
 def march(
-    study: Study, course: Course, origin: float, state: State, wanted: np.ndarray, *, careful: bool
+    problem: Problem,
+    course: Course,
+    origin: float,
+    state: State,
+    wanted: np.ndarray,
+    *,
+    careful: bool,
 ) -> Iterator[Leg]:
     """The windows up to the last wanted time, or until all is absorbed. Collective.
 
     ``careful`` trusts no error to diffuse away.
     """
-    random, aim = np.random.default_rng(study.seed), 0.1 if careful else 1.0
-    points = starting_points(study.system, state, random)
+    random, aim = np.random.default_rng(problem.seed), 0.1 if careful else 1.0
+    points = starting_points(problem.system, state, random)
 
     @functools.cache
     def chart_of(names: tuple[str, ...]) -> tuple[Chart, Callable[[], np.ndarray | None]]:
-        chart = Chart.of(study, course, origin, names, points)
-        return chart, functools.cache(lambda: on_root(study.comm, lambda: _wells(chart.course)))
+        chart = Chart.of(problem, course, origin, names, points)
+        return chart, functools.cache(lambda: on_root(problem.comm, lambda: _wells(chart.course)))
 
     with bar(course.end, "evolving") as progress:
         for count in itertools.count(2):
-            if state.time >= course.end or state.alive < _EXTINCT * study.tol:
+            if state.time >= course.end or state.alive < _EXTINCT * problem.tol:
                 return
             with stage("sampling"):
-                names = study.system.coordinates
-                if _is_free(study):
-                    names = scarcest(study.system, _moments(state)[0], 1.5)
+                names = problem.system.coordinates
+                if _is_free(problem):
+                    names = scarcest(problem.system, _moments(state)[0], 1.5)
                 chart, wells = chart_of(names)
                 start, ahead = chart.enter(state), chart.course
-                if _is_free(study):
+                if _is_free(problem):
                     ahead = ahead.ahead(start.time, *_moments(start))
                 share = max(count**-2, 0.01)
-                window = _window(chart.study, ahead, start, wanted, aim, share, random)
+                window = _window(chart.problem, ahead, start, wanted, aim, share, random)
             span, asked = window.checks[-1] - state.time, np.isin(window.checks, wanted)
             note(f"time {state.time:.4g} to {window.checks[-1]:.4g}")
             # The shares add up to about 1, however many windows there will be.
             share = 1.0 if span == course.end else max(count**-2, span / course.end / 2)
             handover = min(_handover(window, wanted), 0.1 if careful else np.inf)
-            task = Task(chart.study, ahead, window, start, asked, handover, share, wells)
+            task = Task(chart.problem, ahead, window, start, asked, handover, share, wells)
             outcome, first_error = _cross(task)
             leg = Leg(task, outcome, chart.leave(outcome.attempt.result))
             yield leg
             if isinstance(state.place, Field):  # the next window's first mesh learns from this one
-                aim = float(np.clip(aim * np.clip(0.6 * study.tol / first_error, 0.2, 2), 1e-4, 1))
+                aim = float(
+                    np.clip(aim * np.clip(0.6 * problem.tol / first_error, 0.2, 2), 1e-4, 1)
+                )
             progress.update(span)
             state = leg.passage.end
 
@@ -98,9 +106,9 @@ def starting_points(system: System, state: State, random: np.random.Generator) -
     return np.resize(points[system.allows(points)], points.shape)
 
 
-def _is_free(study: Study) -> bool:
+def _is_free(problem: Problem) -> bool:
     """Whether the settings leave the coordinates open."""
-    return study.settings.H is None and study.settings.box is None
+    return problem.settings.H is None and problem.settings.box is None
 
 
 def _moments(state: State) -> tuple[np.ndarray, np.ndarray]:
@@ -118,7 +126,7 @@ def _handover(window: Window, wanted: np.ndarray) -> float:
 
 
 def _window(
-    study: Study,
+    problem: Problem,
     course: Course,
     state: State,
     wanted: np.ndarray,
@@ -127,15 +135,17 @@ def _window(
     random: np.random.Generator,
 ) -> Window:
     """Plan the next window, for errors of ``aim`` times the tolerance. Collective."""
-    system, settings = study.system, study.settings
+    system, settings = problem.system, problem.settings
     ahead = np.append(wanted[(wanted > state.time) & (wanted < course.end)], course.end)
     first = Snapshot(state.time, starting_points(system, state, random))
-    batches = snapshots(course, first, ahead[0], settings.sampler or "langevin", random, study.comm)
-    if _is_free(study) and course.path is None:
+    batches = snapshots(
+        course, first, ahead[0], settings.sampler or "langevin", random, problem.comm
+    )
+    if _is_free(problem) and course.path is None:
         batches = while_suited(system, batches)
-    tail = _TAIL[system.dimension] * study.tol * share
-    held = _held(study, state.place, tail) if isinstance(state.place, Field) else None
-    tol, tail = (min(error / state.alive, 0.1) for error in (aim * study.tol, tail))
+    tail = _TAIL[system.dimension] * problem.tol * share
+    held = _held(problem, state.place, tail) if isinstance(state.place, Field) else None
+    tol, tail = (min(error / state.alive, 0.1) for error in (aim * problem.tol, tail))
     return plan_window(system, first, batches, ahead, settings, tol, tail, held)
 
 
@@ -143,7 +153,7 @@ def _cross(task: Task) -> tuple[Outcome[Passage], float]:
     """Adapt the window's mesh. Also returns the discretisation error of the first."""
     errors: list[float] = []
 
-    def counted(meshed: Meshed) -> Attempt[Passage]:
+    def counted(meshed: TreeMesh) -> Attempt[Passage]:
         latest = attempt(task, meshed, len(errors))
         errors.append(float(latest.cell_errors.sum()))
         return latest
@@ -151,13 +161,13 @@ def _cross(task: Task) -> tuple[Outcome[Passage], float]:
     points = task.window.points
     if isinstance(task.start.place, Field):
         points = np.vstack([points, _peaks(task.start.place)])
-    outcome = adapt(task.study, task.window.layout, points, counted, quiet=True)
+    outcome = adapt(task.problem, task.window.layout, points, counted, quiet=True)
     return outcome, max(errors[0], 1e-300)
 
 
-def _held(study: Study, field: Field, tail: float) -> Region:
+def _held(problem: Problem, field: Field, tail: float) -> Region:
     """The cells that hold all of a density but its tail, and but its ripples."""
-    masses, graded = field.integrals(), study.settings.grading == "sqrt"
+    masses, graded = field.integrals(), problem.settings.grading == "sqrt"
     ripples = -masses[masses < 0].sum()
     cells = all_but(np.abs(masses), min(max(tail, 3 * ripples), masses.sum() / 10))
     corners = field.mesh.vertices[field.mesh.cells[cells]]

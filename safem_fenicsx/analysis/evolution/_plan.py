@@ -203,7 +203,7 @@ def _about_point(layout: Layout, point: np.ndarray) -> Layout:
     split = ellipsoids(point[None], 0.01 * size * layout.spacing, size / 2, layout.graded)
     ripples = ellipsoids(point[None], 1.6 * size * layout.spacing, graded=layout.graded)
     return layout.replace(
-        anchor=unstretch(corner, layout.graded),
+        origin=unstretch(corner, layout.graded),
         cover=layout.cover | ripples,
         demands=layout.demands | split,
     )

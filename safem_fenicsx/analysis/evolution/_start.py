@@ -13,11 +13,11 @@ import numpy as np
 from safem_fenicsx._errors import ModelError, SafemError, warn
 from safem_fenicsx._parallel import communicator, shared_failure
 from safem_fenicsx._settings import Settings
-from safem_fenicsx.analysis._study import Study, begin
 from safem_fenicsx.analysis.evolution._absorbed import Part, is_still, pooled
 from safem_fenicsx.analysis.evolution._clock import starting_at
 from safem_fenicsx.analysis.evolution._pilot_runs import Course
 from safem_fenicsx.analysis.evolution._window import State
+from safem_fenicsx.discretisation._problem import Problem, pose
 from safem_fenicsx.fields import Field, moments
 from safem_fenicsx.meanfield import in_absorbing_set
 from safem_fenicsx.meshing import Simplices
@@ -32,10 +32,10 @@ _STATIONARY_ONLY = ("starts", "T", "Q", "B", "samples")
 
 @dataclass(frozen=True, eq=False)
 class Opening:
-    """A checked question. The clock of ``study.system`` starts at ``origin``.
+    """A checked question. The clock of ``problem.system`` starts at ``origin``.
 
     Attributes:
-        study: The problem.
+        problem: The problem.
         system: The network on the user's clock.
         origin: The time of the start, on that clock.
         times: The times as the user gave them.
@@ -43,7 +43,7 @@ class Opening:
         absorbed: The rest, if there is any.
     """
 
-    study: Study
+    problem: Problem
     system: System
     origin: float
     times: np.ndarray
@@ -73,24 +73,26 @@ def opening(
         if isinstance(start, Mapping) and isinstance(network, Network):
             network = network.replace(initial=start)
         reduction = _reduction(network, start)
-    study = begin(network, tol, seed, settings, comm, **reduction)
-    place = start._mean.tobytes() if isinstance(start, Density) else study.system.initial.tobytes()
+    problem = pose(network, tol, seed, settings, comm, **reduction)
+    place = (
+        start._mean.tobytes() if isinstance(start, Density) else problem.system.initial.tobytes()
+    )
     if len(set(comm.allgather((times.tobytes(), place)))) > 1:
         raise SafemError(
             "The ranks were given different times or starts, but share one solve. Give them the "
             "same, or pass comm=MPI.COMM_SELF to let each solve its own."
         )
-    unused = [name for name in _STATIONARY_ONLY if getattr(study.settings, name) is not None]
+    unused = [name for name in _STATIONARY_ONLY if getattr(problem.settings, name) is not None]
     if unused:
         raise SafemError(
             f"evolve makes its own runs, so it has no use for {listed(unused)}. Leave that unset; "
             "start= sets where the density begins."
         )
-    system = study.system
+    system = problem.system
     state, absorbed = State(0.0, system.initial), None
     if isinstance(start, Density):
         state, absorbed = _from_density(system, start)
-    shifted = dataclasses.replace(study, system=starting_at(system, origin) if origin else system)
+    shifted = dataclasses.replace(problem, system=starting_at(system, origin) if origin else system)
     return Opening(shifted, system, origin, times, state, absorbed)
 
 

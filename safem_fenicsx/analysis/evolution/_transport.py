@@ -9,15 +9,15 @@ from petsc4py import PETSc
 
 from safem_fenicsx.analysis.evolution._clock import is_steady
 from safem_fenicsx.analysis.evolution._pilot_runs import Course
-from safem_fenicsx.fem._exponential import Exponential
 from safem_fenicsx.fem._forms import make_operator, mass_matrix
-from safem_fenicsx.fem._lifetimes import destroy, owned
-from safem_fenicsx.fem._linear import Method
 from safem_fenicsx.fem._losses import Loss
+from safem_fenicsx.fem._projection import projected
 from safem_fenicsx.fem._space import Space
-from safem_fenicsx.fem._stepping import Stepper
-from safem_fenicsx.fem._transfer import projected
 from safem_fenicsx.fields import Field, basis
+from safem_fenicsx.linalg._exponential import Exponential
+from safem_fenicsx.linalg._lifetimes import destroy, owned
+from safem_fenicsx.linalg._runge_kutta import Stepper
+from safem_fenicsx.linalg._solver import Method
 
 
 def transport(

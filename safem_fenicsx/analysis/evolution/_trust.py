@@ -33,7 +33,7 @@ def judged(
     misses = _extinction_errors(course, deposits, spans)
     starts = starting_points(course.system, asked.state, np.random.default_rng(0))
     wells = on_root(
-        asked.study.comm, lambda: switching_errors(course.system, starts, densities, spans)
+        asked.problem.comm, lambda: switching_errors(course.system, starts, densities, spans)
     )
     # The first errors of the moments and of the extinction have the same cause, so they overlap.
     carried = np.maximum(np.hypot(biases, misses), [_on_the_brink(course, p) for p in densities])

@@ -13,18 +13,23 @@ from safem_fenicsx._errors import SafemError
 from safem_fenicsx._parallel import on_root
 from safem_fenicsx._progress import stage
 from safem_fenicsx.analysis._adapt import Attempt
-from safem_fenicsx.analysis._study import Study
 from safem_fenicsx.analysis.evolution._pilot_runs import Course
 from safem_fenicsx.analysis.evolution._plan import Window
 from safem_fenicsx.analysis.evolution._transport import outflow, transport
-from safem_fenicsx.fem._estimate import cell_errors, difference, jump_errors, ladder
+from safem_fenicsx.discretisation._problem import Problem
 from safem_fenicsx.fem._losses import Loss, losses
-from safem_fenicsx.fem._memory import unknowns
+from safem_fenicsx.fem._projection import field_loads, point_loads
 from safem_fenicsx.fem._space import make_space
-from safem_fenicsx.fem._tails import Tails, find_tails
-from safem_fenicsx.fem._transfer import field_loads, point_loads
+from safem_fenicsx.fem.estimates._degrees import (
+    cell_errors,
+    compared_degrees,
+    difference,
+    jump_errors,
+)
+from safem_fenicsx.fem.estimates._truncation import Tails, find_tails
+from safem_fenicsx.fem.solvers._policy import unknowns
 from safem_fenicsx.fields import Field, moments
-from safem_fenicsx.meshing import Meshed, Simplices, stretch, unstretch
+from safem_fenicsx.meshing import Simplices, TreeMesh, stretch, unstretch
 
 # Shares of the tolerance.
 _STEPPING = 0.05  # for the time steps of the whole evolution
@@ -105,7 +110,7 @@ class Task:
     """One window's work.
 
     Attributes:
-        study: The problem.
+        problem: The problem.
         course: Its traps and its changes of rate.
         window: The stretch of time.
         start: The density at its beginning.
@@ -116,7 +121,7 @@ class Task:
         wells: Gives points (n, d) in all wells and along the ways between them, if they are known.
     """
 
-    study: Study
+    problem: Problem
     course: Course
     window: Window
     start: State
@@ -126,23 +131,23 @@ class Task:
     wells: Callable[[], np.ndarray | None]
 
 
-def attempt(task: Task, meshed: Meshed, tried: int) -> Attempt[Passage]:
+def attempt(task: Task, meshed: TreeMesh, tried: int) -> Attempt[Passage]:
     """Cross the window on a mesh, after ``tried`` others. Collective."""
-    study, start, times = task.study, task.start, task.window.checks
+    problem, start, times = task.problem, task.start, task.window.checks
     into_traps, outlets = losses(
         task.course.seen,
         meshed.simplices,
         task.course.traps,
-        study.degree,
+        problem.degree,
         open_walls=task.window.passing,
     )
     solved = _solve(task, meshed, [*into_traps, *outlets])
-    fields = solved.rungs[ladder(study.degree).index(study.degree)]
+    fields = solved.rungs[compared_degrees(problem.degree).index(problem.degree)]
     with stage("estimate"):
         absorption, leaks, let_out = _balance(task, solved, fields, into_traps, outlets)
         cells = np.array(
             [
-                cell_errors(rungs, study.degree, study.comm)
+                cell_errors(rungs, problem.degree, problem.comm)
                 + jump_errors(task.course.seen, field, time)
                 for field, time, *rungs in zip(fields, times, *solved.rungs, strict=True)
             ]
@@ -169,7 +174,9 @@ def attempt(task: Task, meshed: Meshed, tried: int) -> Attempt[Passage]:
     shown = [_in_counts(task.course, *at) for at in zip(fields, times, strict=True)]
 
     # ``adapt`` aims at the whole tolerance, so each error is weighed by the room that it has.
-    room = np.maximum(study.tol - carried - start.debt - solved.stepping, _LEAST_ROOM * study.tol)
+    room = np.maximum(
+        problem.tol - carried - start.debt - solved.stepping, _LEAST_ROOM * problem.tol
+    )
     needed = task.wanted.copy()
     if task.handover:
         room[-1] *= min(task.handover, 1.0) if needed[-1] else task.handover
@@ -177,15 +184,15 @@ def attempt(task: Task, meshed: Meshed, tried: int) -> Attempt[Passage]:
     excess = np.where(needed, local / room, 0.0)
     leaked = min(max(np.abs(leaks).max() - solved.stepping, 0.0), let_out)
     lasting = escapes + leaked * tails.masses / max(wall_mass, 1e-300)
-    weight = study.tol / room[needed].min()
+    weight = problem.tol / room[needed].min()
     masses = weight * tails.masses + lasting * max(weight, 1 / (_LEAKS * task.share))
     narrowest = _SUBMOLECULAR if tried >= 2 else _SINGULAR
     singular = [k for k in np.flatnonzero(excess > 1) if _width(fields[k]) < narrowest]
     excess[singular] = 0.0
     passage = Passage(shown, alive, errors, leaks, absorption, wall_mass, end, bool(singular))
-    indicators = study.tol * _indicators(cells, excess, local / room)
+    indicators = problem.tol * _indicators(cells, excess, local / room)
     obstacle = ""
-    if np.abs(leaks).max() - let_out > study.tol / 10 and _events(task, end) > _MOST_EVENTS:
+    if np.abs(leaks).max() - let_out > problem.tol / 10 and _events(task, end) > _MOST_EVENTS:
         obstacle = "rounding adds up over so long a time, whose limit solve gives"
     tails = dataclasses.replace(tails, masses=masses)
     return Attempt(passage, solved.dofs, indicators, tails, obstacle)
@@ -202,12 +209,18 @@ class _Solved:
     dofs: int
 
 
-def _solve(task: Task, meshed: Meshed, terms: list[Loss]) -> _Solved:
-    study, start, window, mesh = task.study, task.start, task.window, meshed.simplices
-    if study.comm.size > 1 and unknowns(len(mesh.cells), mesh.dimension, study.degree) < _SHARED:
-        alone = dataclasses.replace(task, study=dataclasses.replace(study, comm=MPI.COMM_SELF))
-        return on_root(study.comm, lambda: _solve(alone, meshed, terms))
-    degrees, tol = ladder(study.degree), max(_STEPPING * study.tol * task.share, 1e-11)
+def _solve(task: Task, meshed: TreeMesh, terms: list[Loss]) -> _Solved:
+    problem, start, window, mesh = task.problem, task.start, task.window, meshed.simplices
+    if (
+        problem.comm.size > 1
+        and unknowns(len(mesh.cells), mesh.dimension, problem.degree) < _SHARED
+    ):
+        alone = dataclasses.replace(task, problem=dataclasses.replace(problem, comm=MPI.COMM_SELF))
+        return on_root(problem.comm, lambda: _solve(alone, meshed, terms))
+    degrees, tol = (
+        compared_degrees(problem.degree),
+        max(_STEPPING * problem.tol * task.share, 1e-11),
+    )
     with stage("transfer"):
         if isinstance(start.place, Field):
             load = field_loads(mesh, degrees[-1], start.place)
@@ -218,25 +231,27 @@ def _solve(task: Task, meshed: Meshed, terms: list[Loss]) -> _Solved:
             raise SafemError("The start lies outside the box. Widen the box, or leave it unset.")
         load *= start.alive / load.sum()
         error = [] if start.error is None else [field_loads(mesh, degrees[-2], start.error)]
-    space = make_space(mesh, degrees[0], study.comm)
+    space = make_space(mesh, degrees[0], problem.comm)
     rungs: list[list[Field]] = []
     inherited: list[Field] = []
     for degree in degrees:
         space = space.of_degree(degree)
         # The lower degrees serve only the estimate.
-        loads = [(load, degrees[-1], tol if degree == study.degree else _STEPPING * study.tol / 2)]
+        loads = [
+            (load, degrees[-1], tol if degree == problem.degree else _STEPPING * problem.tol / 2)
+        ]
         if degree == degrees[-2]:
-            loads += [(part, degree, _STEPPING * study.tol) for part in error]
+            loads += [(part, degree, _STEPPING * problem.tol) for part in error]
         # Many solves share a factorisation, so single precision would not pay.
-        chosen = study.settings.solver or study.settings.petsc_options
-        exact = not chosen and study.fits(len(mesh.cells), exact=True)
-        method = study.method(len(mesh.cells), degree, exact=exact)
+        chosen = problem.settings.solver or problem.settings.petsc_options
+        exact = not chosen and problem.fits(len(mesh.cells), exact=True)
+        method = problem.method(len(mesh.cells), degree, exact=exact)
         (fields, spent), *others = transport(
             task.course, space, terms, method, loads, window.since, window.checks, window.step
         )
         rungs.append(fields)
         inherited = others[0][0] if others else inherited
-        if degree == study.degree:
+        if degree == problem.degree:
             stepping, dofs = spent, space.size
     return _Solved(rungs, inherited, stepping, missed, dofs)
 
@@ -274,7 +289,7 @@ def _balance(
     return absorption, gone - absorbed + solved.missed, let_out
 
 
-def _tails(task: Task, meshed: Meshed, fields: list[Field]) -> tuple[Tails, np.ndarray]:
+def _tails(task: Task, meshed: TreeMesh, fields: list[Field]) -> tuple[Tails, np.ndarray]:
     """The most that lies beyond each artificial wall, and what may leave there for good (f,).
 
     A wall on the way to another well has little beyond it at any moment, and yet holds back all
@@ -299,7 +314,7 @@ def _tails(task: Task, meshed: Meshed, fields: list[Field]) -> tuple[Tails, np.n
     escapes = dwell.masses * np.nan_to_num(rates).mean(axis=1) / 2  # half return, at the least
     # Where the density falls by more than a cell can show, what is left of it is mostly ripple.
     escapes *= np.exp(-2 * np.maximum(dwell.sizes / dwell.lengths - _STEEPEST, 0.0))
-    if escapes.sum() > 0.03 * _LEAKS * task.share * task.study.tol:
+    if escapes.sum() > 0.03 * _LEAKS * task.share * task.problem.tol:
         wells = task.wells() if task.course.path is None else None
         if wells is not None and (len(wells) == 1 or (last.locate(wells)[0] >= 0).all()):
             escapes = np.zeros_like(escapes)

@@ -1,0 +1,181 @@
+"""How a parameter changes the propensities and the walls, by differences of nearby networks.
+
+A parameter may act through other parameters, initial counts and conserved totals, in any formula.
+Rebuilding the network follows all of those. Only the rate laws are differenced, never a solve.
+"""
+
+import contextlib
+import math
+
+import numpy as np
+
+from safem_fenicsx._errors import ModelError, SafemError
+from safem_fenicsx.fem._derivative import Stencil
+from safem_fenicsx.fields import Field, Motion, following_walls, touching
+from safem_fenicsx.model import (
+    Network,
+    System,
+    laws_from_idleness,
+    listing,
+    reduce,
+    switches,
+    value_of,
+    varied,
+)
+
+_CHANGE = 1e-5  # the relative change of a propensity that a step aims at
+_LEAST_CHANGE = 1e-10  # a smaller one is mostly rounding error
+_STRAIGHT = 1e-3  # the most that the slopes on the two halves of a step may differ by
+_LEAP = 300  # the most that a step grows by; with more than 1 / _STRAIGHT it could miss a kink
+_TRIALS = 40
+
+
+def nudge(network: Network, system: System, name: str, points: np.ndarray) -> Stencil:
+    """A difference formula for one parameter, judged at typical states (n, d). Not collective.
+
+    The parameter's value is only a first guess at its scale: it may be zero, or tiny beside what
+    it is added to, or a total far larger than the count that it sets.
+
+    Raises:
+        SafemError: The rate laws have no derivative by the parameter at this value.
+    """
+    value = value_of(network, name)
+    step, longest = _CHANGE * (abs(value) or 1.0), 1e9 * max(abs(value), 1.0)
+    _require_same_constants(network, name, value, step)
+    failure, flat = "a rate law has a kink, a jump or an infinite slope there", None
+    for count in range(_TRIALS):
+        try:
+            trial = _stencil(network, system, name, step, points)
+            change, bend = _change_and_bend(trial, points)
+        except ModelError as error:
+            failure, change, bend = str(error).rstrip("."), math.inf, math.nan
+        if not (change or count):
+            flat = trial
+        if not bend <= _STRAIGHT * change:
+            if flat is not None:
+                break
+            if bend < 1e3 * _LEAST_CHANGE:
+                shorter = _stencil(network, system, name, step / 4, points)
+                if _change_and_bend(shorter, points)[0] < change / 6:  # as K² is at K = 0
+                    return Stencil(system, (system,) * 3, trial.steps)
+            step = longest = step / 30
+        elif change > 10 * _CHANGE:
+            step = longest = step * _CHANGE / change
+        elif change < _CHANGE / 1e3 and step < longest:
+            step = min(step * _LEAP, longest)
+        elif change > _LEAST_CHANGE:
+            return _checked(trial, name, points)
+        else:
+            break
+    if flat is not None:
+        return _checked(flat, name, points)
+    raise SafemError(
+        f"The density has no derivative by {name} at {value:g}: {failure}. Choose another value, "
+        "or compare densities with safem.sweep."
+    )
+
+
+def wall_motion(nudge: Stencil, name: str, density: Field, tol: float) -> Motion | None:
+    """The motion that keeps the density's mesh within the walls as the parameter changes.
+
+    Raises:
+        SafemError: A wall that holds probability moves one way only, or by a leap.
+    """
+    normals, own = nudge.system.walls
+
+    def offsets(system: System) -> np.ndarray:
+        others, values = system.walls
+        innermost = np.where((normals[:, None] == others).all(axis=2), values, np.inf).min(axis=1)
+        return np.where(np.isfinite(innermost), innermost, own)
+
+    first, second = np.diff([offsets(system) for system in nudge.systems], axis=0)
+    kinked = np.abs(second - first) > 0.01 * np.abs(second + first) + 1e-13 * np.abs(own)
+    on_kinked = touching(nudge.system, density.mesh)[:, kinked].any(axis=1)[density.mesh.cells]
+    heights = np.abs(density.values[:, : on_kinked.shape[1]])
+    if (heights[on_kinked] > 0.01 * tol * density.values.max()).any():
+        raise SafemError(
+            f"The density has no derivative by {name} at this value, because two species reach "
+            "zero at the same state and it moves only one of them. Make their conserved totals "
+            "differ, or give both in terms of one parameter."
+        )
+    return following_walls(nudge.system, density.mesh, np.where(kinked, 0.0, nudge.slope(offsets)))
+
+
+def _require_same_constants(network: Network, name: str, value: float, step: float) -> None:
+    """Refuse a parameter that frees what is constant. However slowly, that then drifts away."""
+    held = laws_from_idleness(network)
+    for other in (value + step, value - step) if held else ():
+        with contextlib.suppress(ModelError):
+            still = [law.coefficients for law in laws_from_idleness(varied(network, name, other))]
+            if freed := [str(law) for law in held if law.coefficients not in still]:
+                raise SafemError(
+                    f"There is no derivative by {name} at {value:g} to compute. Reactions that "
+                    f"never fire at this value keep {listing(freed)}, and {name} switches one on. "
+                    "Name the other parameters, give it another value, or compare densities with "
+                    "safem.sweep."
+                )
+
+
+def _stencil(
+    network: Network, system: System, name: str, step: float, points: np.ndarray
+) -> Stencil:
+    """Central differences, or one-sided ones where the parameter cannot go lower or higher."""
+    value = value_of(network, name)
+
+    def negative(of: System) -> np.ndarray:
+        return (of.evaluate(of.laws, points) < 0).all(axis=0)
+
+    def at(steps: int) -> System:
+        if not steps:
+            return system
+        other = reduce(varied(network, name, value + steps * step), coordinates=system.coordinates)
+        if other.species != system.species or not np.array_equal(other.jumps, system.jumps):
+            raise ModelError("it changes the stoichiometry")
+        if (negative(other) > negative(system)).any():
+            raise ModelError("it makes a propensity negative")
+        return other
+
+    # A negative rate is cut off at zero, so a step must never cross zero.
+    sides = [(-1, 0, 1)] if step < abs(value) else []
+    sides += [(0, -1, -2)] if value < 0 else [(0, 1, 2), (0, -1, -2)][: 1 + len(sides)]
+    for steps in sides:
+        try:
+            return Stencil(system, tuple(map(at, steps)), step * np.array(steps))
+        except ModelError as error:
+            failure = error
+    raise failure
+
+
+def _change_and_bend(trial: Stencil, points: np.ndarray) -> tuple[float, float]:
+    """The first and second differences of the propensity that each is largest for, relatively."""
+    rates = np.array([system.propensities(points) for system in trial.systems])
+    sizes = trial.system.propensities(points).mean(axis=0)
+    sizes = np.where(sizes > 0, sizes, sizes.sum())  # a reaction that the parameter turns on
+    first, second = (np.abs(np.diff(rates, n, axis=0)).mean(axis=(0, 1)) / sizes for n in (1, 2))
+    rounding = 1e-14
+    return float(first.max()) * (first.max() > rounding), max(float(second.max()) - rounding, 0.0)
+
+
+def _checked(trial: Stencil, name: str, points: np.ndarray) -> Stencil:
+    """Refuse a threshold. The law's derivative by it is a delta function, which no node sees."""
+    system, other = trial.system, trial.systems[-1]
+    tails = 3 * points - 2 * points.mean(axis=0)
+    points = np.vstack([points, tails[system.allows(tails)]])
+    for k, law in enumerate(system.laws):
+        for switch in switches(law):
+            sides = system.evaluate((switch,), points)[:, 0]
+            crossing = np.flatnonzero(sides[1:] != sides[:-1])
+            ends = points[np.stack([crossing, crossing + 1])]
+            for _ in range(44):
+                middle = ends.mean(axis=0)
+                beyond = system.evaluate((switch,), middle)[:, 0] != sides[crossing]
+                ends[beyond.astype(int), np.arange(len(crossing))] = middle
+            gaps = np.ptp(system.propensities(ends)[..., k], axis=0)
+            moves = np.ptp(other.evaluate((switch,), ends)[..., 0], axis=0) == 0
+            if (moves & (gaps > 1e-6 * system.propensities(points)[:, k].mean())).any():
+                raise SafemError(
+                    f"{name} moves a threshold at which the propensity of {system.labels[k]!r} "
+                    "jumps, and that derivative cannot be computed. Smooth the step, with a Hill "
+                    "law say, or compare densities with safem.sweep."
+                )
+    return trial

@@ -1,0 +1,184 @@
+"""Stationary densities along a parameter.
+
+The middle value is solved in full. Its mesh then serves the values on either side, each with its
+own error estimate, until one of them finds it wanting. Those beyond are treated in the same way.
+"""
+
+import time
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, field
+
+from mpi4py import MPI
+
+import numpy as np
+
+from safem_fenicsx._errors import SafemError, SafemWarning, warn
+from safem_fenicsx._parallel import communicator, failing_together, shared_failure
+from safem_fenicsx._progress import note, showing, stage, stopwatch
+from safem_fenicsx._settings import Settings, check_arguments
+from safem_fenicsx.analysis._adapt import adapt
+from safem_fenicsx.analysis._stationary import conclude, solver
+from safem_fenicsx.analysis.parameters._reference import Anchor
+from safem_fenicsx.discretisation._problem import pose, require_agreement
+from safem_fenicsx.meanfield import PhasePortrait
+from safem_fenicsx.model import Network, checked_number, listing, quoted, reduce, value_of, varied
+from safem_fenicsx.results import Density, Sweep
+
+
+@dataclass(frozen=True, eq=False)
+class _Findings:
+    """What is known so far, by value."""
+
+    densities: dict[float, Density] = field(default_factory=dict)
+    failures: dict[float, SafemError] = field(default_factory=dict)
+    cycles: dict[float, list[dict[str, float]]] = field(default_factory=dict)
+    warned: dict[float, list[Warning]] = field(default_factory=dict)
+
+    def add(self, value: float, density: Density, portrait: PhasePortrait) -> None:
+        self.densities[value] = density
+        self.cycles[value] = [
+            dict(zip(density.species, density._system.counts(cycle[0]), strict=True))
+            for cycle in portrait.cycles
+        ]
+
+
+def sweep(
+    network: Network,
+    parameter: str,
+    values: Iterable[float],
+    *,
+    tol: float | None = None,
+    seed: int = 0,
+    settings: Settings | None = None,
+    comm: MPI.Intracomm | None = None,
+    progress: bool = False,
+) -> Sweep:
+    """The stationary density at each value of a parameter. Collective.
+
+    Args:
+        network: The model.
+        parameter: Its name. It may also be "volume", or a species that is fixed or in a conserved
+            total, for its initial count. Whatever is defined in terms of it changes with it.
+        values: In any order.
+        tol: Bound on the L1 error of each density, as for ``solve``; 1e-2 if unset.
+        seed: Seed of the simulations that place the meshes.
+        settings: Parameters of the method, as for ``solve``.
+        comm: The ranks that share the work; ``MPI.COMM_WORLD`` if unset.
+        progress: Whether to report on stderr as the work goes on.
+
+    Returns:
+        A sequence with a density for each value, or None where there is none.
+
+    Raises:
+        SafemError: The input is bad, or every value failed.
+
+    Warns:
+        SafemWarning: Some values failed. What ``solve`` warns of is said once for all values.
+    """
+    start, comm, found = time.perf_counter(), communicator(comm), _Findings()
+    with shared_failure(comm):
+        check_arguments(tol, seed, settings)
+        if not isinstance(network, Network):
+            reduce(network)  # says what a network is
+        value_of(network, parameter)
+        given = _numbers(values, parameter)
+    require_agreement(comm, (parameter, tuple(given)))
+
+    def solve_at(value: float) -> Anchor | None:
+        note(f"{parameter} = {value:g}")
+        try:
+            with _recording(found, value), stopwatch() as timings:
+                with stage("model"):
+                    problem = pose(varied(network, parameter, value), tol, seed, settings, comm)
+                preview = problem.scout()
+                wells = preview.wells
+                outcome = adapt(problem, preview.layout, wells, solver(problem, wells))
+                found.add(value, conclude(problem, preview, outcome, timings), preview.portrait)
+        except SafemError as error:
+            found.failures[value] = error.with_traceback(None)
+            return None
+        return Anchor(problem, preview, outcome)
+
+    def reuse_at(value: float, anchor: Anchor) -> bool:
+        try:
+            with _recording(found, value):
+                result = anchor.solve(varied(network, parameter, value), value)
+        except SafemError:  # a full solve may do better, or else says why not
+            return False
+        if result is not None:
+            note(f"{parameter} = {value:g}, on the same mesh")
+            found.add(value, *result)
+        return result is not None
+
+    stretches = [sorted(set(given))]
+    with showing(comm, progress):
+        while stretches:
+            stretch = stretches.pop()
+            middle = len(stretch) // 2
+            anchor = solve_at(stretch[middle])
+            sides = stretch[middle + 1 :], stretch[:middle][::-1]
+            if anchor is not None:
+                with closing(anchor), failing_together(comm):
+                    for side in sides:
+                        while side and reuse_at(side[0], anchor):
+                            side.pop(0)
+            stretches += [sorted(side) for side in sides if side]
+
+    failures = dict(sorted(found.failures.items()))
+    if not found.densities:
+        value, error = next(iter(failures.items()))
+        raise type(error)(f"No value of {parameter} has a density. At {value:g}: {error}")
+    return Sweep(
+        network,
+        parameter,
+        np.array(given),
+        failures,
+        len({id(p._field.mesh) for p in found.densities.values()}),
+        max(comm.allgather(time.perf_counter() - start)),
+        _warn_once(parameter, found),
+        tuple(map(found.densities.get, given)),
+        found.cycles,
+    )
+
+
+def _numbers(values: object, parameter: str) -> list[float]:
+    several = isinstance(values, Iterable) and not isinstance(values, str | bytes | set | frozenset)
+    listed = list(values) if several and getattr(values, "ndim", 1) == 1 else []  # type: ignore[call-overload]
+    if not listed:
+        raise SafemError(
+            f"Give a list of values of {parameter}, such as numpy.linspace(1, 2, 20), "
+            f"not {quoted(values)}."
+        )
+    return [checked_number(value, f"A value of {parameter}") for value in listed]
+
+
+@contextmanager
+def _recording(found: _Findings, value: float) -> Iterator[None]:
+    """Hold back the block's warnings, so that none of them ends the sweep or comes many times."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", SafemWarning)
+        yield
+    found.warned[value] = [w.message for w in caught if isinstance(w.message, SafemWarning)]
+    for w in caught:
+        if not isinstance(w.message, SafemWarning):
+            warnings.warn_explicit(w.message, w.category, w.filename, w.lineno)
+
+
+def _warn_once(parameter: str, found: _Findings) -> tuple[str, ...]:
+    """Give one warning for each kind of failure or doubt, with the values that it concerns."""
+    kinds: dict[tuple[type, str], dict[float, BaseException]] = {}
+    for value in sorted(found.warned | found.failures):
+        failure = found.failures.get(value)
+        for problem in [failure] if failure else found.warned[value]:
+            kinds.setdefault((type(problem), str(problem)[:12]), {})[value] = problem
+    messages = []
+    for (kind, _), problems in kinds.items():
+        first, example = next(iter(problems.items()))
+        where = f"{parameter} = {listing(f'{value:g}' for value in problems)}"
+        which = f" (quoting {first:g})" * (len(set(map(str, problems.values()))) > 1)
+        opening = "At" if issubclass(kind, Warning) else "There is no density at"
+        messages.append(f"{opening} {where}{which}: {example}")
+        warn(messages[-1], kind if issubclass(kind, SafemWarning) else SafemWarning)
+    return tuple(messages)

@@ -1,0 +1,200 @@
+"""The time to reach a target, and the chance of reaching it first."""
+
+import functools
+import math
+from collections.abc import Mapping, Sequence
+
+from mpi4py import MPI
+
+import numpy as np
+
+from safem_fenicsx._errors import AccuracyWarning, ExtinctionError, SafemError, warn
+from safem_fenicsx._parallel import on_root
+from safem_fenicsx._progress import note, showing, stage, stopwatch
+from safem_fenicsx._settings import Settings
+from safem_fenicsx.analysis._adapt import adapt, report
+from safem_fenicsx.analysis.passage._backward import TOO_RARE, Passage, attempt_passage
+from safem_fenicsx.analysis.passage._routes import outside_points, plan_routes
+from safem_fenicsx.discretisation._problem import Problem, pose
+from safem_fenicsx.fem._exits import trap_region
+from safem_fenicsx.meanfield import (
+    HOPELESS_ACTION,
+    ActionPath,
+    PhasePortrait,
+    absorbing_sets,
+    exit_paths,
+    follow,
+    phase_portrait,
+    reached,
+)
+from safem_fenicsx.meshing import Layout
+from safem_fenicsx.model import (
+    Condition,
+    Frame,
+    Network,
+    System,
+    condition_of,
+    constants_of,
+    describe,
+    names_a_product,
+    require_autonomous,
+)
+from safem_fenicsx.results import Diagnostics, FirstPassage, with_model_error
+from safem_fenicsx.sampling import checked_starts, state_of
+
+
+def first_passage(
+    network: Network,
+    start: Mapping[str, float] | None = None,
+    target: str | None = None,
+    *,
+    before: str | None = None,
+    tol: float | None = None,
+    seed: int = 0,
+    settings: Settings | None = None,
+    comm: MPI.Intracomm | None = None,
+    progress: bool = False,
+) -> FirstPassage:
+    """The time until the counts first meet a condition. Collective.
+
+    Args:
+        network: The model, with at most three independent species.
+        start: Counts by species; those left out are as in ``network.initial``.
+        target: A condition such as ``"X >= 310"`` or ``"U > V and V < 50"``.
+        before: A second condition that ends a run too. The result's ``probability`` is then that
+            of meeting the target first, and its times are those until either is met.
+        tol: Bound on the relative error of the mean, the standard deviation and the probability
+            at the start; 1e-2 if unset.
+        seed: Seed of the simulations that place the mesh.
+        settings: Parameters of the method. Whatever is unset is chosen automatically.
+        comm: The ranks that share the solve; ``MPI.COMM_WORLD`` if unset.
+        progress: Whether to report on stderr as the work goes on.
+
+    Raises:
+        SafemError: The input is bad, or the target cannot be reached.
+        ExtinctionError: A species may die out first, so that the mean time is infinite.
+
+    Warns:
+        AccuracyWarning: The tolerance could not be met.
+        ApproximationWarning: The master equation's answer may be far from this one.
+    """
+    if target is None:
+        raise SafemError("Give a target, such as target='X >= 310'.")
+    texts = [target] if before is None else [target, before]
+    with stopwatch() as timings:
+        with stage("model"):
+            products = names_a_product(network, texts, start)
+            problem = pose(
+                network, tol, seed, settings, comm, exact=True, keep_products=products, starts=start
+            )
+            require_autonomous(problem.system)
+            frame, point = Frame.of(problem.system), _start_point(problem.system, start)
+            named = [condition_of(text, frame, constants_of(network)) for text in texts]
+        answer = functools.partial(
+            FirstPassage, network, target, before, _frame=frame, _start=point, _exits=named
+        )
+        if reached(named, point[None])[0]:
+            exact = Diagnostics(error_estimate=0.0, tol=problem.tol, dofs=0, cells=0, residual=0.0)
+            return answer(0.0, 0.0, float(named[0].contains(point[None])[0]), 0.0, exact)
+        _refuse_edge(problem.system, point, named, texts)
+        with showing(problem.comm, progress):
+            passage, layout = _scout(problem, point, named, texts)
+            attempt = functools.partial(attempt_passage, passage)
+            outcome = adapt(problem, layout, point[None], attempt, quiet=True)
+
+    solution = outcome.attempt.result
+    if solution.lost > problem.tol / 10:
+        raise _extinction(problem.system, solution.lost)
+    for message in outcome.warnings:
+        warn(message, AccuracyWarning)
+    diagnostics = report(problem, outcome, timings, solution.residual)
+    model_error = solution.model_error()
+    diagnostics = with_model_error(diagnostics, "passage", model_error)
+    mean, spread, *chance = solution.values.tolist()
+    return answer(
+        mean,
+        mean * math.sqrt(spread),
+        min([*chance, 1.0]),
+        model_error,
+        diagnostics,
+        _fields=solution.fields,
+    )
+
+
+def _start_point(system: System, start: Mapping[str, float] | None) -> np.ndarray:
+    if not isinstance(start, Mapping | None):
+        raise SafemError(
+            f"start must be a dict of counts by species, such as {{{system.species[0]!r}: 100}}."
+        )
+    point = state_of(system, start) if start else system.initial
+    return checked_starts(system, [point], whole=False)[0]
+
+
+def _refuse_edge(
+    system: System, start: np.ndarray, named: Sequence[Condition], texts: Sequence[str]
+) -> None:
+    """Refuse ``X > 100`` from 100, which takes one step in the network but no time here."""
+    nearby = start + 1e-7 * (1 + start) * np.random.default_rng(0).normal(size=(64, len(start)))
+    for region, text in zip(named, texts, strict=True):
+        if region.contains(nearby[system.allows(nearby)].clip(0)).any():
+            raise SafemError(
+                f"The start {describe(system, start)} lies on the edge of {text!r}. Counts are "
+                "continuous here, so it is reached at once. Name the first count that ends a run: "
+                "'X >= 101' rather than 'X > 100'."
+            )
+
+
+def _scout(
+    problem: Problem, start: np.ndarray, named: Sequence[Condition], texts: Sequence[str]
+) -> tuple[Passage, Layout]:
+    system = problem.system
+    with stage("starts"):
+        note("finding steady states and the way to the target")
+        portrait = on_root(problem.comm, lambda: phase_portrait(system))
+        traps = absorbing_sets(system, np.vstack([start, portrait.wells]), np.zeros(1))
+        exits = [*named, *map(trap_region, traps)]
+        if reached(exits, start[None])[0]:
+            raise _extinction(system, 1.0)
+        way = _way_to_target(system, portrait, start, exits, texts[0])
+        if way.action > HOPELESS_ACTION and len(named) == 1 and traps and not portrait.living:
+            raise _extinction(system, 1.0)
+        if way.action > HOPELESS_ACTION:
+            raise SafemError(TOO_RARE)
+    routes = plan_routes(
+        problem, portrait, exits, start=start, wanted=way if way.action > 1 else None
+    )
+    faces = [trap for trap in traps if trap.is_face]
+    return Passage(problem, start, exits, len(named), routes.wells, faces), routes.layout
+
+
+def _way_to_target(
+    system: System,
+    portrait: PhasePortrait,
+    start: np.ndarray,
+    exits: Sequence[Condition],
+    text: str,
+) -> ActionPath:
+    """The cheapest last stretch: from the drift's own path, or from any well."""
+    path = follow(system, start, 600, drift_only=True).points
+    inside = reached(exits, path)
+    if inside.any() and exits[0].contains(path[inside][:1])[0]:
+        return ActionPath(path[: inside.argmax() + 1], 0.0)
+    path = path[: inside.argmax()] if inside.any() else path
+    wells = [outside_points(exits, attractor) for attractor in portrait.living]
+    groups = [path[path.max(axis=1) < 1e14], *filter(len, wells)]
+    ways = [way for origins in groups for way in exit_paths(system, origins, exits[0])[:1]]
+    if not ways:
+        raise SafemError(
+            f"The target {text!r} cannot be reached from {describe(system, start)}: no state that "
+            "the reactions lead to meets it, within the walls and the conserved totals. Check the "
+            "condition."
+        )
+    return min(ways, key=lambda way: way.action)
+
+
+def _extinction(system: System, chance: float) -> ExtinctionError:
+    return ExtinctionError(
+        f"With probability {min(chance, 1):.2g} a species dies out before the target is reached, "
+        "so the mean time may be infinite. End those runs with a second condition, such as "
+        f"before='{system.species[0]} <= 0' for each species that can be lost, or set walls=."
+    )

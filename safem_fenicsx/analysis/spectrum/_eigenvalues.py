@@ -1,0 +1,238 @@
+"""The slowest eigenvalues of the Fokker-Planck operator."""
+
+import functools
+import itertools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.optimize
+
+from safem_fenicsx._errors import SafemError, SolverError
+from safem_fenicsx._parallel import on_root
+from safem_fenicsx._progress import showing, stage, stopwatch
+from safem_fenicsx._settings import Settings, require_integer
+from safem_fenicsx.analysis._adapt import Attempt, adapt, report
+from safem_fenicsx.analysis.spectrum._eigenmodes import Eigenmode, Found, Search, slowest_modes
+from safem_fenicsx.discretisation._problem import Problem, pose
+from safem_fenicsx.fem._space import make_space
+from safem_fenicsx.fem.estimates._degrees import compared_degrees, coupling_errors
+from safem_fenicsx.fem.estimates._dual_weighted import at_least, wall_errors
+from safem_fenicsx.fem.estimates._truncation import (
+    ArtificialBoundary,
+    Tails,
+    artificial_boundary,
+    find_tails,
+)
+from safem_fenicsx.fem.model_error._jump_terms import jump_terms
+from safem_fenicsx.fields import Field
+from safem_fenicsx.linalg._mixture import UNDERFLOW
+from safem_fenicsx.meanfield import bottlenecks, jacobian
+from safem_fenicsx.meshing import Layout, Preview, Region, TreeMesh, ellipsoids, evenly
+from safem_fenicsx.model import Frame, Network, fading_rates
+from safem_fenicsx.results import Spectrum, with_model_error
+
+_MOST_MODES = 40
+_CANCELLING = 0.25  # the cells' errors have either sign, and are those of the degree below
+_MARGIN = 1.3  # by which noise may move a frequency or a rate from the mean field's
+
+
+@dataclass(frozen=True, eq=False)
+class _Solution:
+    """The modes on one mesh, and for each but the first its relative and its model error."""
+
+    found: Found
+    errors: np.ndarray
+    model_errors: np.ndarray
+
+
+def spectrum(
+    network: Network,
+    count: int = 4,
+    *,
+    tol: float | None = None,
+    seed: int = 0,
+    settings: Settings | None = None,
+    comm: MPI.Intracomm | None = None,
+    progress: bool = False,
+) -> Spectrum:
+    """The eigenvalues that decay slowest, with their eigenfunctions. Collective.
+
+    Args:
+        network: The model, with at most three independent species.
+        count: How many, from 2 to 40. Zero is the first, and a complex pair counts as two.
+        tol: Bound on the relative error of each eigenvalue, and of its real part; 1e-2 if unset.
+        seed: Seed of the simulations that place the mesh.
+        settings: Parameters of the method. Whatever is unset is chosen automatically.
+        comm: The ranks that share the solve; ``MPI.COMM_WORLD`` if unset.
+        progress: Whether to report on stderr as the work goes on.
+
+    Raises:
+        SafemError: The input is bad, there is no stationary density, or the solve failed.
+
+    Warns:
+        AccuracyWarning: The tolerance could not be met.
+        ApproximationWarning: The master equation's eigenvalues may be far from these.
+    """
+    require_integer("count", "None" if count is None else count, 2, _MOST_MODES)
+    with stopwatch() as timings:
+        with stage("model"):
+            problem = pose(network, tol, seed, settings, comm, exact=True)
+        with showing(problem.comm, progress):
+            preview = problem.scout(every_well=True)
+            portrait = preview.portrait
+            search = _search(problem, preview, count)
+            with stage("starts"):
+                rate = _MARGIN * (count - 1) * search.shift
+                ways = on_root(problem.comm, lambda: bottlenecks(problem.system, portrait, rate))
+                layout, trail = _covering(preview.layout, ways)
+            visited = np.vstack([preview.points, preview.wells, *portrait.paths, *trail])
+            core = ellipsoids(visited, np.full(visited.shape[1], 1e-3))
+            attempt = functools.partial(_attempt, problem, search, core)
+            outcome = adapt(problem, layout, preview.wells, attempt)
+
+    solution = outcome.attempt.result
+    modes, model_error = solution.found.modes, float(solution.model_errors.max(initial=0.0))
+    if len(modes) < count:
+        raise SolverError(
+            f"Only {len(modes)} of {count} eigenvalues were found. Ask for fewer, or leave the "
+            "settings unset."
+        )
+    if not math.isnan(model_error):
+        model_error = max(model_error, _missed_parity(problem, preview, modes[-1].value))
+    diagnostics = report(problem, outcome, timings, solution.found.residual, preview.warnings)
+    diagnostics = with_model_error(diagnostics, "spectrum", model_error)
+    values = np.array([0.0, *(mode.value for mode in modes[1:])])
+    errors = np.append(0.0, solution.errors)
+    # The mesh can split a double eigenvalue into a complex pair.
+    values = np.where(np.abs(values.imag) <= errors * np.abs(values.real), values.real, values)
+    switches = [-mode.value.real for mode in modes[1:] if _switches(mode, preview.wells)]
+    return Spectrum(
+        network,
+        values if values.imag.any() else values.real,
+        errors,
+        float(switches[0]) if switches else None,
+        model_error,
+        diagnostics,
+        _frame=Frame.of(problem.system),
+        _fields=[_normalised(mode.right, value) for mode, value in zip(modes, values, strict=True)],
+    )
+
+
+def _missed_parity(problem: Problem, preview: Preview, last: complex) -> float:
+    """The logarithm of how much more slowly a parity is forgotten than the last mode decays."""
+    rates = problem.system.propensities(preview.points).mean(axis=0)
+    jumping, diffusing = fading_rates(problem.system.jumps, rates)
+    slowest = jumping[diffusing > 10 * jumping].min(initial=np.inf)
+    return math.log(max(-last.real / max(slowest, 1e-300), 1.0))
+
+
+def _covering(layout: Layout, ways: list[np.ndarray]) -> tuple[Layout, list[np.ndarray]]:
+    """The layout with room round some lines (k, d), and evenly spaced points on them."""
+    trail = [evenly(way, layout.spacing, layout.graded) for way in ways]
+    for points in trail:
+        room = ellipsoids(points, 2 * layout.spacing, graded=layout.graded)
+        layout = layout.replace(cover=layout.cover | room)
+    return layout, trail
+
+
+def _search(problem: Problem, preview: Preview, count: int) -> Search:
+    """Predict the slow modes from the mean field: sums of a well's rates, harmonics of a cycle."""
+    predicted, frequency = [], 0.0
+    for attractor in preview.portrait.living:
+        if attractor.period:
+            frequency = max(frequency, count // 2 * 2 * np.pi / attractor.period)
+            continue
+        rates = np.linalg.eigvals(jacobian(problem.system, attractor.well, drift_only=True))
+        orders = itertools.product(range(count), repeat=len(rates))
+        predicted += [np.dot(order, rates) for order in orders if any(order)]
+    predicted = sorted((rate for rate in predicted if rate.real < 0), key=lambda rate: -rate.real)
+    slowest = -predicted[0].real if predicted else 0.0
+    if predicted:
+        last = _MARGIN * predicted[: count - 1][-1].real
+        frequency = max(frequency, *(abs(rate.imag) for rate in predicted if rate.real >= last))
+    # From further away, the disc about the shift takes in fewer of the fast real modes.
+    shift = max(slowest, 2 * frequency)
+    if not shift:  # no drift to go by, so diffusion sets the pace
+        noise = np.diagonal(problem.system.diffusion(preview.points).mean(axis=0))
+        shift = float((noise / (preview.points.var(axis=0) + 0.1)).min())
+    return Search(count, shift, _MARGIN * frequency, preview.wells)
+
+
+def _attempt(
+    problem: Problem, search: Search, core: Region, meshed: TreeMesh
+) -> Attempt[_Solution]:
+    system, mesh = problem.system, meshed.simplices
+    in_core = core.meets(*meshed.tree.corners())[meshed.cuboids]
+    low, high = compared_degrees(problem.degree)[-2:]
+    space = make_space(mesh, low, problem.comm)
+    rough = slowest_modes(problem, meshed, space, search, in_core)
+    space = space.of_degree(high)
+    found = slowest_modes(problem, meshed, space, search, in_core)
+    if any(abs(mode.value) < 1e3 * UNDERFLOW * search.shift for mode in found.modes[1:]):
+        raise SafemError(
+            "The wells switch too rarely for floating point to give the rate. Use a smaller system."
+        )
+    kept = found if problem.degree == high else rough
+
+    if not (found.complete and len(kept.modes) == search.count):
+        nothing = find_tails(system, meshed, Field(mesh, 1, np.zeros(mesh.cells.shape)))
+        unknown = _Solution(kept, np.ones(search.count - 1), np.zeros(1))
+        return Attempt(unknown, space.size, np.full(len(in_core), 1 / len(in_core)), nothing)
+
+    with stage("estimate"):
+        walls = artificial_boundary(system, meshed)
+        others = np.array([mode.value for mode in rough.modes[1:]])
+        gaps = np.array([_relative(others - mode.value, mode.value) for mode in found.modes[1:]])
+        changes = np.full(len(gaps), np.inf)
+        rows, columns = scipy.optimize.linear_sum_assignment(gaps)
+        changes[rows] = gaps[rows, columns]
+        errors, tails, shifts = [], [], []
+        for mode, change in zip(found.modes[1:], changes, strict=True):
+            r = mode.right.with_values(mode.right.values / abs(mode.value.real))
+            errors.append(
+                at_least(_CANCELLING * coupling_errors(system, r, mode.left.local), change)
+            )
+            tails.append(_wall_errors(walls, mode))
+            shifts.append(_relative(jump_terms(system, meshed, mode.right, mode.left), mode.value))
+    totals = np.array([e.sum() + 2 * t.masses.sum() for e, t in zip(errors, tails, strict=True)])
+    worst = max(tails, key=lambda one: one.masses.sum())
+    cells = np.max(errors, axis=0)
+    cells *= max(e.sum() for e in errors) / cells.sum()
+    return Attempt(_Solution(kept, totals, np.array(shifts)), space.size, cells, worst)
+
+
+def _relative(changes: Any, value: complex) -> Any:
+    """The size of changes to an eigenvalue, in the measure of ``tol``."""
+    return np.hypot(np.real(changes) / value.real, np.imag(changes) / abs(value))
+
+
+def _wall_errors(walls: ArtificialBoundary, mode: Eigenmode) -> Tails:
+    value, left = mode.value, mode.left
+    sizes = np.abs(left.field.values)
+    r = mode.right.with_values(mode.right.values / abs(value))
+    tails = wall_errors(walls, r, left.local, abs(value) * sizes.mean(axis=1))
+    if not value.imag:
+        return tails
+    # The slope of an oscillation's phase moves its frequency; that of its size moves its decay.
+    decay = wall_errors(walls, r, left.field.with_values(sizes), -value.real * sizes.mean(axis=1))
+    return tails + decay.weighted(abs(value / value.real))
+
+
+def _switches(mode: Eigenmode, wells: np.ndarray) -> bool:
+    """Whether the mode moves its probability from one well to another."""
+    at_wells = mode.left.field(wells)
+    contrast = (
+        np.abs(at_wells[:, None] - at_wells).max() * mode.right.absolute_integrals().sum() / 2
+    )
+    return not mode.value.imag and bool(contrast > 0.5)
+
+
+def _normalised(right: Field, value: complex) -> Field:
+    """The multiple with ∫ |r| = 1 that is real and positive where it is largest."""
+    values = right.values / right.values.flat[np.abs(right.values).argmax()]
+    field = right.with_values(values if value.imag else values.real.copy())
+    return field.with_values(field.values / field.absolute_integrals().sum())

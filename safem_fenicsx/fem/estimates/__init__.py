@@ -1,0 +1,1 @@
+"""Estimates of the error that the mesh makes."""

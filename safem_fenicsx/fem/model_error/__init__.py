@@ -1,0 +1,1 @@
+"""What the master equation would change in a time, a rate or a weight."""

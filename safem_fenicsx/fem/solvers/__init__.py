@@ -1,0 +1,1 @@
+"""Which linear solver a mesh gets, and the preconditioners that know of the mesh."""

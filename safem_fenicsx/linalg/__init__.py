@@ -1,0 +1,1 @@
+"""Linear algebra on PETSc and SLEPc, which knows nothing of meshes."""

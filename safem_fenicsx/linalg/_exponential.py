@@ -1,0 +1,211 @@
+"""The solution of M dp/dt = −A p for a constant A, by the shift-and-invert Krylov exponential.
+
+With Z = (M + γ A)⁻¹ M, the solution is exp((t / γ)(1 − Z⁻¹)) p. Arnoldi's method on Z converges at
+a rate that does not depend on the stiffness, and one factorisation and one basis serve many times.
+"""
+
+import functools
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+from slepc4py import SLEPc
+
+from safem_fenicsx._errors import SolverError
+from safem_fenicsx._parallel import concatenate
+from safem_fenicsx._progress import stage
+from safem_fenicsx.fem._space import Space
+from safem_fenicsx.fields import lagrange
+from safem_fenicsx.linalg._lifetimes import destroy
+from safem_fenicsx.linalg._solver import LinearSolver, Method
+
+_REACH = 16  # the longest step, in units of γ
+_LARGEST_BASIS = 72
+_CHECK = 4  # new vectors between looks at the error
+_MOST_CUTS = 12
+
+
+def l1_weights(space: Space, M: PETSc.Mat) -> np.ndarray:
+    """Positive weights (size,) that sum the absolute unknowns to about the L1 norm. Collective."""
+    diagonal = space.gather(M.getDiagonal(space.vector()))
+    return diagonal * (space.simplices.volumes.sum() / diagonal.sum())
+
+
+class Exponential:
+    """Advances densities with adaptive steps. Collective; use it as a context manager.
+
+    Args:
+        space: The unknowns.
+        M: The mass matrix.
+        A: The operator, with the same pattern of entries.
+        method: How to factorise.
+        step: The length of the first step to try.
+    """
+
+    def __init__(
+        self, space: Space, M: PETSc.Mat, A: PETSc.Mat, method: Method, step: float
+    ) -> None:
+        self._space, self._M, self._A, self._method = space, M, A, method
+        self._weights = l1_weights(space, M)[space.owned]
+        self._powers = _power_integrals(space, M)
+        self._work = space.vector(), space.vector()
+        self._held = ExitStack()
+        self._factorise(step)
+
+    def __enter__(self) -> "Exponential":
+        return self
+
+    def __exit__(self, *failure: Any) -> None:
+        self._held.__exit__(*failure)
+
+    def advance(
+        self, starts: np.ndarray, since: float, times: np.ndarray, tols: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The unknowns (n, k, size) from n starts at k increasing times, and their L1 errors (n,).
+
+        The errors are about ``tols``. The first start sets the steps.
+        """
+        states, left = starts[:, self._space.owned], times - since
+        found: list[np.ndarray] = []
+        total, cuts = np.zeros(len(starts)), 0
+        while len(left):
+            step = self._step * (1 + 1e-9)
+            within = np.count_nonzero(left <= step)
+            # A step that ends on a wanted time needs no stop of its own.
+            whole = within == len(left) or (within and left[within - 1] > 0.6 * step)
+            stops = left[:within] if whole else np.append(left[:within], step)
+            allowed = np.maximum(tols - total, 0.2 * tols) / np.clip(left[-1] / step, 1.0, 30.0)
+            with stage("stepping"):
+                first, errors, size = self._arnoldi(states[0], stops, allowed[0], leading=True)
+                self._size = size
+                good = int(np.argmin(np.append(errors <= allowed[0], False)))
+                others = [
+                    self._arnoldi(state, stops[:good], tol)
+                    for state, tol in zip(states[1:] if good else [], allowed[1:], strict=False)
+                ]
+            if good:
+                cuts, reached = 0, np.array([first[:good], *(other[0] for other in others)])
+                found += list(reached.transpose(1, 0, 2)[:within])
+                states, left = reached[:, -1], left[min(good, within) :] - stops[good - 1]
+                total += [errors[:good].max(), *(other[1].max() for other in others)]
+            elif (cuts := cuts + 1) > _MOST_CUTS:
+                raise SolverError(
+                    "The time steps do not converge, however short, as when some reactions are a "
+                    "million times faster than the rest. Slow those down, which changes the "
+                    "density little; or ask for a looser tol, or leave the settings unset."
+                )
+            if not good:
+                self._factorise(min(self._step / 4, 4 * stops[0]))
+            elif good < len(stops):
+                self._factorise(max(stops[good - 1], self._step / 3) / 1.2)
+            elif len(left) and size <= 2 * _REACH and left[-1] > 3 * step:
+                self._factorise(min(left[-1], self._step * (16 if size <= _REACH + _CHECK else 3)))
+        wholes = [[concatenate(self._space.comm, part) for part in parts] for parts in found]
+        return np.array(wholes).transpose(1, 0, 2), total
+
+    def _factorise(self, step: float) -> None:
+        self._held.close()
+        self._step, self._size = step, 0
+        shifted = self._A.copy()
+        shifted.aypx(step / _REACH, self._M)
+        self._solver = self._held.enter_context(LinearSolver(shifted, self._method))
+
+    def _arnoldi(
+        self, start: np.ndarray, stops: np.ndarray, tol: float, *, leading: bool = False
+    ) -> tuple[np.ndarray, np.ndarray, int]:
+        """This rank's part of the states at the stops, their errors, and the size of the basis."""
+        total, (x, y) = self._space.comm.allreduce, self._work
+        # Orthogonal in M, which keeps the projected problem as stable as the whole one.
+        basis, duals = np.empty((2, _LARGEST_BASIS + 1, len(start)))
+        H, spans = np.zeros((_LARGEST_BASIS + 1, _LARGEST_BASIS)), stops * (_REACH / self._step)
+
+        def append(size: int, vector: np.ndarray) -> float:
+            x.array[:] = vector
+            self._M.mult(x, y)
+            length = np.sqrt(abs(total(vector @ y.array_r)))
+            basis[size], duals[size] = vector / length, y.array_r / length
+            return length
+
+        @functools.cache
+        def coefficients(size: int, every: bool) -> np.ndarray:
+            return norm * _coefficients(H[:size, :size], spans if every else spans[-1:])
+
+        def errors_at(size: int, every: bool) -> np.ndarray:
+            change = coefficients(size, every).copy()
+            change[:, :-_CHECK] -= coefficients(size - _CHECK, every)
+            errors = total(np.abs(change @ basis[:size]) @ self._weights)
+            if leading:
+                powers = total(self._powers @ basis[:size].T)
+                shifts = _variance_errors(powers @ coefficients(size, every).T, powers @ change.T)
+                errors = np.maximum(errors, shifts)
+            return np.where(np.isfinite(errors), errors, np.inf)
+
+        # Too small a basis damps everything away, and so only seems to have converged.
+        least = max(spans[-1], 2 * _CHECK, self._size - _CHECK if leading else 0)
+        with np.errstate(all="ignore"):
+            norm = append(0, start)
+            if not norm > 1e-150:
+                return np.zeros((len(stops), len(start))), np.zeros(len(stops)), 0
+            for size in range(1, _LARGEST_BASIS + 1):
+                y.array[:] = duals[size - 1]
+                x.zeroEntries()
+                self._solver.solve(y, x)
+                new = x.array_r.copy()
+                for _ in range(2):  # Gram-Schmidt loses orthogonality, and once more restores it
+                    along = total(duals[:size] @ new)
+                    new -= along @ basis[:size]
+                    H[:size, size - 1] += along
+                H[size, size - 1] = append(size, new)
+                if H[size, size - 1] < 1e-13:  # the basis holds the exact solution
+                    exact = coefficients(size, True) @ basis[:size]
+                    finite = total(np.abs(exact).sum(axis=1)) < np.inf
+                    return exact, np.where(finite, 0.0, np.inf), size
+                due = size >= least and not size % _CHECK
+                if due and errors_at(size, False)[0] <= tol and errors_at(size, True).max() <= tol:
+                    break
+            return coefficients(size, True) @ basis[:size], errors_at(size, True), size
+
+
+def _power_integrals(space: Space, M: PETSc.Mat) -> np.ndarray:
+    """(3, d, owned) the integrals of 1, x and x² against the basis, about the mesh's centre."""
+    mesh = space.simplices
+    nodes = np.empty((space.size, mesh.dimension))
+    nodes[space.dofs] = mesh.points(lagrange(mesh.dimension, space.degree).points)
+    centred = (nodes - np.median(nodes, axis=0)).T
+    return np.array(
+        [[space.product(M, x**power)[space.owned] for x in centred] for power in range(3)]
+    )
+
+
+def _variance_errors(sums: np.ndarray, changes: np.ndarray) -> np.ndarray:
+    """(k,) what changes (3, d, k) in the sums of powers do to the variances, relative to them.
+
+    The basis also holds the density's shape at other times. A trace of one that lies far off is
+    nothing in L1, and yet would spoil the moments.
+    """
+    mean = sums[1] / sums[0]
+    variance = np.abs(sums[2] / sums[0] - mean**2) + 1
+    change = changes[2] - 2 * mean * changes[1] + mean**2 * changes[0]
+    return np.nan_to_num(np.abs(change) / variance).max(axis=0)
+
+
+def _coefficients(H: np.ndarray, spans: np.ndarray) -> np.ndarray:
+    """(k, m) the first column of exp(span (1 − H⁻¹)) for each of k spans."""
+    size = len(H)
+    try:
+        generator = np.eye(size) - np.linalg.inv(H)
+    except np.linalg.LinAlgError:
+        return np.full((len(spans), size), np.nan)
+    exponential = SLEPc.FN().create(PETSc.COMM_SELF)
+    exponential.setType(SLEPc.FN.Type.EXP)
+    argument = PETSc.Mat().createDense((size, size), comm=PETSc.COMM_SELF)
+    argument.setUp()
+    argument.getDenseArray()[:] = generator
+    argument.assemble()
+    column, columns = argument.createVecRight(), np.empty((len(spans), size))
+    for row, span in zip(columns, spans, strict=True):
+        exponential.setScale(span, 1.0)
+        row[:] = exponential.evaluateFunctionMatVec(argument, column).array_r
+    destroy(exponential, argument, column)
+    return columns

@@ -1,0 +1,148 @@
+"""The solution of M dp/dt = −A(t) p, by PETSc's adaptive implicit Runge-Kutta steps."""
+
+from collections.abc import Callable
+
+import numpy as np
+from petsc4py import PETSc
+
+from safem_fenicsx._errors import SolverError
+from safem_fenicsx._progress import stage
+from safem_fenicsx.fem._space import Space
+from safem_fenicsx.linalg._exponential import l1_weights
+from safem_fenicsx.linalg._lifetimes import destroy, owned
+from safem_fenicsx.linalg._options import by_name, configured
+from safem_fenicsx.linalg._solver import Method
+
+# Iterations after which a new factorisation is cheaper than going on with the old, by dimension.
+_STALE = {1: 3, 2: 6, 3: 12}
+# A step is controlled by its embedded solution of third order. The one that is kept is of fourth
+# order, and has at most this share of that error.
+_KEPT = 0.1
+_USUAL_STEPS = 60
+# The factors are those of an earlier step, and nothing checks a solve but the iteration itself.
+_FIXED = ("ksp_type", "ksp_rtol", "ksp_atol", "ksp_norm_type", "ksp_convergence_test")
+
+
+class Stepper:
+    """Advances densities under an operator that changes. Collective.
+
+    Args:
+        space: The unknowns.
+        M: The mass matrix.
+        operator: Gives A at a time, with the pattern of M. It may reuse one matrix.
+        method: Its options go to PETSc.
+        stops: Times that no step may pass over.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        M: PETSc.Mat,
+        operator: Callable[[float], PETSc.Mat],
+        method: Method,
+        stops: np.ndarray,
+    ) -> None:
+        self._space, self._M, self._operator = space, M, operator
+        self._options = {k: v for k, v in by_name(method.options).items() if k not in _FIXED}
+        self._stops = stops
+        self._weights = l1_weights(space, M)
+
+    def __enter__(self) -> "Stepper":
+        return self
+
+    def __exit__(self, *failure: object) -> None:
+        """Nothing outlives a call."""
+
+    def advance(
+        self, starts: np.ndarray, since: float, times: np.ndarray, tols: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """As ``Exponential.advance``."""
+        stops = np.union1d(times, self._stops[(self._stops > since) & (self._stops < times[-1])])
+        each = tols / (_KEPT * max(_USUAL_STEPS, 2 * len(stops)))
+        runs = [
+            self._run(start, since, stops, tol) for start, tol in zip(starts, each, strict=True)
+        ]
+        states, steps = map(np.array, zip(*runs, strict=True))
+        return states[:, np.searchsorted(stops, times)], _KEPT * steps * each
+
+    def _run(
+        self, unknowns: np.ndarray, since: float, stops: np.ndarray, tol: float
+    ) -> tuple[np.ndarray, int]:
+        """The unknowns at the stops, and the number of steps. ``tol`` bounds each one's error."""
+        space, M, length = self._space, self._M, stops[-1] - since
+        state, J, P = space.vector(unknowns), owned(M.copy()), owned(M.copy())
+        ts = owned(PETSc.TS().create(space.petsc_comm))
+        latest: dict[float, PETSc.Mat] = {}
+        factorised = [np.nan]
+
+        # The clock runs from 0 to 1, since PETSc has absolute thresholds for time.
+        def A(clock: float) -> PETSc.Mat:
+            if clock not in latest:
+                latest.clear()
+                # Just inside, as a rate may jump at either end.
+                latest[clock] = self._operator(since + length * min(max(clock, 1e-9), 1 - 1e-9))
+            return latest[clock]
+
+        def residual(_: PETSc.TS, t: float, p: PETSc.Vec, rate: PETSc.Vec, out: PETSc.Vec) -> None:
+            A(t).mult(p, out)
+            out.scale(length)
+            M.multAdd(rate, out, out)
+
+        def jacobian(
+            _: PETSc.TS, t: float, p: object, rate: object, shift: float, *__: object
+        ) -> None:
+            same = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
+            A(t).copy(J, same)
+            J.scale(length)
+            J.axpy(shift, M, same)
+            slow = ts.getSNES().getKSP().getIterationNumber() > _STALE[space.simplices.dimension]
+            if slow or not 0.4 < shift / factorised[0] < 2.5:
+                J.copy(P, same)
+                factorised[0] = shift
+
+        ts.setIFunction(residual, space.vector())
+        ts.setIJacobian(jacobian, J, P)
+        ts.setEquationType(PETSc.TS.EquationType.IMPLICIT)
+        ts.setMaxStepRejections(50)
+        ts.setExactFinalTime(PETSc.TS.ExactFinalTime.MATCHSTEP)
+        # The root mean square of errors in these units is no less than their L1 norm.
+        ts.setTolerances(rtol=0.0, atol=space.vector(tol / (space.size * self._weights)))
+        ts.setTimeStep(0.02 * (stops[0] - since) / length)
+        found = []
+        with stage("stepping"), configured(ts, _defaults(space, tol), self._options):
+            for stop in stops:
+                if (stop - since) / length > ts.getTime() + 1e-13:
+                    ts.setMaxTime((stop - since) / length)
+                    ts.solve(state)
+                    _require_success(ts, stop)
+                found.append(space.gather(state))
+        steps = ts.getStepNumber()
+        destroy(ts, J, P, state)
+        return np.array(found), steps
+
+
+def _defaults(space: Space, tol: float) -> dict[str, object]:
+    options: dict[str, object] = {
+        "ts_type": "arkimex",
+        "ts_arkimex_type": "4",
+        "ts_max_steps": 10**8,
+        "ts_max_snes_failures": 50,
+        "ts_error_if_step_fails": False,
+        "snes_type": "ksponly",
+        "ksp_type": "gmres",
+        "ksp_rtol": min(max(0.03 * tol, 1e-12), 1e-5),
+        "ksp_max_it": 100,
+        "pc_type": "lu",
+    }
+    small = space.comm.size == 1 and space.simplices.dimension == 1
+    if PETSc.Sys.hasExternalPackage("mumps") and not small:
+        options["pc_factor_mat_solver_type"] = "mumps"
+    return options
+
+
+def _require_success(ts: PETSc.TS, stop: float) -> None:
+    if ts.getConvergedReason() <= 0:
+        raise SolverError(
+            f"The time steps failed before time {stop:g}. Check that the rates stay finite, or "
+            "ask for a looser tol."
+        )
