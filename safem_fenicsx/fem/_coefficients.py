@@ -8,11 +8,19 @@ from typing import Any
 
 import dolfinx
 import numpy as np
-import sympy
 import ufl
 
-from safem_fenicsx._errors import ModelError
-from safem_fenicsx.model import STATE, System, crossed, switches
+from safem_fenicsx.model import (
+    CONDITIONS,
+    LEAVES,
+    System,
+    Tree,
+    contains,
+    crossed,
+    literal,
+    polynomial_degree,
+    switches,
+)
 
 
 def _floor(x: Any) -> Any:
@@ -23,29 +31,30 @@ def _folded(combine: Callable[[Any, Any], Any]) -> Callable[..., Any]:
     return lambda *terms: functools.reduce(combine, terms)
 
 
-_UFL: dict[Any, Callable[..., Any]] = {
-    sympy.Add: _folded(operator.add),
-    sympy.Mul: _folded(operator.mul),
-    sympy.Min: _folded(ufl.min_value),
-    sympy.Max: _folded(ufl.max_value),
-    sympy.And: _folded(ufl.And),
-    sympy.Or: _folded(ufl.Or),
-    sympy.Not: ufl.Not,
-    sympy.ITE: lambda test, yes, no: ufl.Or(ufl.And(test, yes), ufl.And(ufl.Not(test), no)),
-    sympy.StrictLessThan: ufl.lt,
-    sympy.LessThan: ufl.le,
-    sympy.StrictGreaterThan: ufl.gt,
-    sympy.GreaterThan: ufl.ge,
-    sympy.Eq: ufl.eq,
-    sympy.Ne: ufl.ne,
-    sympy.Pow: operator.pow,
-    sympy.Abs: abs,
-    sympy.log: ufl.ln,
-    sympy.floor: _floor,
-    sympy.ceiling: lambda x: -_floor(-x),
+_UFL: dict[str, Callable[..., Any]] = {
+    "+": _folded(operator.add),
+    "*": _folded(operator.mul),
+    "neg": operator.neg,
+    "inv": lambda x: 1 / x,
+    "min": _folded(ufl.min_value),
+    "max": _folded(ufl.max_value),
+    "and": _folded(ufl.And),
+    "or": _folded(ufl.Or),
+    "not": ufl.Not,
+    "<": ufl.lt,
+    "<=": ufl.le,
+    ">": ufl.gt,
+    ">=": ufl.ge,
+    "==": ufl.eq,
+    "!=": ufl.ne,
+    "^": operator.pow,
+    "abs": abs,
+    "log": ufl.ln,
+    "floor": _floor,
+    "ceil": lambda x: -_floor(-x),
     **{
-        getattr(sympy, name): getattr(ufl, name)
-        for name in ("exp", "sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan")
+        name: getattr(ufl, name)
+        for name in "exp sqrt sin cos tan sinh cosh tanh asin acos atan".split()
     },
 }
 
@@ -71,7 +80,7 @@ def propensities(system: System, mesh: dolfinx.mesh.Mesh) -> Propensities:
     constant = dolfinx.fem.Constant(mesh, np.zeros(len(hoisted) + 1))
     position = ufl.SpatialCoordinate(mesh)
     known = {part: constant[i] for i, part in enumerate(hoisted)}
-    known |= {STATE[axis]: position[axis] for axis in range(system.dimension)}
+    known |= {("state", axis): position[axis] for axis in range(system.dimension)}
 
     expressions = []
     for law, support in zip(system.laws, system.supports, strict=True):
@@ -88,7 +97,8 @@ def propensities(system: System, mesh: dolfinx.mesh.Mesh) -> Propensities:
             bridge(system, time)
 
     update(system)
-    return Propensities(expressions, _degree(system.laws), update)
+    degree = max(map(polynomial_degree, system.laws))
+    return Propensities(expressions, int(degree) if degree <= 8 else None, update)
 
 
 def _bridge(k: int, mesh: dolfinx.mesh.Mesh, expressions: list[Any]) -> Callable[..., None]:
@@ -111,15 +121,15 @@ def _bridge(k: int, mesh: dolfinx.mesh.Mesh, expressions: list[Any]) -> Callable
 
 
 @functools.lru_cache(maxsize=256)
-def _state_free_parts(expressions: tuple[sympy.Expr, ...]) -> tuple[sympy.Expr, ...]:
-    parts: dict[sympy.Expr, None] = {}
+def _state_free_parts(expressions: tuple[Tree, ...]) -> tuple[Tree, ...]:
+    parts: dict[Tree, None] = {}
 
-    def visit(node: sympy.Basic) -> None:
-        if isinstance(node, sympy.Expr) and not node.has(*STATE):
-            if not node.is_number:
+    def visit(node: Tree) -> None:
+        if node[0] not in CONDITIONS and not contains(node, "state"):
+            if literal(node) is None:
                 parts[node] = None
-        else:
-            for argument in node.args:
+        elif node[0] not in LEAVES:
+            for argument in node[1:]:
                 visit(argument)
 
     for expression in expressions:
@@ -127,39 +137,15 @@ def _state_free_parts(expressions: tuple[sympy.Expr, ...]) -> tuple[sympy.Expr, 
     return tuple(parts)
 
 
-def _translate(node: sympy.Basic, known: dict[sympy.Basic, Any]) -> Any:
+def _translate(node: Tree, known: dict[Tree, Any]) -> Any:
     if node in known:
         return known[node]
-    if isinstance(node, sympy.Expr) and node.is_number:
-        return int(node) if node.is_Integer else float(node)
-    if isinstance(node, sympy.Piecewise):
-        value: Any = 0
-        for branch, test in reversed(node.args):
-            chosen = _translate(branch, known)
-            value = (
-                chosen
-                if test == sympy.true
-                else ufl.conditional(_translate(test, known), chosen, value)
-            )
-        return value
-    if node.func not in _UFL:
-        raise ModelError(
-            f"The function {node.func.__name__} of a species cannot be put in a finite-element "
-            "form. Write the rate law without it."
-        )
-    return _UFL[node.func](*(_translate(argument, known) for argument in node.args))
-
-
-@functools.lru_cache(maxsize=256)
-def _degree(laws: tuple[sympy.Expr, ...]) -> int | None:
-    def degree(node: sympy.Expr) -> float:
-        if not node.has(*STATE):
-            return 0
-        if node.is_Add or node.is_Mul:
-            return (max if node.is_Add else sum)(map(degree, node.args))  # type: ignore[operator]
-        if node.is_Pow and node.exp.is_Integer and node.exp > 0:
-            return degree(node.base) * int(node.exp)
-        return 1 if node.is_Symbol else np.inf
-
-    highest = max(map(degree, laws))
-    return int(highest) if highest <= 8 else None
+    if (value := literal(node)) is not None:
+        return int(value) if value.is_integer() else value
+    arguments = [_translate(argument, known) for argument in node[1:]]
+    if node[0] != "piecewise":
+        return _UFL[node[0]](*arguments)
+    result = arguments[-1]
+    for branch, test in zip(arguments[-3::-2], arguments[-2::-2], strict=True):
+        result = ufl.conditional(test, branch, result)
+    return result

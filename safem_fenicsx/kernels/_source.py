@@ -6,31 +6,24 @@ constants, jumps and walls as arguments. So it depends on the structure of the l
 
 import functools
 
-import sympy
+from safem_fenicsx.model import Tree, contains, literal, subtrees
 
-from safem_fenicsx._errors import ModelError
-from safem_fenicsx.model import STATE, TIME
+Laws = tuple[Tree, ...]
+Supports = tuple[tuple[Tree, ...], ...]
 
-Laws = tuple[sympy.Expr, ...]
-Supports = tuple[tuple[sympy.Expr, ...], ...]
-
-_CIRCULAR = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
-_RECIPROCAL = dict(zip(("csc", "sec", "cot", "csch", "sech", "coth"), _CIRCULAR, strict=True))
 _FUNCTIONS = {
-    "exp": "math.exp({})",
-    "log": "math.log({})",
-    "Abs": "abs({})",
-    "sign": "np.sign({})",
+    "abs": "abs({})",
     "floor": "np.floor({})",
-    "ceiling": "np.ceil({})",
-    "atan2": "math.atan2({}, {})",
-    "Not": "not {}",
-    "ITE": "{1} if {0} else {2}",
-    **{a + name: f"math.{a}{name}({{}})" for name in _CIRCULAR for a in ("", "a")},
-    **{name: f"1.0 / math.{other}({{}})" for name, other in _RECIPROCAL.items()},
-    **{"a" + name: f"math.a{other}(1.0 / {{}})" for name, other in _RECIPROCAL.items()},
+    "ceil": "np.ceil({})",
+    "not": "not {}",
+    "neg": "-{}",
+    "inv": "1.0 / {}",
+    **{
+        f: f"math.{f}({{}})"
+        for f in "exp log sqrt sin cos tan sinh cosh tanh asin acos atan".split()
+    },
 }
-_OPERATORS = {"Add": " + ", "Mul": " * ", "And": " & ", "Or": " | ", "Xor": " ^ "}
+_OPERATORS = {"and": "&", "or": "|"}
 
 _MOST_SELECTED = 8  # reactions times coordinates
 
@@ -117,8 +110,8 @@ def advance(kinetics, run, stream, times, out, done, budget):
 def rates_source(laws: Laws, supports: Supports, dimension: int) -> str:
     """A module whose ``rates`` writes the propensities at one state to an array."""
     program = _Program(laws, supports)
-    steps = (sympy.Piecewise, sympy.floor, sympy.ceiling, sympy.sign)
-    if any(node.has(*STATE) for law in laws for node in law.atoms(*steps)):
+    steps = ("piecewise", "floor", "ceil")
+    if any(node[0] in steps and contains(node, "state") for law in laws for node in subtrees(law)):
         sums = [f"out[{k}] += weight * {name}" for k, name in enumerate(program.propensities)]
         return _HEADER + _INTERPOLATED_RATES.format(
             constants="\n    ".join(program.constants),
@@ -193,7 +186,7 @@ class _Program:
     def __init__(self, laws: Laws, supports: Supports, plain: tuple[bool, ...] = ()) -> None:
         self.constants: list[str] = []
         self.lines: list[str] = []
-        self._names = {symbol: symbol.name for symbol in (*STATE, TIME)}
+        self._names: dict[Tree, str] = {("state", i): f"x{i}" for i in range(3)} | {("time",): "t"}
         self.propensities = []
         for k, (law, support) in enumerate(zip(laws, supports, strict=True)):
             value = self._name(law)
@@ -211,42 +204,32 @@ class _Program:
         self.lines.append(f"v{len(self.lines)} = {code}")
         return f"v{len(self.lines) - 1}"
 
-    def _name(self, node: sympy.Basic) -> str:
+    def _name(self, node: Tree) -> str:
         if node not in self._names:
-            if node.is_Symbol:
-                index = int(node.name[1:])
-                self.constants.append(f"c{index} = constants[{index}]")
-                self._names[node] = f"c{index}"
-            elif node in (sympy.true, sympy.false):
-                return str(bool(node))
-            elif node.is_Atom:
-                number = repr(float(node)) if node.is_extended_real else "nan"
-                return f"({number.replace('inf', 'math.inf').replace('nan', 'math.nan')})"
+            if node[0] == "constant":
+                self.constants.append(f"c{node[1]} = constants[{node[1]}]")
+                self._names[node] = f"c{node[1]}"
+            elif (value := literal(node)) is not None:
+                return f"({repr(value).replace('inf', 'math.inf').replace('nan', 'math.nan')})"
             else:
                 self._names[node] = self._assign(self._code(node))
         return self._names[node]
 
-    def _code(self, node: sympy.Basic) -> str:
-        kind = type(node).__name__
-        if kind == "Piecewise":
-            value = "math.nan"
-            for piece, condition in reversed(node.args):
-                value = self._assign(
-                    f"select({self._name(condition)}, {self._name(piece)}, {value})"
-                )
+    def _code(self, node: Tree) -> str:
+        kind, arguments = node[0], [self._name(argument) for argument in node[1:]]
+        if kind == "piecewise":
+            value = arguments[-1]
+            for piece, condition in zip(arguments[-3::-2], arguments[-2::-2], strict=True):
+                value = self._assign(f"select({condition}, {piece}, {value})")
             return value
-        arguments = [self._name(argument) for argument in node.args]
-        if kind == "Pow":
-            if node.exp.is_Integer and 0 < abs(node.exp) <= 8:
-                repeated = " * ".join(arguments[:1] * abs(int(node.exp)))
-                return repeated if node.exp > 0 else f"1.0 / ({repeated})"
+        if kind == "^":
+            exponent = literal(node[2]) or 0.0
+            if exponent.is_integer() and 0 < abs(exponent) <= 8:
+                repeated = " * ".join(arguments[:1] * abs(int(exponent)))
+                return repeated if exponent > 0 else f"1.0 / ({repeated})"
             return "power({}, {})".format(*arguments)
-        if node.is_Relational:
-            return f" {node.rel_op} ".join(arguments)
-        if kind in _OPERATORS:
-            return _OPERATORS[kind].join(arguments)
-        if kind in ("Min", "Max"):
-            return f"{kind.lower()}({', '.join(arguments)})"
+        if kind in ("min", "max"):
+            return f"{kind}({', '.join(arguments)})"
         if kind in _FUNCTIONS:
             return _FUNCTIONS[kind].format(*arguments)
-        raise ModelError(f"A rate law uses {kind}, which cannot be simulated. Write it without.")
+        return f" {_OPERATORS.get(kind, kind)} ".join(arguments)

@@ -4,7 +4,7 @@ import html
 from typing import TYPE_CHECKING
 
 from safem_fenicsx.model._idle import laws_from_idleness
-from safem_fenicsx.model._tree import format_number
+from safem_fenicsx.model.formulas._expression import format_number
 
 if TYPE_CHECKING:
     from safem_fenicsx.model._network import Network

@@ -4,10 +4,11 @@ import math
 from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING
 
-from safem_fenicsx.model import _tree
+from safem_fenicsx.model._channels import Channel
 from safem_fenicsx.model._conservation import ConservationLaw, conservation_laws, within_span
-from safem_fenicsx.model._kinetics import Channel
-from safem_fenicsx.model._tree import TIME_LEAF, Tree
+from safem_fenicsx.model.formulas import _expression
+from safem_fenicsx.model.formulas._evaluation import evaluate
+from safem_fenicsx.model.formulas._expression import TIME_LEAF, Tree
 
 if TYPE_CHECKING:
     from safem_fenicsx.model._network import Network
@@ -99,7 +100,7 @@ def _idle(
     known = {leaf: value for leaf, value in start.items() if leaf != TIME_LEAF}
     for name in unknown:
         known.pop(("name", name), None)
-    reads = [set(_tree.names(channel.law)) for channel in channels]
+    reads = [set(_expression.names(channel.law)) for channel in channels]
     idle = set(range(len(channels)))
     doubtful = set(idle)
     while live := {k for k in doubtful if _known_value(channels[k].law, known) != 0}:
@@ -114,7 +115,7 @@ def _idle(
 def _known_value(tree: Tree, known: Mapping[Tree, float]) -> float | None:
     """The tree's value, if the leaves that are not known cannot change it."""
     kind = tree[0]
-    if kind in _tree.LEAVES:
+    if kind in _expression.LEAVES:
         return tree[1] if kind == "number" else known.get(tree)
     parts = [_known_value(part, known) for part in tree[1:]]
     if kind == "piecewise":
@@ -127,7 +128,7 @@ def _known_value(tree: Tree, known: Mapping[Tree, float]) -> float | None:
         return branches.pop() if len(branches) == 1 else None
     given = [value for value in parts if value is not None]
     if len(given) == len(parts):
-        return float(_tree.evaluate((kind, *(("number", value) for value in given)), {}))
+        return float(evaluate((kind, *(("number", value) for value in given)), {}))
     if kind == "or":
         return 1.0 if any(given) else None
     # The least of zero and a count is zero too, since no count is negative.

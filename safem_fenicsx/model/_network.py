@@ -6,12 +6,13 @@ from types import MappingProxyType
 from typing import Any
 
 from safem_fenicsx._errors import ModelError
-from safem_fenicsx.model import _display, _tree
+from safem_fenicsx.model import _display
+from safem_fenicsx.model._channels import Channel, Scope, channels, net_change, sides
 from safem_fenicsx.model._conservation import ConservationLaw, conservation_laws
-from safem_fenicsx.model._formula import parse_formula
-from safem_fenicsx.model._kinetics import Channel, Scope, channels, net_change, sides
 from safem_fenicsx.model._names import checked_name, checked_number, quoted, suggestion
 from safem_fenicsx.model._reaction import Reaction, Value, formulas_of, parse_equation
+from safem_fenicsx.model.formulas import _expression
+from safem_fenicsx.model.formulas._parser import parse_formula
 
 Wall = float | tuple[float | None, float | None]
 
@@ -301,7 +302,7 @@ def _names(given: object, keyword: str) -> tuple[str, ...]:
 
 def _names_read(reactions: Iterable[Reaction], formulas: list[Any]) -> set[str]:
     formulas = formulas + [formula for reaction in reactions for formula in formulas_of(reaction)]
-    return {name for formula in formulas for name in _tree.names(parse_formula(formula))}
+    return {name for formula in formulas for name in _expression.names(parse_formula(formula))}
 
 
 def _require_known(names: Iterable[str], known: Iterable[str], kind: str, keyword: str) -> None:

@@ -9,8 +9,8 @@ from types import MappingProxyType
 from typing import NoReturn
 
 from safem_fenicsx._errors import ModelError
-from safem_fenicsx.model._formula import MAX_LENGTH, parse_formula
 from safem_fenicsx.model._names import NAME, checked_name, checked_number, quoted
+from safem_fenicsx.model.formulas._parser import MAX_LENGTH, parse_formula
 
 Value = float | str
 Side = tuple[tuple[str, int], ...]

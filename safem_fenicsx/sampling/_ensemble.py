@@ -67,7 +67,7 @@ def _stops(system: System, starts: np.ndarray, times: np.ndarray) -> np.ndarray:
     grid = np.linspace(0, times[-1], 2**15 + 1)
     # A few molecules more than at the start, so that no law is zero for want of a reactant.
     states = np.array([starts.mean(axis=0), starts.mean(axis=0) + 3, system.initial])
-    rates = system.evaluate(system.laws, np.repeat(states[:, None], len(grid), axis=1), grid)  # type: ignore[arg-type]
+    rates = system.evaluate(system.laws, np.repeat(states[:, None], len(grid), axis=1), grid)
     rates = np.abs(np.nan_to_num(rates, posinf=0.0, neginf=0.0))
     scale = rates[:, 1:] + rates[:, :-1] + rates.mean(axis=1, keepdims=True) + 1e-300
     change = np.cumsum((3 * np.abs(np.diff(rates, axis=1)) / scale).max(axis=(0, 2)))

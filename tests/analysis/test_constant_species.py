@@ -7,7 +7,7 @@ import pytest
 
 import safem_fenicsx as safem
 from safem_fenicsx import Network, Reaction, SafemError
-from safem_fenicsx.model._reduce import reduce
+from safem_fenicsx.model import reduce
 
 TURNOVER = [Reaction("-> X", rate="k"), Reaction("X ->", rate=1)]
 

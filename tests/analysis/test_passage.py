@@ -13,7 +13,7 @@ from one_step import independent, poisson
 import safem_fenicsx as safem
 from safem_fenicsx import Network, Reaction, first_passage, models
 from safem_fenicsx.cli import main
-from safem_fenicsx.model._reduce import reduce
+from safem_fenicsx.model import reduce
 from safem_fenicsx.sampling._ensemble import ensemble
 
 RARE = pytest.mark.filterwarnings("ignore::safem_fenicsx.ApproximationWarning")

@@ -11,7 +11,7 @@ from scipy.linalg import solve_continuous_lyapunov
 import safem_fenicsx as safem
 from safem_fenicsx import ExtinctionError, MeshTooLargeError, ModelError
 from safem_fenicsx.cli import main
-from safem_fenicsx.model._reduce import reduce
+from safem_fenicsx.model import reduce
 
 pytestmark = [pytest.mark.slow, pytest.mark.serial]
 pytest.importorskip("libsbml")

@@ -14,7 +14,7 @@ from safem_fenicsx.fields._field import Field, lagrange
 from safem_fenicsx.meshing._layout import build
 from safem_fenicsx.meshing._placement import with_defaults
 from safem_fenicsx.meshing._preview import scout
-from safem_fenicsx.model._reduce import reduce
+from safem_fenicsx.model import reduce
 
 
 def exchange(fast):

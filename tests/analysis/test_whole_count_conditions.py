@@ -5,8 +5,7 @@ import pytest
 
 import safem_fenicsx as safem
 from safem_fenicsx import Network, Reaction
-from safem_fenicsx.model._checks import check_laws
-from safem_fenicsx.model._reduce import reduce
+from safem_fenicsx.model import check_laws, reduce
 
 
 def made_at(*laws):

@@ -7,7 +7,7 @@ from scipy.integrate import quad
 from safem_fenicsx import Network, Reaction, models
 from safem_fenicsx.meanfield._barriers import barriers, rank_wells
 from safem_fenicsx.meanfield._portrait import phase_portrait
-from safem_fenicsx.model._reduce import reduce
+from safem_fenicsx.model import reduce
 
 
 def ranked(network):

@@ -5,7 +5,7 @@ import pytest
 import safem_fenicsx as safem
 from safem_fenicsx import models
 from safem_fenicsx.meanfield._portrait import phase_portrait
-from safem_fenicsx.model._reduce import reduce
+from safem_fenicsx.model import reduce
 from safem_fenicsx.sampling import simulate
 
 

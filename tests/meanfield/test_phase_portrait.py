@@ -12,8 +12,7 @@ from scipy.spatial import KDTree
 
 from safem_fenicsx import models
 from safem_fenicsx.meanfield._portrait import phase_portrait
-from safem_fenicsx.model import Network, Reaction
-from safem_fenicsx.model._reduce import reduce
+from safem_fenicsx.model import Network, Reaction, reduce
 from safem_fenicsx.sampling import starting_points, steady_states
 
 pytestmark = pytest.mark.serial

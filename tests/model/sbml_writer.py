@@ -111,7 +111,7 @@ def rates(network, time=0.0, **counts):
     """Each one-way reaction's propensity at the given counts, the others being initial."""
     import numpy as np
 
-    from safem_fenicsx.model._reduce import reduce
+    from safem_fenicsx.model import reduce
 
     system = reduce(network.replace(initial=counts), keep_products=True)
     values = system.evaluate(system.laws, np.array(system.initial), time)

@@ -4,9 +4,9 @@ import pytest
 from sbml_writer import rates, sbml
 
 from safem_fenicsx import ModelError, SafemWarning, load_model
-from safem_fenicsx.model import _counts, _sbml
-from safem_fenicsx.model._antimony import Releases
 from safem_fenicsx.model._network import Network
+from safem_fenicsx.model.sbml import _reader, _to_counts
+from safem_fenicsx.model.sbml._antimony import Releases
 
 pytestmark = pytest.mark.serial
 pytest.importorskip("antimony")
@@ -72,8 +72,8 @@ def test_an_older_reader_gives_the_same_starts(writer, counts):
         compartments={"cell": 4},
         assignments={"C": "2 * n"},
     )
-    source = _sbml.read_sbml(text, Releases(writer, (2, 14)))
-    assert list(Network(**_counts.definition(source, 1.0, {})).initial.values()) == counts
+    source = _reader.read_sbml(text, Releases(writer, (2, 14)))
+    assert list(Network(**_to_counts.definition(source, 1.0, {})).initial.values()) == counts
 
 
 def test_a_comment_of_several_lines_may_part_two_statements():

@@ -10,7 +10,7 @@ from sbml_writer import sbml
 
 from safem_fenicsx import ModelError, SafemWarning, load_model
 from safem_fenicsx.cli import main
-from safem_fenicsx.model._files import MAX_BYTES
+from safem_fenicsx.model.sbml._input import MAX_BYTES
 
 pytestmark = pytest.mark.serial
 

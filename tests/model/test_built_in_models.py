@@ -6,7 +6,7 @@ from scipy.integrate import cumulative_simpson
 from scipy.optimize import fsolve
 
 from safem_fenicsx import models
-from safem_fenicsx.model._reduce import reduce
+from safem_fenicsx.model import reduce
 
 pytestmark = pytest.mark.serial
 

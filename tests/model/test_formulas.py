@@ -4,15 +4,14 @@ import math
 
 import numpy as np
 import pytest
-import sympy
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from safem_fenicsx import ModelError, Network, Reaction
-from safem_fenicsx.model import _tree
-from safem_fenicsx.model._formula import parse_condition, parse_formula
-from safem_fenicsx.model._reduce import reduce
-from safem_fenicsx.model._system import STATE, TIME, constant_symbols
+from safem_fenicsx.model import Frame, condition_of, reduce, subtrees
+from safem_fenicsx.model.formulas import _expression
+from safem_fenicsx.model.formulas._evaluation import evaluate
+from safem_fenicsx.model.formulas._parser import parse_formula
 
 pytestmark = pytest.mark.serial
 
@@ -39,7 +38,7 @@ FORMULAS = st.recursive(
 
 def value(text):
     leaves = {("name", name): number for name, number in VALUES.items()}
-    return float(_tree.evaluate(parse_formula(text), leaves))
+    return float(evaluate(parse_formula(text), leaves))
 
 
 def by_python(text):
@@ -49,6 +48,12 @@ def by_python(text):
         result = None
     assume(isinstance(result, float) and abs(result) < 1e6)
     return result
+
+
+def condition(text, **values):
+    """A condition on X, Y and Z = 30 - X."""
+    matrix, offset = np.array([[1.0, 0], [0, 1], [-1, 0]]), np.array([0.0, 0, 30])
+    return condition_of(text, Frame(("X", "Y"), ("X", "Y", "Z"), matrix, offset, np.eye(2)), values)
 
 
 def law(text, **parameters):
@@ -61,7 +66,7 @@ def law(text, **parameters):
 def test_precedence_is_pythons_and_printing_loses_nothing(text):
     expected = by_python(text)
     assume(not math.isnan(value(text)))  # Python passes through complex numbers
-    for spelling in (text, text.replace("**", "^"), _tree.to_text(parse_formula(text))):
+    for spelling in (text, text.replace("**", "^"), _expression.to_text(parse_formula(text))):
         assert value(spelling) == pytest.approx(expected, rel=1e-9, abs=1e-9)
 
 
@@ -72,7 +77,7 @@ def test_the_reduced_law_has_the_formulas_value(text):
     assume(not math.isnan(value(text)))
     system = law(text, **{name: number for name, number in VALUES.items() if name != "X"})
     assert system.propensities(np.array([3.0]))[0] == pytest.approx(expected, rel=1e-9)
-    assert not system.laws[0].atoms(sympy.Float)
+    assert all(node[1] % 0.5 == 0 for node in subtrees(system.laws[0]) if node[0] == "number")
 
 
 @settings(max_examples=150)
@@ -83,7 +88,7 @@ def test_any_text_is_read_or_refused(text):
     except ModelError as error:
         assert "Cannot read the formula" in str(error)
     else:
-        assert parse_formula(_tree.to_text(tree)) == tree
+        assert parse_formula(_expression.to_text(tree)) == tree
 
 
 @pytest.mark.parametrize(
@@ -117,12 +122,9 @@ def test_laws_are_exact_and_use_only_what_later_stages_know(text, exact):
     system = law(text, K=4, n=2.5)
     x = np.linspace(0, 8, 33)
     assert system.propensities(x[:, None])[:, 0] == pytest.approx(exact(x), rel=1e-12)
-    known = (
-        "Add Mul Pow exp log Abs Min Max Piecewise ExprCondPair And Or Not floor ceiling sin atan"
-    )
-    for node in sympy.preorder_traversal(system.laws[0]):
-        assert node.is_Atom or node.is_Relational or type(node).__name__ in known.split()
-    assert system.laws[0].free_symbols <= {*STATE, TIME, *constant_symbols(len(system.constants))}
+    known = "state constant number + * neg inv ^ exp log sqrt abs min max floor ceil sin atan"
+    known += " piecewise and or not < <= > >="
+    assert {node[0] for node in subtrees(system.laws[0])} <= set(known.split())
 
 
 @pytest.mark.parametrize(
@@ -155,7 +157,7 @@ def test_bad_formulas_are_refused(text, cause):
 
 def test_a_formula_at_the_depth_limit_can_be_evaluated():
     text, expected = "X", 3.0
-    for _ in range(_tree.MAX_DEPTH // 2):
+    for _ in range(_expression.MAX_DEPTH // 2):
         text, expected = f"sqrt(1 + {text})", math.sqrt(1 + expected)
     assert law(text).propensities(np.array([3.0]))[0] == pytest.approx(expected)
 
@@ -171,10 +173,8 @@ def test_a_formula_at_the_depth_limit_can_be_evaluated():
     ],
 )
 def test_conditions(text, exact):
-    x, y = STATE[:2]
-    holds = sympy.lambdify((x, y), parse_condition(text, {"X": x, "Y": y, "Z": 30 - x}), "math")
     grid = [(a, b) for a in range(0, 31, 5) for b in range(0, 31, 5)]
-    assert [holds(*point) for point in grid] == [exact(*point) for point in grid]
+    assert list(condition(text).contains(np.array(grid))) == [exact(*point) for point in grid]
 
 
 @pytest.mark.parametrize(
@@ -192,4 +192,4 @@ def test_conditions(text, exact):
 )
 def test_bad_conditions_are_refused(text, cause):
     with pytest.raises(ModelError, match=cause):
-        parse_condition(text, {"X": STATE[0]})
+        condition(text)

@@ -8,7 +8,7 @@ import pytest
 from sbml_writer import rates, sbml
 
 from safem_fenicsx import ModelError, load_model
-from safem_fenicsx.model import _antimony, _files
+from safem_fenicsx.model.sbml import _antimony, _input
 
 pytestmark = pytest.mark.serial
 needs_antimony = pytest.mark.skipif(not importlib.util.find_spec("antimony"), reason="no antimony")
@@ -79,7 +79,7 @@ def test_bad_files_are_refused(tmp_path, content, cause):
 
 def test_missing_and_oversized_files_are_refused(tmp_path):
     with (tmp_path / "large.xml").open("wb") as file:
-        file.truncate(_files.MAX_BYTES + 1)
+        file.truncate(_input.MAX_BYTES + 1)
     for path, cause in [
         (tmp_path / "large.xml", "larger than 20 MB"),
         (tmp_path / "absent.xml", "No such file"),
@@ -109,7 +109,7 @@ def test_entities_are_never_expanded(tmp_path):
 def test_a_missing_reader_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "libsbml", None)
     monkeypatch.setitem(sys.modules, "antimony", None)
-    monkeypatch.delitem(sys.modules, "safem_fenicsx.model._sbml", raising=False)
+    monkeypatch.delitem(sys.modules, "safem_fenicsx.model.sbml._reader", raising=False)
     with pytest.raises(ModelError, match="pip install python-libsbml"):
         load_model(SBML)
     with pytest.raises(ModelError, match="pip install antimony"):

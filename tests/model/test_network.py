@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from safem_fenicsx import ModelError, Network, Reaction, models
-from safem_fenicsx.model._reduce import reduce
+from safem_fenicsx.model import reduce
 from safem_fenicsx.model._serial import from_dict, to_dict
 
 pytestmark = pytest.mark.serial

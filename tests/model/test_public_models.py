@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 from safem_fenicsx import ModelError, load_model
-from safem_fenicsx.model._checks import require_autonomous
-from safem_fenicsx.model._reduce import reduce
+from safem_fenicsx.model import reduce, require_autonomous
 
 pytestmark = pytest.mark.serial
 pytest.importorskip("libsbml")

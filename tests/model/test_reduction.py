@@ -8,9 +8,8 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from safem_fenicsx import ModelError, Network, Reaction, SafemWarning, UnboundedGrowthError, models
-from safem_fenicsx.model._checks import check_laws, require_autonomous
+from safem_fenicsx.model import check_laws, reduce, require_autonomous
 from safem_fenicsx.model._conservation import rank_exceeds
-from safem_fenicsx.model._reduce import reduce
 
 pytestmark = pytest.mark.serial
 

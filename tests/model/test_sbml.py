@@ -7,7 +7,7 @@ from sbml_writer import document, libsbml, rates, sbml, text
 from sbml_writer import math as mathml
 
 from safem_fenicsx import ModelError, SafemWarning, load_model
-from safem_fenicsx.model._reduce import reduce
+from safem_fenicsx.model import reduce
 from safem_fenicsx.model._serial import from_dict, to_dict
 
 pytestmark = pytest.mark.serial

@@ -10,8 +10,7 @@ from scipy.stats import multivariate_normal
 
 from safem_fenicsx.fields._field import Field, lagrange
 from safem_fenicsx.meshing._simplices import Simplices
-from safem_fenicsx.model import Network, Reaction
-from safem_fenicsx.model._reduce import reduce
+from safem_fenicsx.model import Network, Reaction, reduce
 from safem_fenicsx.results import Diagnostics
 from safem_fenicsx.results._make_density import make_density
 

@@ -11,7 +11,7 @@ from scipy.stats import multivariate_normal, poisson
 
 import safem_fenicsx as safem
 from safem_fenicsx import ApproximationWarning, Network, Reaction, models
-from safem_fenicsx.model._reduce import reduce
+from safem_fenicsx.model import reduce
 from safem_fenicsx.sampling import Samples
 
 pytestmark = pytest.mark.serial

@@ -17,8 +17,7 @@ from safem_fenicsx.kernels import _random
 from safem_fenicsx.kernels._compile import kernel
 from safem_fenicsx.kernels._kinetics import kinetics_of, propensities
 from safem_fenicsx.meanfield._portrait import phase_portrait
-from safem_fenicsx.model import Network, Reaction
-from safem_fenicsx.model._reduce import reduce
+from safem_fenicsx.model import Network, Reaction, reduce
 from safem_fenicsx.sampling import simulate
 from safem_fenicsx.sampling._automatic import explore
 from safem_fenicsx.sampling._ensemble import ensemble
@@ -315,7 +314,7 @@ def test_another_process_with_another_constant_compiles_nothing():
     kinetics_of(reduce(models.schloegl(2)))
     script = """
 from safem_fenicsx import models
-from safem_fenicsx.model._reduce import reduce
+from safem_fenicsx.model import reduce
 from safem_fenicsx.kernels import _kinetics, _source
 
 system = reduce(models.schloegl(5))

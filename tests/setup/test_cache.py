@@ -18,7 +18,7 @@ import dolfinx, numpy as np, ufl
 from safem_fenicsx import models
 from safem_fenicsx.fem._form_cache import compile_form
 from safem_fenicsx.meshing._search import _triple
-from safem_fenicsx.model._reduce import reduce
+from safem_fenicsx.model import reduce
 from safem_fenicsx.fields._sections import _bisect
 from safem_fenicsx.kernels import _kinetics, _source
 

@@ -12,13 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from safem_fenicsx.analysis.evolution._clock import starting_at
 from safem_fenicsx.analysis.evolution._pilot_runs import Course
 from safem_fenicsx.analysis.evolution._sheets import Heap
 from safem_fenicsx.analysis.evolution._window import Absorption
 from safem_fenicsx.discretisation._problem import Problem
 from safem_fenicsx.meanfield import AbsorbingSet, in_absorbing_set
 from safem_fenicsx.meshing import Simplices
+from safem_fenicsx.model import starting_at
 from safem_fenicsx.results import Absorbed, joined
 from safem_fenicsx.sampling import ensemble
 

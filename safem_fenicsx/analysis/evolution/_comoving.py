@@ -11,9 +11,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-import sympy
 
-from safem_fenicsx.model import STATE, System, constant_symbols
+from safem_fenicsx.model import System, Tree, substitute
 
 CLEARANCE = 20.0  # standard deviations, and one molecule for each, between the path and the walls
 _HOP = 1e-9  # the jump of the reactions that stand for the drift, too small to add any noise
@@ -130,26 +129,26 @@ class Comoving(System):
         """It always does."""
         return True
 
-    def evaluate(
-        self, expressions: tuple[sympy.Expr, ...], points: np.ndarray, time: float = 0.0
-    ) -> np.ndarray:
-        """As for any system, at one time."""
+    def constants_at(self, time: float) -> np.ndarray:  # type: ignore[override]
+        """The constants at one time."""
         hops = self.fixed.drift(self.path.at(time), time) / _HOP
         own = [self.path.shift(time), np.maximum(hops, 0.0), np.maximum(-hops, 0.0)]
-        then = dataclasses.replace(self.fixed, constants=np.hstack([self.fixed.constants, *own]))
-        return then.evaluate(expressions, points, time)
+        return np.hstack([self.fixed.constants, *own])
 
 
 @functools.lru_cache(maxsize=64)
 def _shifted(
-    laws: tuple[sympy.Expr, ...],
-    supports: tuple[tuple[sympy.Expr, ...], ...],
+    laws: tuple[Tree, ...],
+    supports: tuple[tuple[Tree, ...], ...],
     dimension: int,
     constants: int,
-) -> tuple[tuple[sympy.Expr, ...], tuple[tuple[sympy.Expr, ...], ...]]:
-    new = constant_symbols(constants + 3 * dimension)[constants:]
-    moved = {x: x + shift for x, shift in zip(STATE[:dimension], new, strict=False)}
+) -> tuple[tuple[Tree, ...], tuple[tuple[Tree, ...], ...]]:
+    new = [("constant", constants + j) for j in range(3 * dimension)]
+
+    def moved(tree: Tree) -> Tree:
+        return substitute(tree, lambda x: ("+", x, new[x[1]]) if x[0] == "state" else x)
+
     return (
-        (*(law.xreplace(moved) for law in laws), *new[dimension:]),
-        (*(tuple(b.xreplace(moved) for b in bounds) for bounds in supports), *[()] * 2 * dimension),
+        (*map(moved, laws), *new[dimension:]),
+        (*(tuple(map(moved, bounds)) for bounds in supports), *[()] * 2 * dimension),
     )

@@ -11,7 +11,6 @@ from mpi4py import MPI
 import numpy as np
 
 from safem_fenicsx._errors import UnboundedGrowthError
-from safem_fenicsx.analysis.evolution._clock import rate_jumps, starting_at
 from safem_fenicsx.analysis.evolution._comoving import (
     CLEARANCE,
     Comoving,
@@ -20,7 +19,7 @@ from safem_fenicsx.analysis.evolution._comoving import (
     mean_path,
 )
 from safem_fenicsx.meanfield import AbsorbingSet, absorbing_sets, in_absorbing_set, whole_states
-from safem_fenicsx.model import System, check_laws
+from safem_fenicsx.model import System, check_laws, rate_jumps, starting_at
 from safem_fenicsx.sampling import Runs, _stops
 
 _BATCH = 8  # snapshots from one call of the sampler

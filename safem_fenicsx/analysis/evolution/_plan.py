@@ -9,7 +9,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from safem_fenicsx._settings import Settings
-from safem_fenicsx.analysis.evolution._clock import starting_at
 from safem_fenicsx.analysis.evolution._pilot_runs import Snapshot, change
 from safem_fenicsx.meshing import (
     AIM,
@@ -27,7 +26,7 @@ from safem_fenicsx.meshing import (
     stretch,
     unstretch,
 )
-from safem_fenicsx.model import System
+from safem_fenicsx.model import System, starting_at
 
 # A mesh may always have this many cuboids, as a new one would cost more than a smaller one saves.
 _CHEAP = {1: 100, 2: 500, 3: 500}

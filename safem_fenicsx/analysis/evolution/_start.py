@@ -14,14 +14,13 @@ from safem_fenicsx._errors import ModelError, SafemError, warn
 from safem_fenicsx._parallel import communicator, shared_failure
 from safem_fenicsx._settings import Settings
 from safem_fenicsx.analysis.evolution._absorbed import Part, is_still, pooled
-from safem_fenicsx.analysis.evolution._clock import starting_at
 from safem_fenicsx.analysis.evolution._pilot_runs import Course
 from safem_fenicsx.analysis.evolution._window import State
 from safem_fenicsx.discretisation._problem import Problem, pose
 from safem_fenicsx.fields import Field, moments
 from safem_fenicsx.meanfield import in_absorbing_set
 from safem_fenicsx.meshing import Simplices
-from safem_fenicsx.model import Network, System, acting_channels, listed, reduce
+from safem_fenicsx.model import Network, System, acting_channels, listed, reduce, starting_at
 from safem_fenicsx.results import Density
 
 Start = Density | Mapping[str, float] | None

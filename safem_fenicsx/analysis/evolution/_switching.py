@@ -4,7 +4,6 @@ Kramers' rates between the wells, under both equations, give the factor between 
 of each well over time. Their prefactors are rough, so it is applied to the weights that were found.
 """
 
-import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
@@ -20,7 +19,7 @@ from safem_fenicsx.meanfield import (
     noise_units,
     phase_portrait,
 )
-from safem_fenicsx.model import TIME, System, constant_symbols
+from safem_fenicsx.model import System, held_at
 from safem_fenicsx.results import Density
 
 _ROUGH = 30.0  # the factor by which Kramers' rates may be off
@@ -37,16 +36,10 @@ def switching_errors(
     if not system.depends_on_time:
         return _at_fixed_rates(system, starts, densities, spans)
     # The rates are held as they are at a few times, and the worst counts.
-    held = [_held_at(system, part * max(spans)) for part in (0.25, 0.5, 0.99)]
+    held = [held_at(system, part * max(spans)) for part in (0.25, 0.5, 0.99)]
     errors = [_at_fixed_rates(one, None, densities, spans) for one in held]
     known = [each for each in errors if each[0] is not None]
     return np.max(known, axis=0).tolist() if known else errors[0]
-
-
-def _held_at(system: System, time: float) -> System:
-    clock = {TIME: constant_symbols(len(system.constants) + 1)[-1]}
-    laws = tuple(law.xreplace(clock) for law in system.laws)
-    return dataclasses.replace(system, laws=laws, constants=np.append(system.constants, time))
 
 
 def _at_fixed_rates(

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from petsc4py import PETSc
 
-from safem_fenicsx.analysis.evolution._clock import is_steady
+from safem_fenicsx.analysis.evolution._comoving import Comoving
 from safem_fenicsx.analysis.evolution._pilot_runs import Course
 from safem_fenicsx.fem._forms import make_operator, mass_matrix
 from safem_fenicsx.fem._losses import Loss
@@ -18,6 +18,7 @@ from safem_fenicsx.linalg._exponential import Exponential
 from safem_fenicsx.linalg._lifetimes import destroy, owned
 from safem_fenicsx.linalg._runge_kutta import Stepper
 from safem_fenicsx.linalg._solver import Method
+from safem_fenicsx.model import is_steady
 
 
 def transport(
@@ -60,7 +61,7 @@ def transport(
     jumps = course.jumps[(course.jumps > since + slack) & (course.jumps < times[-1] - slack)]
     for begin, end in itertools.pairwise([since, *jumps, times[-1]]):
         stops = np.append(times[(times > begin) & (times < end)], end)
-        if is_steady(system, begin, end):
+        if not isinstance(system, Comoving) and is_steady(system, begin, end):
             solver = Exponential(
                 space, M, operator((begin + end) / 2), method, min(step, end - begin)
             )

@@ -4,11 +4,10 @@ import dataclasses
 import functools
 
 import numpy as np
-import sympy
 
 from safem_fenicsx.fields import Field, hills, weighted_points
 from safem_fenicsx.meshing import boundary_facets
-from safem_fenicsx.model import System, switches
+from safem_fenicsx.model import System, Tree, switches
 from safem_fenicsx.results._diagnostics import GOOD, Trust
 from safem_fenicsx.results.trust._master_equation import measured_distance
 from safem_fenicsx.results.trust._moment_rates import (
@@ -91,7 +90,7 @@ def judge(
     return trust
 
 
-def _switches_on(system: System, law: sympy.Expr, field: Field, time: float | None) -> bool:
+def _switches_on(system: System, law: Tree, field: Field, time: float | None) -> bool:
     """Whether the law has cases that part within the mesh, or may: an equality can slip through."""
     tests = switches(law)
     if not tests or len(tests) > 1:

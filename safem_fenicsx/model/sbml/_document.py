@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from safem_fenicsx.model._tree import Tree
+from safem_fenicsx.model.formulas._expression import Tree
 
 
 @dataclass(frozen=True)

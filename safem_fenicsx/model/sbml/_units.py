@@ -6,9 +6,9 @@ from collections.abc import Iterable
 import libsbml
 
 from safem_fenicsx._errors import ModelError
-from safem_fenicsx.model import _tree
 from safem_fenicsx.model._names import quoted
-from safem_fenicsx.model._tree import Tree
+from safem_fenicsx.model.formulas import _expression
+from safem_fenicsx.model.formulas._expression import Tree
 
 AVOGADRO = 6.02214076e23
 
@@ -33,7 +33,9 @@ _SIZES = {1: "length", 2: "area", 3: "volume"}
 
 def own_avogadro(formulas: Iterable[Tree]) -> float:
     """The value of Avogadro's number that a model's formulas use; if none does, that of the SI."""
-    numbers = {leaf[1] for tree in formulas for leaf in _tree.leaves(tree) if leaf[0] == "number"}
+    numbers = {
+        leaf[1] for tree in formulas for leaf in _expression.leaves(tree) if leaf[0] == "number"
+    }
     near = [value for value in numbers if abs(value / AVOGADRO - 1) < 1e-3]
     return near[0] if len(near) == 1 else AVOGADRO
 

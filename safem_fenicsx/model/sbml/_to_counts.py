@@ -6,14 +6,15 @@ from collections.abc import Mapping
 from typing import Any
 
 from safem_fenicsx._errors import ModelError
-from safem_fenicsx.model import _tree
-from safem_fenicsx.model._directions import Context, directions
-from safem_fenicsx.model._formula import parse_formula
-from safem_fenicsx.model._kinetics import dependency_order
+from safem_fenicsx.model._channels import dependency_order
 from safem_fenicsx.model._names import listing
 from safem_fenicsx.model._reaction import Reaction, Value, formulas_of
-from safem_fenicsx.model._source import Source, SourceReaction, SourceSpecies
-from safem_fenicsx.model._tree import ONE, TIME_LEAF, Tree, product
+from safem_fenicsx.model.formulas import _expression
+from safem_fenicsx.model.formulas._evaluation import evaluate
+from safem_fenicsx.model.formulas._expression import ONE, TIME_LEAF, Tree, product
+from safem_fenicsx.model.formulas._parser import parse_formula
+from safem_fenicsx.model.sbml._document import Source, SourceReaction, SourceSpecies
+from safem_fenicsx.model.sbml._net_rates import Context, directions
 
 
 def size_parameter(source: Source) -> str:
@@ -41,7 +42,7 @@ def in_one_unit(source: Source, overrides: Mapping[str, Value]) -> Source:
     common = min(varying.values(), key=lambda species: species.conversion is not None)
     alike = len({species.unit for species in varying.values()}) == 1
     moved = {
-        name: float(_tree.evaluate(_conversion(species), values))
+        name: float(evaluate(_conversion(species), values))
         * (1.0 if alike else species.molecules_per_unit or math.nan)
         for name, species in varying.items()
     }
@@ -110,7 +111,7 @@ def definition(source: Source, size: float, overrides: Mapping[str, Value]) -> d
         name: product(tree, *units.scale(name)) if name in source.species else tree
         for name, tree in {**source.starts, **source.rules}.items()
     }
-    formulas |= {name: _tree.at_start(formulas[name]) for name in source.starts}
+    formulas |= {name: _expression.at_start(formulas[name]) for name in source.starts}
     written = {name: units.text(tree) for name, tree in formulas.items()}
     written |= {size_name: size} | {n: overrides[n] for n in source.unset if n in overrides}
     kept = _in_use({**written, **overrides}, reactions, species, ruled, context)
@@ -162,7 +163,7 @@ def _in_use(
 
 
 def _names_in(formula: Value) -> set[str]:
-    leaves = _tree.leaves(parse_formula(formula))
+    leaves = _expression.leaves(parse_formula(formula))
     return {leaf[1] for leaf in leaves if leaf[0] in ("name", "initial")}
 
 
@@ -180,18 +181,20 @@ def _context(source: Source, varying: frozenset[str], overrides: Mapping[str, Va
     values: dict[Tree, float] = {TIME_LEAF: 0.0}
     rules: dict[str, Tree] = {}
     context = Context(source, varying, rules, values)
-    budget = _tree.Budget()
+    budget = _expression.Budget()
     for name in (*source.unset, *dependency_order(formulas)):
         given = overrides.get(name)
         if isinstance(given, float):
             value = given
         else:
-            value = float(_tree.evaluate(formulas[name], values)) if name in formulas else math.nan
+            value = float(evaluate(formulas[name], values)) if name in formulas else math.nan
         values["name", name] = values["initial", name] = value
         if name in source.rules and name not in overrides:
             tree = budget.spend(context.written_out(source.rules[name]), f"The rule for {name}")
             # A species that is held now may still be given another count, so its rules stay rules.
-            if context.varies(tree) or not source.species.keys().isdisjoint(_tree.names(tree)):
+            if context.varies(tree) or not source.species.keys().isdisjoint(
+                _expression.names(tree)
+            ):
                 rules[name] = tree
     return context
 
@@ -211,10 +214,10 @@ class _Units:
 
     def text(self, tree: Tree) -> Value:
         """The formula in counts, or its number if it is no more than that."""
-        tree = _cancelled(_tree.substitute(tree, self._leaf))
+        tree = _cancelled(_expression.substitute(tree, self._leaf))
         if tree[0] == "number" or (tree[0] == "neg" and tree[1][0] == "number"):
-            return float(_tree.evaluate(tree, {}))
-        return _tree.to_text(tree)
+            return float(evaluate(tree, {}))
+        return _expression.to_text(tree)
 
     def _leaf(self, leaf: Tree) -> Tree:
         if leaf[0] not in ("name", "initial"):
@@ -222,14 +225,16 @@ class _Units:
         if leaf[1] not in self._species:
             return leaf if leaf[1] in self._rules else ("name", leaf[1])
         scale = self.scale(leaf[1])
-        scale = [_tree.at_start(factor) for factor in scale] if leaf[0] == "initial" else scale
-        factors = [_tree.substitute(factor, self._leaf) for factor in scale]
+        scale = (
+            [_expression.at_start(factor) for factor in scale] if leaf[0] == "initial" else scale
+        )
+        factors = [_expression.substitute(factor, self._leaf) for factor in scale]
         return product(leaf, *(f[1] if f[0] == "inv" else ("inv", f) for f in factors))
 
 
 def _cancelled(tree: Tree) -> Tree:
     """The tree without names that a product both multiplies and divides by."""
-    if tree[0] in _tree.LEAVES:
+    if tree[0] in _expression.LEAVES:
         return tree
     parts = [_cancelled(part) for part in tree[1:]]
     if tree[0] != "*":
@@ -262,7 +267,7 @@ def _reaction(
                         f"The stoichiometry of {name} in reaction {reaction.name} changes as the "
                         "model runs. Give it a constant value."
                     )
-                value = float(_tree.evaluate(tree, context.values))
+                value = float(evaluate(tree, context.values))
                 change[name] = change.get(name, 0) + (value if side else -value)
             elif not whole or name in context.source.rules:
                 continue

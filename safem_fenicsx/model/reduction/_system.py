@@ -1,29 +1,24 @@
 """A network in its independent coordinates: the one description that every later stage reads."""
 
 import functools
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-import sympy
-from sympy.printing.numpy import NumPyPrinter
 
-STATE = sympy.symbols("x0:3", real=True)
-TIME = sympy.Symbol("t", real=True)
+from safem_fenicsx.model.formulas._evaluation import values_and_slopes_at, values_at
+from safem_fenicsx.model.formulas._expression import ZERO, Tree, contains
 
-
-def constant_symbols(count: int) -> tuple[sympy.Symbol, ...]:
-    """The symbols c0, c1, ... that stand for run-time values."""
-    return tuple(sympy.Symbol(f"c{i}", real=True) for i in range(count))
+# In molecules: how far from a wall to take the limit of what is 0 / 0 on it.
+OFF_THE_WALL = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """A jump process in d = 1, 2 or 3 coordinates, measured in molecules.
+    """A jump process in d coordinates, measured in molecules.
 
-    The laws hold only the symbols ``STATE``, ``TIME`` and ``constant_symbols``, never a name
-    that the user chose. So no user's text reaches generated code, and networks that differ only
-    in their values share everything that is compiled.
+    The laws are trees whose leaves are ``("state", i)``, ``("constant", j)``, ``("number", v)``
+    and ``("time",)``, never a name that the user chose. So no user's text reaches generated code,
+    and networks that differ only in their values have the same laws.
 
     Attributes:
         coordinates: Names of the d independent species.
@@ -36,7 +31,7 @@ class System:
         supports: For each law, expressions that must all be >= 0 for the reaction to run.
             Elsewhere, and wherever its law is negative, its propensity is zero.
         labels: The m reactions as the user knows them, for messages.
-        constants: Values of ``constant_symbols(len(constants))``.
+        constants: The value of each ``("constant", j)``.
         initial: (d,) starting counts.
         lower: (d,) the wall below each coordinate; 0 unless the user set another.
         upper: (d,) the wall above each coordinate; ``inf`` where there is none.
@@ -54,8 +49,8 @@ class System:
     species_matrix: np.ndarray
     species_offset: np.ndarray
     jumps: np.ndarray
-    laws: tuple[sympy.Expr, ...]
-    supports: tuple[tuple[sympy.Expr, ...], ...]
+    laws: tuple[Tree, ...]
+    supports: tuple[tuple[Tree, ...], ...]
     labels: tuple[str, ...]
     constants: np.ndarray
     initial: np.ndarray
@@ -73,10 +68,10 @@ class System:
         """The number of independent species."""
         return len(self.coordinates)
 
-    @property
+    @functools.cached_property
     def depends_on_time(self) -> bool:
         """Whether any rate changes with time."""
-        return any(law.has(TIME) for law in self.laws)
+        return any(contains(law, "time") for law in self.laws)
 
     @property
     def walls(self) -> tuple[np.ndarray, np.ndarray]:
@@ -93,34 +88,55 @@ class System:
         """Counts of all species, (..., s), at points (..., d)."""
         return points @ self.species_matrix.T + self.species_offset
 
-    def allows(self, points: np.ndarray) -> np.ndarray:
-        """Which of the points (..., d) lie within all walls."""
-        slack = 1e-9 * (1 + np.abs(points).max(axis=-1, keepdims=True))
+    def allows(self, points: np.ndarray, rounding: float = 1e-9) -> np.ndarray:
+        """Which of the points (..., d) lie within all walls, up to a relative rounding error."""
+        slack = rounding * (1 + np.abs(points).max(axis=-1, keepdims=True))
         in_box = (points >= self.lower - slack) & (points <= self.upper + slack)
         inside = points @ self.wall_normals.T + self.wall_offsets >= -slack
         return in_box.all(axis=-1) & inside.all(axis=-1)
 
-    def evaluate(
-        self, expressions: tuple[sympy.Expr, ...], points: np.ndarray, time: float = 0.0
-    ) -> np.ndarray:
-        """Values (..., len(expressions)) of expressions in this system's symbols."""
-        function = numpy_function(expressions, self.dimension, len(self.constants))
-        values = np.empty((*points.shape[:-1], len(expressions)))
-        with np.errstate(all="ignore"):
-            for i, column in enumerate(
-                function(*np.moveaxis(points, -1, 0), time, *self.constants)
-            ):
-                values[..., i] = column
-        return values
+    def constants_at(self, time: float | np.ndarray) -> np.ndarray:
+        """The constants. A system in moving coordinates has others at each time."""
+        return self.constants
 
-    def propensities(self, points: np.ndarray, time: float = 0.0) -> np.ndarray:
+    def evaluate(
+        self, expressions: tuple[Tree, ...], points: np.ndarray, time: float | np.ndarray = 0.0
+    ) -> np.ndarray:
+        """Values (..., len(expressions)) at points (..., d), at one time or at times (...)."""
+        return values_at(expressions, points, time, self.constants_at(time))
+
+    def propensities(self, points: np.ndarray, time: float | np.ndarray = 0.0) -> np.ndarray:
         """Propensities (..., m), never negative, at points (..., d)."""
-        values = np.maximum(self.evaluate(self.laws, points, time), 0.0)
-        for k, support in enumerate(self.supports):
-            if support:
-                runs = (self.evaluate(support, points, time) >= 0).all(axis=-1)
-                values[..., k] = np.where(runs, values[..., k], 0.0)
-        return values
+        return self.evaluate(self._cut_laws, points, time)
+
+    def rates_and_slopes(
+        self, points: np.ndarray, time: float = 0.0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The propensities (..., m), and the derivative (..., m) of each along its own jump.
+
+        The derivative is that of the branch taken, and zero where the propensity is cut to zero.
+        """
+        laws, constants = self._cut_laws, self.constants_at(time)
+        rates, slopes = values_and_slopes_at(laws, points, time, constants, self.jumps)
+        undefined = np.isnan(slopes)
+        # On a wall the rules may give 0 * inf, as for 1 / (1 + K / X). The limit is meant, and
+        # where there is none on either side the jump runs along the wall.
+        for k in np.flatnonzero(undefined.reshape(-1, len(laws)).any(0)) if undefined.any() else ():
+            jump, where = self.jumps[k : k + 1], undefined[..., k]
+            near = points[where] + OFF_THE_WALL * np.array([jump, -jump])
+            limits = values_and_slopes_at(laws[k : k + 1], near, time, constants, jump)[1][..., 0]
+            ahead, behind = np.where(np.isnan(limits), 0.0, limits)
+            slopes[..., k][where] = np.where(self.allows(near[0], 0.0), ahead, behind)
+        return rates, slopes
+
+    @functools.cached_property
+    def _cut_laws(self) -> tuple[Tree, ...]:
+        """The laws, with zero where they are negative or outside their supports."""
+        laws = []
+        for law, support in zip(self.laws, self.supports, strict=True):
+            stops = [part for bound in support for part in (ZERO, ("<", bound, ZERO))]
+            laws.append(("piecewise", *stops, ("max", law, ZERO)) if stops else ("max", law, ZERO))
+        return tuple(laws)
 
     def drift(self, points: np.ndarray, time: float = 0.0) -> np.ndarray:
         """The mean rate of change (..., d), the sum of jump times propensity."""
@@ -136,30 +152,3 @@ def describe(system: System, state: np.ndarray) -> str:
     """A state as text."""
     pairs = zip(system.coordinates, state, strict=False)
     return ", ".join(f"{name} = {count:.6g}" for name, count in pairs)
-
-
-@functools.lru_cache(maxsize=512)
-def numpy_function(
-    expressions: tuple[sympy.Expr, ...], dimension: int, constants: int
-) -> Callable[..., list[np.ndarray]]:
-    """The expressions as a function of the coordinates, the time and the constants, in turn."""
-    arguments = (*STATE[:dimension], TIME, *constant_symbols(constants))
-    printer = _BroadcastingPrinter({"fully_qualified_modules": False, "inline": True})
-    return sympy.lambdify(
-        arguments, list(expressions), "numpy", printer=printer, cse=True, docstring_limit=0
-    )
-
-
-class _BroadcastingPrinter(NumPyPrinter):
-    """Takes the arguments of And, Or, Min and Max two at a time.
-
-    SymPy's own printer stacks them into one array, which fails on a mix of scalars and arrays.
-    """
-
-    def _pairwise(self, expression: sympy.Basic) -> str:
-        names = {"And": "logical_and", "Or": "logical_or", "Min": "minimum", "Max": "maximum"}
-        function = self._module_format(f"numpy.{names[type(expression).__name__]}")
-        parts = map(self._print, expression.args)
-        return functools.reduce(lambda left, right: f"{function}({left}, {right})", parts)
-
-    _print_And = _print_Or = _print_Min = _print_Max = _pairwise

@@ -6,13 +6,13 @@ from collections.abc import Mapping
 import numpy as np
 
 from safem_fenicsx._errors import ModelError
-from safem_fenicsx.model._checks import consumed_at_zero
+from safem_fenicsx.model._channels import Channel
 from safem_fenicsx.model._conservation import conservation_laws, stoichiometry
-from safem_fenicsx.model._kinetics import Channel
-from safem_fenicsx.model._laws import linear_form
 from safem_fenicsx.model._network import Network
-from safem_fenicsx.model._system import System
-from safem_fenicsx.model._tree import Tree
+from safem_fenicsx.model.formulas._expression import Tree
+from safem_fenicsx.model.reduction._law_checks import consumed_at_zero
+from safem_fenicsx.model.reduction._laws import linear_form
+from safem_fenicsx.model.reduction._system import System
 
 
 def walls(

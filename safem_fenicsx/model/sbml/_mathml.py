@@ -8,10 +8,9 @@ from typing import Any
 import libsbml
 
 from safem_fenicsx._errors import ModelError
-from safem_fenicsx.model import _tree
-from safem_fenicsx.model._formula import call
 from safem_fenicsx.model._names import quoted
-from safem_fenicsx.model._tree import (
+from safem_fenicsx.model.formulas import _expression
+from safem_fenicsx.model.formulas._expression import (
     ONE,
     ZERO,
     Tree,
@@ -22,6 +21,7 @@ from safem_fenicsx.model._tree import (
     quotient,
     total,
 )
+from safem_fenicsx.model.formulas._parser import call
 
 
 def _by_type(prefix: str, table: Mapping[str, Any]) -> dict[int, Any]:
@@ -37,7 +37,7 @@ _CONSTANTS = _by_type(
         "constant_pi": number(math.pi),
         "constant_true": _TRUE,
         "constant_false": _FALSE,
-        "name_time": _tree.TIME_LEAF,
+        "name_time": _expression.TIME_LEAF,
         "name_avogadro": number(6.02214179e23),  # the value that SBML Level 3 fixes
     },
 )
@@ -62,7 +62,7 @@ class MathReader:
     def __init__(self, model: libsbml.Model) -> None:
         self._definitions = {f.getId(): f for f in model.getListOfFunctionDefinitions()}
         self._bodies: dict[str, Tree | None] = {}
-        self._budget = _tree.Budget()
+        self._budget = _expression.Budget()
 
     def read(self, node: libsbml.ASTNode, what: str) -> Tree:
         """The tree of a formula; ``what`` says in messages whose formula it is."""
@@ -114,7 +114,7 @@ class MathReader:
             raise ValueError(f"{quoted(name)} takes {count} argument(s), not {len(arguments)}")
         if name not in self._bodies:
             self._bodies[name] = None
-            self._bodies[name] = _tree.checked_size(
+            self._bodies[name] = _expression.checked_size(
                 self._convert(definition.getBody()), f"The function {name}"
             )
         body = self._bodies[name]
@@ -124,7 +124,7 @@ class MathReader:
             ("name", definition.getArgument(i).getName()): as_number(argument)
             for i, argument in enumerate(arguments)
         }
-        tree = _tree.substitute(body, lambda leaf: bound.get(leaf, leaf))
+        tree = _expression.substitute(body, lambda leaf: bound.get(leaf, leaf))
         return self._budget.spend(tree, f"A call of the function {name}")
 
 

@@ -6,13 +6,11 @@ import re
 from collections.abc import Callable, Mapping
 from typing import NoReturn
 
-import sympy
-from sympy.logic.boolalg import Boolean
-
 from safem_fenicsx._errors import ModelError
-from safem_fenicsx.model import _tree
 from safem_fenicsx.model._names import KEYWORDS, NAME, quoted, suggestion
-from safem_fenicsx.model._tree import (
+from safem_fenicsx.model.formulas import _expression
+from safem_fenicsx.model.formulas._evaluation import FUNCTIONS
+from safem_fenicsx.model.formulas._expression import (
     COMPARISONS,
     CONDITIONS,
     MAX_DEPTH,
@@ -75,7 +73,7 @@ _REWRITES: dict[str, tuple[int, Callable[..., Tree]]] = {
     "quotient": (2, lambda x, y: _truncated(quotient(x, y))),
     "rem": (2, lambda x, y: total(x, ("neg", product(y, _truncated(quotient(x, y)))))),
     "mod": (2, lambda x, y: total(x, ("neg", product(y, ("floor", quotient(x, y)))))),
-    "time": (0, lambda: _tree.TIME_LEAF),
+    "time": (0, lambda: _expression.TIME_LEAF),
 }
 
 
@@ -96,8 +94,8 @@ def call(function: str, arguments: list[Tree]) -> Tree:
         if not arguments:
             raise ValueError(f"{function} needs arguments")
         return (function, *arguments) if len(arguments) > 1 else arguments[0]
-    if function not in _REWRITES and function not in _tree.FUNCTIONS:
-        known = [*_tree.FUNCTIONS, *_REWRITES, "min", "max", "piecewise", "initial"]
+    if function not in _REWRITES and function not in FUNCTIONS:
+        known = [*FUNCTIONS, *_REWRITES, "min", "max", "piecewise", "initial"]
         raise ValueError(
             f"there is no function {quoted(function)}, and a product needs its *. "
             + suggestion(function, known)
@@ -220,7 +218,7 @@ def _parse(text: str) -> Tree:
     parser = _Parser(text)
     tree = parser.expression()
     parser.expect("end", "an operator")
-    return _tree.checked_size(tree, f"The formula {quoted(text)}")
+    return _expression.checked_size(tree, f"The formula {quoted(text)}")
 
 
 def parse_formula(formula: str | float) -> Tree:
@@ -230,18 +228,15 @@ def parse_formula(formula: str | float) -> Tree:
 
 def condition_names(text: str) -> list[str]:
     """The names that a condition reads."""
-    return _tree.names(_parse(text)) if isinstance(text, str) else []
+    return _expression.names(_parse(text)) if isinstance(text, str) else []
 
 
-def parse_condition(text: str, symbols: Mapping[str, sympy.Expr]) -> Boolean:
+def parse_condition(text: str, symbols: Mapping[str, Tree]) -> Tree:
     """Read a condition such as ``"10 <= X < 20 and U > V"``.
 
     Args:
         text: Inequalities, joined by ``and``, ``or``, ``not``, ``&`` or ``|``.
-        symbols: The expression, or the number, that each name stands for.
-
-    Returns:
-        A SymPy condition. It is ``true`` or ``false`` when the values do not matter.
+        symbols: The tree that each name stands for.
     """
     tree = _parse(text) if isinstance(text, str) else ZERO
     if tree[0] not in CONDITIONS:
@@ -252,34 +247,15 @@ def parse_condition(text: str, symbols: Mapping[str, sympy.Expr]) -> Boolean:
             "Use inequalities, such as 'X <= 0' or '4.5 < X < 5.5'."
         )
 
-    def leaf(node: Tree) -> sympy.Expr:
+    def leaf(node: Tree) -> Tree:
         if node[0] == "number":
-            whole = node[1].is_integer() and node[1] < 2**53
-            return sympy.Integer(int(node[1])) if whole else sympy.Float(node[1], 17)
+            return node
         if node[0] == "name" and node[1] in symbols:
-            return sympy.sympify(symbols[node[1]], strict=True)
-        name = _tree.to_text(node)
+            return symbols[node[1]]
+        name = _expression.to_text(node)
         raise ModelError(
             f"Unknown name {quoted(name)} in the condition {quoted(text)}. "
             + suggestion(name, symbols)
         )
 
-    try:
-        return _tree.to_sympy(_without_arithmetic(tree), leaf)
-    except (TypeError, ValueError, ArithmeticError) as error:
-        raise ModelError(
-            f"The condition {quoted(text)} compares something that is not a real number. "
-            "Check its divisions, roots and logarithms."
-        ) from error
-
-
-def _without_arithmetic(tree: Tree) -> Tree:
-    """Work out powers of plain numbers in floating point; SymPy would spell out 9^9^9."""
-    if tree[0] in _tree.LEAVES:
-        return tree
-    if tree[0] in ("^", "exp") and all(leaf[0] == "number" for leaf in _tree.leaves(tree)):
-        value = float(_tree.evaluate(tree, {}))
-        if not math.isfinite(value):
-            raise ValueError(value)
-        return number(value)
-    return (tree[0], *map(_without_arithmetic, tree[1:]))
+    return _expression.substitute(tree, leaf)

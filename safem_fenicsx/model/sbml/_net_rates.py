@@ -12,9 +12,10 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from safem_fenicsx._errors import ModelError, warn
-from safem_fenicsx.model import _tree
-from safem_fenicsx.model._source import Source, SourceReaction
-from safem_fenicsx.model._tree import ONE, TIME_LEAF, ZERO, Tree, product, total
+from safem_fenicsx.model.formulas import _expression
+from safem_fenicsx.model.formulas._evaluation import evaluate
+from safem_fenicsx.model.formulas._expression import ONE, TIME_LEAF, ZERO, Tree, product, total
+from safem_fenicsx.model.sbml._document import Source, SourceReaction
 
 _MOST_READINGS = 50
 
@@ -37,7 +38,9 @@ class Context:
 
     def written_out(self, tree: Tree) -> Tree:
         """The tree with its rules replaced by their formulas."""
-        return _tree.checked_size(_tree.with_names(tree, self.rules), "A formula with its rules")
+        return _expression.checked_size(
+            _expression.with_names(tree, self.rules), "A formula with its rules"
+        )
 
     def opened(self, tree: Tree) -> Tree:
         """The formula of the rule that the tree names, or else the tree."""
@@ -49,7 +52,7 @@ class Context:
         """Whether the tree changes with the state or with time."""
         return any(
             leaf == TIME_LEAF or (leaf[0] == "name" and leaf[1] in self.varying)
-            for leaf in _tree.leaves(self.written_out(tree))
+            for leaf in _expression.leaves(self.written_out(tree))
         )
 
 
@@ -73,8 +76,8 @@ def directions(
     """
     law = context.written_out(reaction.law)
     # A species that the law does not read, such as a placeholder, says nothing about its parts.
-    consumed = [name for name in _tree.names(law) if change.get(name, 0) < 0]
-    made = [name for name in _tree.names(law) if change.get(name, 0) > 0]
+    consumed = [name for name in _expression.names(law) if change.get(name, 0) < 0]
+    made = [name for name in _expression.names(law) if change.get(name, 0) > 0]
     doubtful = None
     for reading in itertools.islice(_readings(reaction.law, context), _MOST_READINGS):
         verdict = _judge(reading, reaction, consumed, made, context)
@@ -129,7 +132,7 @@ def _as_difference(tree: Tree, context: Context) -> tuple[list[Tree], list[Tree]
 
 
 def _differences(tree: Tree, context: Context) -> int:
-    if tree[0] in _tree.LEAVES:
+    if tree[0] in _expression.LEAVES:
         return 0
     own = _as_difference(tree, context) is not None
     return own + sum(_differences(part, context) for part in tree[1:])
@@ -179,7 +182,7 @@ def _one_way(tree: Tree, context: Context) -> tuple[Tree, Tree]:
 def _order(tree: Tree, species: str) -> float:
     """The power with which the tree vanishes as the species does; a named exponent counts as 1."""
     kind, *parts = tree
-    if kind in _tree.LEAVES:
+    if kind in _expression.LEAVES:
         return math.inf if tree == ZERO else float(tree == ("name", species))
     if kind == "^":
         sign, exponent = (-1, parts[1][1]) if parts[1][0] == "neg" else (1, parts[1])
@@ -204,7 +207,7 @@ def _judge(
         return any(_order(tree, name) > 0 for name in names)
 
     def contents(*trees: Tree) -> set[Tree]:
-        leaves = {leaf for tree in trees for leaf in _tree.leaves(context.written_out(tree))}
+        leaves = {leaf for tree in trees for leaf in _expression.leaves(context.written_out(tree))}
         return leaves - {("name", name) for name in context.source.compartments}
 
     def names(*trees: Tree) -> set[str]:
@@ -235,7 +238,7 @@ def _rate(law: Tree, context: Context, absent: Iterable[str] = ()) -> float:
     """The law with some of every species present, and only a trace of those ``absent``."""
     present = {("name", name): context.values["name", name] or 1.0 for name in context.varying}
     traces = {("name", name): 1e-30 for name in absent}
-    return float(_tree.evaluate(law, {**context.values, **present, **traces}))
+    return float(evaluate(law, {**context.values, **present, **traces}))
 
 
 def _changes_direction(

@@ -6,12 +6,12 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from safem_fenicsx._errors import ModelError, warn
-from safem_fenicsx.model import _counts, _files
 from safem_fenicsx.model._names import checked_number, listing, quoted
 from safem_fenicsx.model._network import MAX_COUNT, Network, Wall, checked_values, merged
 from safem_fenicsx.model._reaction import Value
-from safem_fenicsx.model._reduce import require_low_rank
-from safem_fenicsx.model._source import Source
+from safem_fenicsx.model.reduction._reduce import require_low_rank
+from safem_fenicsx.model.sbml import _input, _to_counts
+from safem_fenicsx.model.sbml._document import Source
 
 # Declared units are not believed if they make the largest count exceed the first of these, or
 # leave it below the second with fractions of a molecule about.
@@ -52,18 +52,20 @@ def load_model(
         if system_size <= 0:
             raise ModelError("system_size must be positive: the molecules in one unit of amount.")
     if isinstance(path, str) and re.search(r"[\n;]|^\s*<", path) and not os.path.exists(path):
-        _files.require_size(len(path))
+        _input.require_size(len(path))
         source, title = _read(path), None
     else:
         source, title = (
-            _read(_files.read_text(path)),
+            _read(_input.read_text(path)),
             Path(Path(path).name.removesuffix(".gz")).stem,
         )
-    source = _counts.in_one_unit(source, parameters)
+    source = _to_counts.in_one_unit(source, parameters)
 
-    size_name = _counts.size_parameter(source)
+    size_name = _to_counts.size_parameter(source)
     given = system_size is not None or size_name in parameters
-    definition = _counts.definition(source, 1.0 if system_size is None else system_size, parameters)
+    definition = _to_counts.definition(
+        source, 1.0 if system_size is None else system_size, parameters
+    )
     definition["name"] = source.name or title
     network = Network(**merged(definition, parameters, initial if given else None, None, fixed))
     if guessed := [place for place, name in source.guessed.items() if name not in parameters]:
@@ -94,9 +96,9 @@ def load_model(
 
 
 def _read(text: str) -> Source:
-    sbml, antimony = _files.to_sbml(text)
+    sbml, antimony = _input.to_sbml(text)
     try:
-        from safem_fenicsx.model._sbml import read_sbml
+        from safem_fenicsx.model.sbml._reader import read_sbml
     except ImportError as error:
         raise ModelError(
             f"Reading a model file needs libSBML ({error}). Install it with 'pip install "

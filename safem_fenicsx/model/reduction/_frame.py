@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from safem_fenicsx._errors import SafemError
-from safem_fenicsx.model._residues import class_count
-from safem_fenicsx.model._system import System
+from safem_fenicsx.model.reduction._residues import class_count
+from safem_fenicsx.model.reduction._system import System
 
 
 @dataclass(frozen=True, eq=False)

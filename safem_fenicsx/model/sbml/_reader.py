@@ -7,15 +7,15 @@ import math
 import libsbml
 
 from safem_fenicsx._errors import ModelError, warn
-from safem_fenicsx.model import _tree
-from safem_fenicsx.model._antimony import Releases
-from safem_fenicsx.model._files import IGNORED_PACKAGES
-from safem_fenicsx.model._mathml import MathReader, literal_value
 from safem_fenicsx.model._names import listing, quoted, suggestion
 from safem_fenicsx.model._network import MAX_REACTIONS
-from safem_fenicsx.model._source import Source, SourceReaction, SourceSpecies
-from safem_fenicsx.model._tree import ONE, ZERO, Tree, number, product, quotient
-from safem_fenicsx.model._units import own_avogadro, rate_factor, size_factor, substance_unit
+from safem_fenicsx.model.formulas import _expression
+from safem_fenicsx.model.formulas._expression import ONE, ZERO, Tree, number, product, quotient
+from safem_fenicsx.model.sbml._antimony import Releases
+from safem_fenicsx.model.sbml._document import Source, SourceReaction, SourceSpecies
+from safem_fenicsx.model.sbml._input import IGNORED_PACKAGES
+from safem_fenicsx.model.sbml._mathml import MathReader, literal_value
+from safem_fenicsx.model.sbml._units import own_avogadro, rate_factor, size_factor, substance_unit
 
 # Packages that may be marked as required and yet leave the reactions' meaning alone.
 _HARMLESS_PACKAGES = ("comp", "distrib", "l3v2extendedmath", *IGNORED_PACKAGES)
@@ -60,7 +60,7 @@ def read_sbml(text: str, antimony: Releases | None = None) -> Source:
     known |= formulas.keys()
     read = set()
     for owner, tree in formulas.items():
-        for name in _tree.names(tree):
+        for name in _expression.names(tree):
             read.add(name)
             if name not in known:
                 raise ModelError(
@@ -73,7 +73,7 @@ def read_sbml(text: str, antimony: Releases | None = None) -> Source:
     for s in model.species:
         if s.getConstant() and species[s.getId()].compartment in rules:
             # It is the concentration that is constant, while the compartment changes.
-            rules[s.getId()] = _tree.at_start(starts[s.getId()])
+            rules[s.getId()] = _expression.at_start(starts[s.getId()])
     return Source(
         name=model.getName() or model.getId().removeprefix("__main") or None,
         species=species,
@@ -266,7 +266,7 @@ def _reaction(
         name,
         reactants,
         products,
-        _tree.substitute(tree, lambda leaf: local.get(leaf, leaf)),
+        _expression.substitute(tree, lambda leaf: local.get(leaf, leaf)),
         reaction.getReversible(),
     )
 

@@ -1,20 +1,17 @@
-"""Propensities in a system's own symbols, with every value moved into a run-time constant."""
+"""Propensities in a system's own leaves, with every value moved into a run-time constant."""
 
-import functools
 import math
 from collections.abc import Mapping
 
 import numpy as np
-import sympy
 
 from safem_fenicsx._errors import ModelError
-from safem_fenicsx.model import _tree
-from safem_fenicsx.model._kinetics import Channel
+from safem_fenicsx.model._channels import Channel
 from safem_fenicsx.model._names import quoted
-from safem_fenicsx.model._system import STATE, TIME, constant_symbols
-from safem_fenicsx.model._tree import CONDITIONS, TIME_LEAF, ZERO, Tree
-
-Link = tuple[sympy.Rational, ...]
+from safem_fenicsx.model.formulas import _expression
+from safem_fenicsx.model.formulas._evaluation import evaluate
+from safem_fenicsx.model.formulas._expression import CONDITIONS, TIME_LEAF, ZERO, Tree
+from safem_fenicsx.model.formulas._simplify import simplified, sum_of
 
 _LARGEST_EXPONENT = 12
 _MOST_CASES = 32
@@ -27,46 +24,51 @@ class Constants:
         trees: The formula of each constant, in the network's names.
     """
 
-    def __init__(self, varying: Mapping[str, int]) -> None:
-        self._varying = varying
+    def __init__(self, counts: Mapping[str, Tree], first: int = 0) -> None:
+        """Take the tree of each varying species' count, and the index of the first constant."""
+        self._varying, self._first = counts, first
         self.trees: list[Tree] = []
 
     def varies(self, tree: Tree) -> bool:
         """Whether the tree reads time or a varying species."""
         return any(
             leaf == TIME_LEAF or (leaf[0] == "name" and leaf[1] in self._varying)
-            for leaf in _tree.leaves(tree)
+            for leaf in _expression.leaves(tree)
         )
 
-    def shape(self, channel: Channel) -> Tree:
-        """The law with leaves ``("name", ("species", i))`` and ``("name", ("constant", j))``."""
+    def law(self, channel: Channel) -> Tree:
+        """The propensity in the state, the time and new constants."""
+        return simplified(self._shape(channel))
+
+    def _shape(self, channel: Channel) -> Tree:
         if channel.orders is None:
             return _checked_cases(self._extract(channel.law), channel)
         # The offsets in a falling factorial are structure, not values.
         falling = [
-            ("+", self._species(name), _tree.number(-taken))
+            ("+", self._varying[name], _expression.number(-taken))
             for name, count in channel.orders
             if name in self._varying
             for taken in range(count)
         ]
         factors = channel.law[1:] if channel.law[0] == "*" else [channel.law]
-        rest = (f for f in factors if not any(name in self._varying for name in _tree.names(f)))
-        return _tree.product(_checked_cases(self._extract(_tree.product(*rest)), channel), *falling)
-
-    def _species(self, name: str) -> Tree:
-        return ("name", ("species", self._varying[name]))
+        rest = (
+            f for f in factors if not any(name in self._varying for name in _expression.names(f))
+        )
+        return _expression.product(
+            _checked_cases(self._extract(_expression.product(*rest)), channel), *falling
+        )
 
     def _constant(self, tree: Tree) -> Tree:
-        self.trees.append(_tree.as_number(tree))
-        leaf = ("name", ("constant", len(self.trees) - 1))
+        self.trees.append(_expression.as_number(tree))
+        leaf = ("constant", self._first + len(self.trees) - 1)
         return (">", leaf, ZERO) if tree[0] in CONDITIONS else leaf
 
     def _extract(self, tree: Tree) -> Tree:
         kind, *parts = tree
         if not self.varies(tree):
             return self._constant(tree)
-        if kind in _tree.LEAVES:
-            return tree if tree == TIME_LEAF else self._species(tree[1])
+        if kind in _expression.LEAVES:
+            return tree if tree == TIME_LEAF else self._varying[tree[1]]
         if kind == "^" and _is_small_integer(parts[1]):
             return ("^", self._extract(parts[0]), parts[1])
         if kind not in ("+", "*"):
@@ -75,7 +77,9 @@ class Constants:
         shapes = [self._extract(part) for part in parts if self.varies(part)]
         if steady and all(part[0] == "inv" for part in steady):
             # Dividing keeps X / N at exactly 1 when X = N; a reciprocal would not.
-            shapes.append(("inv", self._constant(_tree.product(*(part[1] for part in steady)))))
+            shapes.append(
+                ("inv", self._constant(_expression.product(*(part[1] for part in steady))))
+            )
         elif steady:
             shapes.append(self._constant((kind, *steady)))
         return (kind, *shapes)
@@ -85,10 +89,10 @@ def _checked_cases(shape: Tree, channel: Channel) -> Tree:
     """SymPy spells out every case of a piecewise value that is compared, so limit their number."""
 
     def cases(tree: Tree) -> int:
-        if tree[0] in _tree.LEAVES:
+        if tree[0] in _expression.LEAVES:
             return 1
         count = math.prod(map(cases, tree[1:]))
-        if tree[0] in _tree.COMPARISONS and count > _MOST_CASES:
+        if tree[0] in _expression.COMPARISONS and count > _MOST_CASES:
             raise ModelError(
                 f"The propensity of {quoted(channel.label)} compares piecewise values that have "
                 f"more than {_MOST_CASES} cases, the limit. Simplify its conditions."
@@ -104,54 +108,28 @@ def _is_small_integer(tree: Tree) -> bool:
     return tree[0] == "number" and tree[1].is_integer() and tree[1] <= _LARGEST_EXPONENT
 
 
-@functools.lru_cache(maxsize=256)
-def symbolic_counts(links: tuple[Link, ...], kept: tuple[int, ...]) -> tuple[sympy.Expr, ...]:
-    """Each species' count. The first constants are the offsets of the eliminated ones."""
-    offsets = iter(constant_symbols(len(links) - len(kept)))
-    return tuple(
-        sympy.Add(*(weight * x for weight, x in zip(link, STATE, strict=False)))
-        + (0 if i in kept else next(offsets))
-        for i, link in enumerate(links)
-    )
-
-
-@functools.lru_cache(maxsize=256)
-def symbolic_laws(
-    shapes: tuple[Tree, ...], counts: tuple[sympy.Expr, ...], offsets: int, constants: int
-) -> tuple[sympy.Expr, ...]:
-    """The laws in SymPy; their own constants follow the ``offsets`` conserved totals."""
-    symbols = {"species": counts, "constant": constant_symbols(offsets + constants)[offsets:]}
-
-    def leaf(node: Tree) -> sympy.Expr:
-        if node[0] == "name":
-            return symbols[node[1][0]][node[1][1]]
-        return TIME if node == TIME_LEAF else sympy.Integer(int(node[1]))
-
-    return tuple(_without_if(_tree.to_sympy(shape, leaf)) for shape in shapes)
-
-
-def _without_if(law: sympy.Expr) -> sympy.Expr:
-    """SymPy turns a comparison of a piecewise value into an if-then-else; undo that."""
-    return law.replace(sympy.ITE, lambda a, b, c: (a & b) | (~a & c))
+def linear_tree(weights: np.ndarray) -> Tree:
+    """The sum of the coordinates with these weights (d,)."""
+    return sum_of({("state", int(i)): float(weights[i]) for i in np.flatnonzero(weights)})
 
 
 def linear_form(
     tree: Tree, species: tuple[str, ...], values: Mapping[Tree, float]
 ) -> tuple[np.ndarray, float] | None:
     """The weights (s,) and the offset of a formula that is linear in the species, else None."""
-    constants = Constants({name: i for i, name in enumerate(species)})
+    constants = Constants(dict.fromkeys(species, ZERO))
 
     def form(node: Tree) -> np.ndarray | None:
         kind, *parts = node
         if kind == "name" and node[1] in species:
             return np.eye(1, len(species) + 1, species.index(node[1]))[0]
         if not constants.varies(node):
-            return np.append(np.zeros(len(species)), _tree.evaluate(node, values))
+            return np.append(np.zeros(len(species)), evaluate(node, values))
         varying = [part for part in parts if constants.varies(part)]
         if kind == "*" and len(varying) == 1:
-            steady = _tree.product(*(part for part in parts if part is not varying[0]))
+            steady = _expression.product(*(part for part in parts if part is not varying[0]))
             inner = form(varying[0])
-            return None if inner is None else inner * _tree.evaluate(steady, values)
+            return None if inner is None else inner * evaluate(steady, values)
         terms = [form(part) for part in parts] if kind in ("+", "neg") else [None]
         if any(term is None for term in terms):
             return None

@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 
-from safem_fenicsx.model._system import System, numpy_function
+from safem_fenicsx.model.reduction._system import System
 
 _MOST_STEPS = 400
 
@@ -17,12 +17,10 @@ def long_run_counts(system: System) -> np.ndarray:
     """
     from scipy.integrate import LSODA
 
-    laws = numpy_function(system.laws, system.dimension, len(system.constants))
-    arguments = (np.float64(0), *system.constants)
     jumps = system.jumps.astype(float)
 
     def drift(_: float, x: np.ndarray) -> np.ndarray:
-        return np.minimum(np.fmax(laws(*x, *arguments), 0.0), 1e150) @ jumps
+        return np.minimum(np.fmax(system.evaluate(system.laws, x), 0.0), 1e150) @ jumps
 
     times, points = [0.0], [system.initial]
     with np.errstate(all="ignore"), warnings.catch_warnings():

@@ -1,10 +1,10 @@
 """The quantities of a network that an analysis may vary, and the network at other values."""
 
 from safem_fenicsx._errors import ModelError
-from safem_fenicsx.model import _tree
 from safem_fenicsx.model._idle import laws_from_idleness
 from safem_fenicsx.model._names import quoted, suggestion
 from safem_fenicsx.model._network import Network
+from safem_fenicsx.model.formulas import _expression
 
 
 def value_of(network: Network, name: object) -> float:
@@ -46,8 +46,8 @@ def varied(network: Network, name: str, value: float) -> Network:
     return network.replace(volume=value)
 
 
-def _changes(network: Network, tree: _tree.Tree) -> bool:
+def _changes(network: Network, tree: _expression.Tree) -> bool:
     return any(
-        leaf == _tree.TIME_LEAF or (leaf[0] == "name" and leaf[1] in network._varying)
-        for leaf in _tree.leaves(tree)
+        leaf == _expression.TIME_LEAF or (leaf[0] == "name" and leaf[1] in network._varying)
+        for leaf in _expression.leaves(tree)
     )

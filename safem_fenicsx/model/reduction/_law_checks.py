@@ -1,11 +1,11 @@
 """Refusals that depend on the question asked, or on where the probability lies."""
 
 import numpy as np
-import sympy
 
 from safem_fenicsx._errors import ModelError
 from safem_fenicsx.model._names import listing, quoted
-from safem_fenicsx.model._system import TIME, System
+from safem_fenicsx.model.formulas._expression import contains
+from safem_fenicsx.model.reduction._system import System
 
 # The share of the points, or of a reaction's events, from which a fault in its law matters.
 _NOTICEABLE = 1e-3
@@ -16,7 +16,7 @@ def require_autonomous(system: System) -> None:
     timed = [
         quoted(label)
         for label, law in zip(system.labels, system.laws, strict=True)
-        if law.has(TIME)
+        if contains(law, "time")
     ]
     if timed:
         raise ModelError(
@@ -49,7 +49,7 @@ def check_start(system: System) -> None:
     states = np.vstack([start, states[system.allows(states)]])
     values, counts = system.evaluate(system.laws, states), system.counts(states)
     for k, law in enumerate(values.T):
-        if system.mass_action[k] or system.laws[k].has(TIME):
+        if system.mass_action[k] or contains(system.laws[k], "time"):
             continue
         if not np.isfinite(law[0]):
             raise _not_finite(system, k, counts[0])
@@ -79,7 +79,7 @@ def check_laws(system: System, points: np.ndarray, time: float | np.ndarray = 0.
     states, times = states[inside], np.broadcast_to(time, len(points))[inside]
     if not len(states):
         return
-    values = system.evaluate(system.laws, states, times)  # type: ignore[arg-type]
+    values = system.evaluate(system.laws, states, times)
     counts = system.counts(states)
     changes = system.jumps @ system.species_matrix.T
     guarded = [name not in system.observables + system.walled for name in system.species]
@@ -89,7 +89,7 @@ def check_laws(system: System, points: np.ndarray, time: float | np.ndarray = 0.
             law = np.where((system.evaluate(system.supports[k], states) >= 0).all(axis=1), law, 0)
         if not np.isfinite(law).all():
             raise _not_finite(system, k, counts[~np.isfinite(law)][0])
-        if system.laws[k].has(sympy.Piecewise):
+        if contains(system.laws[k], "piecewise"):
             _require_every_case(system, k, states, times)
         rounding = 1e-9 * np.abs(law).max()
         if np.mean(law < -rounding) > _NOTICEABLE:

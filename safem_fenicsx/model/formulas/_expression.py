@@ -1,18 +1,17 @@
 """Formulas as trees of tuples, which keep their shape whatever their values are.
 
-A tree is ``(operator, *arguments)``. The leaves are ``("number", 2.0)``, ``("name", "X")``,
-``("initial", "X")`` and ``("time",)``. Sums and products take any number of arguments, with
+A tree is ``(operator, *arguments)``. Sums and products take any number of arguments, with
 ``("neg", a)`` for a term that is subtracted and ``("inv", a)`` for a factor that divides.
-SymPy would merge and cancel numbers, so that a new value could change what has to be compiled.
+``("piecewise", value, condition, ..., value otherwise)`` takes the first case that holds.
+
+Any tree may have the leaves ``("number", 2.0)``, never negative, and ``("time",)``. A network's
+formulas add ``("name", "X")`` and ``("initial", "X")``. The laws of a ``System`` have
+``("state", i)`` and ``("constant", j)`` instead.
 """
 
-import functools
-import operator
+import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
-
-import numpy as np
-import sympy
 
 from safem_fenicsx._errors import ModelError
 
@@ -21,67 +20,10 @@ Tree = tuple[Any, ...]
 MAX_DEPTH = 64
 MAX_NODES = 10_000
 MAX_MODEL_NODES = 200_000
-LEAVES = ("number", "name", "initial", "time")
+LEAVES = ("number", "name", "initial", "time", "state", "constant")
 TIME_LEAF: Tree = ("time",)
-COMPARISONS: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
-    "<": (operator.lt, sympy.Lt),
-    "<=": (operator.le, sympy.Le),
-    ">": (operator.gt, sympy.Gt),
-    ">=": (operator.ge, sympy.Ge),
-    "==": (operator.eq, sympy.Eq),
-    "!=": (operator.ne, sympy.Ne),
-}
+COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 CONDITIONS = (*COMPARISONS, "and", "or", "not")
-
-
-def _absolute(value: sympy.Expr) -> sympy.Expr:
-    # Of a root or a power, SymPy's Abs and its derivative would bring in complex parts.
-    return sympy.Abs(value) if value.is_real else sympy.Max(value, -value)
-
-
-FUNCTIONS: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
-    "exp": (np.exp, sympy.exp),
-    "log": (np.log, sympy.log),
-    "sqrt": (np.sqrt, sympy.sqrt),
-    "abs": (np.abs, _absolute),
-    "floor": (np.floor, sympy.floor),
-    "ceil": (np.ceil, sympy.ceiling),
-    "sin": (np.sin, sympy.sin),
-    "cos": (np.cos, sympy.cos),
-    "tan": (np.tan, sympy.tan),
-    "sinh": (np.sinh, sympy.sinh),
-    "cosh": (np.cosh, sympy.cosh),
-    "tanh": (np.tanh, sympy.tanh),
-    "asin": (np.arcsin, sympy.asin),
-    "acos": (np.arccos, sympy.acos),
-    "atan": (np.arctan, sympy.atan),
-}
-
-
-def _folded(function: Callable[[Any, Any], Any]) -> Callable[..., Any]:
-    return lambda *values: functools.reduce(function, values)
-
-
-def _piecewise(*parts: Any) -> sympy.Expr:
-    return sympy.Piecewise(*zip(parts[::2], (*parts[1::2], True), strict=True))
-
-
-# Each operator in NumPy and in SymPy.
-_OPERATORS: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
-    **COMPARISONS,
-    **FUNCTIONS,
-    "+": (_folded(operator.add), sympy.Add),
-    "*": (_folded(operator.mul), sympy.Mul),
-    "neg": (operator.neg, operator.neg),
-    "inv": (np.reciprocal, lambda value: 1 / value),
-    "^": (np.power, sympy.Pow),
-    "min": (_folded(np.minimum), sympy.Min),
-    "max": (_folded(np.maximum), sympy.Max),
-    "and": (_folded(np.logical_and), sympy.And),
-    "or": (_folded(np.logical_or), sympy.Or),
-    "not": (np.logical_not, sympy.Not),
-    "piecewise": (lambda *parts: np.select(parts[1::2], parts[:-1:2], parts[-1]), _piecewise),
-}
 
 
 def number(value: float) -> Tree:
@@ -126,11 +68,43 @@ def as_condition(tree: Tree) -> Tree:
 
 def leaves(tree: Tree) -> Iterator[Tree]:
     """Every leaf, from left to right."""
-    if tree[0] in LEAVES:
-        yield tree
-    else:
-        for argument in tree[1:]:
-            yield from leaves(argument)
+    return (node for node in subtrees(tree) if node[0] in LEAVES)
+
+
+def subtrees(tree: Tree) -> Iterator[Tree]:
+    """The tree and all its parts, each before its own parts."""
+    waiting = [tree]
+    while waiting:
+        node = waiting.pop()
+        yield node
+        if node[0] not in LEAVES:
+            waiting += node[:0:-1]
+
+
+def contains(tree: Tree, *kinds: str) -> bool:
+    """Whether the tree has a leaf or an operator of these kinds, such as "time" or "floor"."""
+    return any(node[0] in kinds for node in subtrees(tree))
+
+
+def literal(tree: Tree) -> float | None:
+    """The value of a plain number of either sign; None for any other tree."""
+    if tree[0] == "neg" and tree[1][0] == "number":
+        return -tree[1][1]
+    return tree[1] if tree[0] == "number" else None
+
+
+def polynomial_degree(tree: Tree) -> float:
+    """The degree in the state; infinite for what is no polynomial in it."""
+    kind, *parts = tree
+    if kind in LEAVES:
+        return int(kind == "state")
+    degrees = [polynomial_degree(part) for part in parts]
+    if kind in ("+", "neg") or not any(degrees):
+        return max(degrees)
+    if kind == "*":
+        return sum(degrees)
+    exponent = literal(parts[1]) if kind == "^" else None
+    return degrees[0] * int(exponent) if exponent and exponent > 0 == exponent % 1 else math.inf
 
 
 def names(tree: Tree) -> list[str]:
@@ -205,35 +179,6 @@ class Budget:
                 "all once written out in full, which is the limit. Simplify them."
             )
         return tree
-
-
-def evaluate(tree: Tree, values: Mapping[Tree, Any]) -> Any:
-    """The value, a scalar or an array, given that of each leaf. Undefined results are NaN."""
-    with np.errstate(all="ignore"):
-        return _evaluate(tree, values)
-
-
-def _evaluate(tree: Tree, values: Mapping[Tree, Any]) -> Any:
-    kind = tree[0]
-    if kind in LEAVES:
-        return np.float64(tree[1] if kind == "number" else values[tree])
-    if kind == "*":
-        # A true division keeps 49 / 49 at exactly 1.
-        result = np.float64(1)
-        for factor in tree[1:]:
-            if factor[0] == "inv":
-                result = result / _evaluate(factor[1], values)
-            else:
-                result = result * _evaluate(factor, values)
-        return result
-    return _OPERATORS[kind][0](*[_evaluate(argument, values) for argument in tree[1:]])
-
-
-def to_sympy(tree: Tree, leaf: Callable[[Tree], sympy.Expr]) -> Any:
-    """The SymPy expression or condition, given that of each leaf."""
-    if tree[0] in LEAVES:
-        return leaf(tree)
-    return _OPERATORS[tree[0]][1](*[to_sympy(argument, leaf) for argument in tree[1:]])
 
 
 _BINDING = {"or": 1, "and": 2, "not": 3, "+": 5, "*": 6, "inv": 6, "neg": 7, "^": 8}

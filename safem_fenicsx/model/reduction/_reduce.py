@@ -5,22 +5,25 @@ import dataclasses
 from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
-import sympy
 
 from safem_fenicsx._errors import ModelError, SafemError, UnboundedGrowthError, warn
-from safem_fenicsx.model import _tree, _walls
-from safem_fenicsx.model._checks import check_start, consumed_at_zero
+from safem_fenicsx.model._channels import Channel
 from safem_fenicsx.model._conservation import rank_exceeds, row_basis, stoichiometry
-from safem_fenicsx.model._formula import condition_names
 from safem_fenicsx.model._idle import acting_channels, invaders
-from safem_fenicsx.model._kinetics import Channel
-from safem_fenicsx.model._laws import Constants, linear_form, symbolic_counts, symbolic_laws
-from safem_fenicsx.model._long_run import long_run_counts
 from safem_fenicsx.model._names import listing, quoted, suggestion
 from safem_fenicsx.model._network import Network
 from safem_fenicsx.model._reaction import Side
-from safem_fenicsx.model._system import System
-from safem_fenicsx.model._thresholds import without_slivers
+from safem_fenicsx.model.formulas import _expression
+from safem_fenicsx.model.formulas._evaluation import evaluate
+from safem_fenicsx.model.formulas._expression import Tree, number
+from safem_fenicsx.model.formulas._parser import condition_names
+from safem_fenicsx.model.formulas._simplify import simplified
+from safem_fenicsx.model.reduction import _walls
+from safem_fenicsx.model.reduction._law_checks import check_start, consumed_at_zero
+from safem_fenicsx.model.reduction._laws import Constants, linear_form, linear_tree
+from safem_fenicsx.model.reduction._long_run import long_run_counts
+from safem_fenicsx.model.reduction._system import System
+from safem_fenicsx.model.reduction._thresholds import without_slivers
 
 _LARGEST_RANK_NAMED = 12
 
@@ -151,7 +154,7 @@ def _essentials(
             "No reaction changes any species, so there is nothing to solve. Check the equations "
             "and which species are fixed."
         )
-    read = {name for channel in channels for name in _tree.names(channel.law)}
+    read = {name for channel in channels for name in _expression.names(channel.law)}
     # The rest are products that affect nothing and never fall.
     needed = read | {*wanted} | {name for c in channels for name, change in c.change if change < 0}
     needed |= {name for name, (_, upper) in network.walls.items() if upper < np.inf}
@@ -194,7 +197,7 @@ def _reduce(
     varying = tuple(name for name in species if name in changed)
     channels = without_slivers(channels, varying, network._scope.values)
     independent = _independent(species, channels)
-    read = {name for channel in channels for name in _tree.names(channel.law)}
+    read = {name for channel in channels for name in _expression.names(channel.law)}
     if coordinates is not None:
         _require_coordinates(coordinates, varying, channels, len(independent))
     system = _build(network, channels, species, coordinates or independent)
@@ -274,13 +277,16 @@ def _build(
     start = np.where(np.abs(start - start.round()) <= 1e-14 * start, start.round(), start)
     offset = start - matrix @ start[list(kept)]
 
-    constants = Constants(index)
-    shapes, values = [], list(offset[eliminated])
+    # The first constants are the offsets of the eliminated species.
+    counts = {name: linear_tree(row) for name, row in zip(species, matrix, strict=True)}
+    for j, i in enumerate(eliminated):
+        counts[species[i]] = _expression.total(("constant", j), counts[species[i]])
+    constants = Constants(counts, len(eliminated))
+    laws, values = [], list(offset[eliminated])
     for channel in channels:
         first = len(constants.trees)
-        shapes.append(constants.shape(channel))
+        laws.append(constants.law(channel))
         values += [_value(tree, network, channel) for tree in constants.trees[first:]]
-    counts = symbolic_counts(links, kept)
     oblique = {species[i] for i in eliminated if np.count_nonzero(matrix[i]) > 1}
     lower, upper, normals, offsets = _walls.walls(network, channels, species, matrix, offset)
     system = System(
@@ -289,11 +295,8 @@ def _build(
         species_matrix=matrix,
         species_offset=offset,
         jumps=np.ascontiguousarray(np.array(rows[: len(kept)], dtype=np.int64).T),
-        laws=symbolic_laws(tuple(shapes), counts, len(eliminated), len(constants.trees)),
-        supports=tuple(
-            _support(channel, dict(zip(species, counts, strict=True)), oblique)
-            for channel in channels
-        ),
+        laws=tuple(laws),
+        supports=tuple(_support(channel, counts, oblique) for channel in channels),
         labels=tuple(channel.label for channel in channels),
         constants=np.array(values, dtype=float),
         initial=start[list(kept)],
@@ -307,36 +310,28 @@ def _build(
     return dataclasses.replace(system, initial=_walls.nearest_state(system))
 
 
-def _value(tree: _tree.Tree, network: Network, channel: Channel) -> float:
-    value = float(_tree.evaluate(tree, network._scope.values))
+def _value(tree: Tree, network: Network, channel: Channel) -> float:
+    value = float(evaluate(tree, network._scope.values))
     # A branch of a piecewise law may be undefined as long as it is never taken.
-    if not np.isfinite(value) and not _has_branches(channel.law):
+    if not np.isfinite(value) and not _expression.contains(channel.law, "piecewise"):
         raise ModelError(
             f"The propensity of {quoted(channel.label)} is not finite: "
-            f"{quoted(_tree.to_text(tree))} gives {value}. Check the parameters in it."
+            f"{quoted(_expression.to_text(tree))} gives {value}. Check the parameters in it."
         )
     return value
 
 
-def _has_branches(tree: _tree.Tree) -> bool:
-    if tree[0] in _tree.LEAVES:
-        return False
-    return tree[0] == "piecewise" or any(map(_has_branches, tree[1:]))
-
-
-def _support(
-    channel: Channel, counts: dict[str, sympy.Expr], oblique: set[str]
-) -> tuple[sympy.Expr, ...]:
+def _support(channel: Channel, counts: dict[str, Tree], oblique: set[str]) -> tuple[Tree, ...]:
     """What must not be negative for the law to hold, beyond what the box already ensures."""
-    least = {name: 0 for name in _tree.names(channel.law) if name in oblique}
+    least = {name: 0 for name in _expression.names(channel.law) if name in oblique}
     least |= {name: n - 1 for name, n in channel.orders or () if n > 1 and name in counts}
-    return tuple(counts[name] - count for name, count in least.items())
+    return tuple(simplified(("+", counts[name], number(-count))) for name, count in least.items())
 
 
 def _with_observables(system: System, network: Network) -> System:
     scope, forms = network._scope, {}
     for name in network._definition["observables"]:
-        if not set(_tree.names(scope.rules[name])) & set(system.set_aside):
+        if not set(_expression.names(scope.rules[name])) & set(system.set_aside):
             form = linear_form(scope.rules[name], system.species, scope.values)
             if form is not None:
                 forms[name] = form

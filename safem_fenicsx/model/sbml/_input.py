@@ -7,10 +7,10 @@ import re
 from xml.parsers import expat
 
 from safem_fenicsx._errors import ModelError
-from safem_fenicsx.model._antimony import Releases, from_antimony
-from safem_fenicsx.model._archives import unpacked
 from safem_fenicsx.model._names import quoted
 from safem_fenicsx.model._network import MAX_REACTIONS, MAX_SPECIES
+from safem_fenicsx.model.sbml._antimony import Releases, from_antimony
+from safem_fenicsx.model.sbml._archives import unpacked
 
 MAX_BYTES = 20_000_000
 MAX_XML_DEPTH = 200

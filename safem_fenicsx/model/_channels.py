@@ -6,8 +6,6 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 from safem_fenicsx._errors import ModelError
-from safem_fenicsx.model import _tree
-from safem_fenicsx.model._formula import parse_formula
 from safem_fenicsx.model._names import listing, quoted, suggestion
 from safem_fenicsx.model._reaction import (
     MAX_STOICHIOMETRY,
@@ -20,7 +18,10 @@ from safem_fenicsx.model._reaction import (
     laws_of,
     parse_equation,
 )
-from safem_fenicsx.model._tree import TIME_LEAF, ZERO, Tree, number, product, total
+from safem_fenicsx.model.formulas import _expression
+from safem_fenicsx.model.formulas._evaluation import evaluate
+from safem_fenicsx.model.formulas._expression import TIME_LEAF, ZERO, Tree, number, product, total
+from safem_fenicsx.model.formulas._parser import parse_formula
 
 MAX_ORDER = 100
 
@@ -67,7 +68,7 @@ class Scope:
         self._known = {**parameters, **initial, **rules}
         self._species = set(initial)
         self.reads_volume = False
-        self._budget = _tree.Budget()
+        self._budget = _expression.Budget()
         self.rules: dict[str, Tree] = {}
         self.values: dict[Tree, float] = {VOLUME: volume, TIME_LEAF: 0.0}
         what = {name: f"parameter {name}" for name in parameters}
@@ -80,7 +81,7 @@ class Scope:
                 self.rules[name] = tree
             else:
                 self.require_constant(tree, what[name])
-            value = float(_tree.evaluate(tree, self.values))
+            value = float(evaluate(tree, self.values))
             if name not in rules and not math.isfinite(value):
                 raise ModelError(
                     f"The formula {quoted(self._known[name])} makes {what[name]} {value}. Check "
@@ -94,7 +95,7 @@ class Scope:
 
     def require_constant(self, tree: Tree, what: str) -> None:
         """Refuse a formula that would have to change as the process runs."""
-        for leaf in _tree.leaves(tree):
+        for leaf in _expression.leaves(tree):
             if leaf == TIME_LEAF:
                 raise ModelError(f"Time appears in {what}, which is constant. Put it in rules=.")
             if leaf[0] == "name" and leaf[1] in self._species:
@@ -115,10 +116,12 @@ class Scope:
                 "A new parameter needs its value in parameters=."
             )
 
-        return _tree.substitute(parse_formula(formula), resolve)
+        return _expression.substitute(parse_formula(formula), resolve)
 
     def _written_out(self, tree: Tree, what: str) -> Tree:
-        return self._budget.spend(_tree.with_names(tree, self.rules), f"The formula in {what}")
+        return self._budget.spend(
+            _expression.with_names(tree, self.rules), f"The formula in {what}"
+        )
 
 
 def dependency_order(trees: Mapping[str, Tree]) -> Iterable[str]:
@@ -126,7 +129,7 @@ def dependency_order(trees: Mapping[str, Tree]) -> Iterable[str]:
     uses = {
         name: [
             leaf[1]
-            for leaf in _tree.leaves(tree)
+            for leaf in _expression.leaves(tree)
             if leaf[0] in ("name", "initial") and leaf[1] in trees
         ]
         for name, tree in trees.items()
@@ -152,9 +155,9 @@ def channels(
         kind = "propensity" if reaction.rate is None else "rate"
         what = f"the {kind} of {quoted(label)}"
         law, shown = scope.tree(formula, what), parse_formula(formula)
-        species = [name for name in _tree.names(law) if name in varying]
-        if not species and TIME_LEAF not in _tree.leaves(law):
-            _require_rate(float(_tree.evaluate(law, scope.values)), formula, what)
+        species = [name for name in _expression.names(law) if name in varying]
+        if not species and TIME_LEAF not in _expression.leaves(law):
+            _require_rate(float(evaluate(law, scope.values)), formula, what)
         if kind == "rate":
             if species:
                 raise ModelError(
@@ -166,7 +169,7 @@ def channels(
             shown = product(shown, *_mass_action(taken, volume, varying, combinatorial, label))
         orders = taken if kind == "rate" else None
         change = net_change(taken, made, fixed)
-        result.append(Channel(label, change, orders, law, _tree.to_text(shown)))
+        result.append(Channel(label, change, orders, law, _expression.to_text(shown)))
     return result
 
 
@@ -179,7 +182,7 @@ def sides(reaction: Reaction, scope: Scope) -> tuple[Side, Side]:
         what = f"the stoichiometry of {name} in {quoted(reaction.label)}"
         tree = scope.tree(count, what)
         scope.require_constant(tree, what)
-        value = float(_tree.evaluate(tree, scope.values))
+        value = float(evaluate(tree, scope.values))
         if not 0 <= value <= MAX_STOICHIOMETRY:
             raise ModelError(
                 f"{what[0].upper()}{what[1:]} is {value:g}. Give it a value from 0 to "

@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from safem_fenicsx.model import _tree
-from safem_fenicsx.model._kinetics import Channel
-from safem_fenicsx.model._laws import linear_form
-from safem_fenicsx.model._tree import COMPARISONS, Tree, number, product, total
+from safem_fenicsx.model._channels import Channel
+from safem_fenicsx.model.formulas import _expression
+from safem_fenicsx.model.formulas._expression import COMPARISONS, Tree, number, product, total
+from safem_fenicsx.model.reduction._laws import linear_form
 
 _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "==", "!=": "!="}
 
@@ -54,7 +54,7 @@ def without_slivers(
     }
 
     def rewritten(tree: Tree) -> Tree:
-        if tree[0] in _tree.LEAVES:
+        if tree[0] in _expression.LEAVES:
             return tree
         return moved.get(tree) or (tree[0], *map(rewritten, tree[1:]))
 
@@ -64,7 +64,7 @@ def without_slivers(
 def _comparisons(tree: Tree) -> Iterator[Tree]:
     if tree[0] in COMPARISONS:
         yield tree
-    for part in () if tree[0] in _tree.LEAVES else tree[1:]:
+    for part in () if tree[0] in _expression.LEAVES else tree[1:]:
         yield from _comparisons(part)
 
 

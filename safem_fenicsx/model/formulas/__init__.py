@@ -1,0 +1,1 @@
+"""Formulas: reading, simplifying, evaluating and differentiating them."""

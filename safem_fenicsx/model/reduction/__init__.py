@@ -1,0 +1,1 @@
+"""From a network to the system in independent coordinates that every later stage reads."""

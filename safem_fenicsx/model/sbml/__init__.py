@@ -1,0 +1,1 @@
+"""Reading SBML and Antimony models into networks."""
