@@ -16,7 +16,7 @@ from safem_fenicsx._settings import DEFAULT_TOL, Settings, check_arguments
 from safem_fenicsx.fem.solvers._policy import bytes_needed, choose_method, memory_budget
 from safem_fenicsx.linalg._options import OptionUse, by_name
 from safem_fenicsx.linalg._solver import Method
-from safem_fenicsx.meshing import Preview, scout, with_defaults
+from safem_fenicsx.meshing import Preview, require_meshable, scout, with_defaults
 from safem_fenicsx.model import Network, System, reduce
 
 
@@ -114,6 +114,7 @@ def pose(
         settings = with_defaults(settings or Settings())
         by_name(settings.petsc_options)  # refuses what PETSc could not be given
         reduction = {"starts": settings.starts, "from_start": bool(reduction), **reduction}
+        require_meshable(network, **reduction)
         system = reduce(network, **reduction)
     require_agreement(comm, (tol, seed, repr(settings), system.constants.tobytes()))
     budget = memory_budget(settings, comm)

@@ -16,6 +16,7 @@ from safem_fenicsx.linalg._mixture import mixture
 from safem_fenicsx.linalg._pinned import null_vector, pinned
 from safem_fenicsx.linalg._solver import Method
 from safem_fenicsx.meanfield import phase_portrait
+from safem_fenicsx.meshing import require_meshable
 from safem_fenicsx.model import Network, System, reduce, require_autonomous
 from safem_fenicsx.sampling import extinction, unbounded
 
@@ -26,6 +27,7 @@ def fokker_planck_form(network: Network, V: dolfinx.fem.FunctionSpace) -> ufl.Fo
     The mesh's coordinates are the counts of the network's independent species, in the order of
     ``Density.coordinates``. No probability crosses the boundary.
     """
+    require_meshable(network)
     system = reduce(network)
     require_autonomous(system)
     _require_scalar_space(V, system)
@@ -38,7 +40,7 @@ def stationary_function(network: Network, V: dolfinx.fem.FunctionSpace) -> dolfi
 
     Negative values are kept, and nothing estimates the error: the mesh is the caller's choice.
     """
-    a, system = fokker_planck_form(network, V), reduce(network)
+    a, system = fokker_planck_form(network, V), reduce(network, quiet=True)
     _require_lagrange(V)
     space = Unknowns(V, V.mesh.comm)
     wells = on_root(space.comm, lambda: _wells(system))

@@ -2,6 +2,7 @@
 
 from safem_fenicsx.meshing._closure import count_simplices
 from safem_fenicsx.meshing._clusters import Clusters, find_clusters
+from safem_fenicsx.meshing._dimension import require_meshable
 from safem_fenicsx.meshing._distribute import distribute
 from safem_fenicsx.meshing._grid import stretch, unstretch
 from safem_fenicsx.meshing._layout import (

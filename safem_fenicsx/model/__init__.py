@@ -1,7 +1,7 @@
 """Reactions, formulas, conservation laws and model files."""
 
 from safem_fenicsx.model._idle import acting_channels, invaders, laws_from_idleness
-from safem_fenicsx.model._names import checked_number, listing, quoted
+from safem_fenicsx.model._names import checked_number, listed, quoted
 from safem_fenicsx.model._network import MAX_COUNT, Network
 from safem_fenicsx.model._parameters import value_of, varied
 from safem_fenicsx.model._reaction import Reaction
@@ -18,10 +18,11 @@ from safem_fenicsx.model.formulas._expression import (
 )
 from safem_fenicsx.model.reduction._conditions import Condition, condition_of, constants_of
 from safem_fenicsx.model.reduction._discontinuities import crossed, switches
-from safem_fenicsx.model.reduction._frame import Frame, listed
+from safem_fenicsx.model.reduction._frame import Frame
 from safem_fenicsx.model.reduction._law_checks import check_laws, require_autonomous
-from safem_fenicsx.model.reduction._reduce import names_a_product, reduce
+from safem_fenicsx.model.reduction._reduce import reduce
 from safem_fenicsx.model.reduction._residues import class_count, fading_rates, in_class
+from safem_fenicsx.model.reduction._species import independent_species, names_a_product
 from safem_fenicsx.model.reduction._system import System, describe
 from safem_fenicsx.model.reduction._time import held_at, is_steady, rate_jumps, starting_at
 from safem_fenicsx.model.sbml._load import load_model

@@ -4,9 +4,12 @@ import graphlib
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from types import MappingProxyType
+from typing import Any
 
 from safem_fenicsx._errors import ModelError
-from safem_fenicsx.model._names import listing, quoted, suggestion
+from safem_fenicsx.model._conservation import ConservationLaw, conservation_laws
+from safem_fenicsx.model._names import listed, quoted, suggestion
 from safem_fenicsx.model._reaction import (
     MAX_STOICHIOMETRY,
     Reaction,
@@ -124,6 +127,31 @@ class Scope:
         )
 
 
+class Expanded:
+    """A network's definition with its formulas worked out: what lies beneath a ``Network``.
+
+    Attributes:
+        _definition: The checked arguments of the network.
+        _scope: The meaning of its names.
+        _channels: Its one-way reactions.
+        _varying: The species that some reaction changes.
+    """
+
+    _definition: dict[str, Any]
+    _scope: Scope
+    _channels: tuple[Channel, ...]
+    _varying: tuple[str, ...]
+
+    def _evaluated(self, key: str) -> Mapping[str, float]:
+        """The values of the "parameters" or of the "initial" counts."""
+        values = self._scope.values
+        return MappingProxyType({name: values["name", name] for name in self._definition[key]})
+
+    def _conserved_by(self, channels: Iterable[Channel]) -> tuple[ConservationLaw, ...]:
+        changes = (channel.change for channel in channels)
+        return conservation_laws(self._varying, changes, self._evaluated("initial"))
+
+
 def dependency_order(trees: Mapping[str, Tree]) -> Iterable[str]:
     """The names, each after those that its formula uses."""
     uses = {
@@ -138,7 +166,7 @@ def dependency_order(trees: Mapping[str, Tree]) -> Iterable[str]:
         return list(graphlib.TopologicalSorter(uses).static_order())
     except graphlib.CycleError as error:
         raise ModelError(
-            f"The definition of {listing(error.args[1][1:])} goes round in a circle. Give one of "
+            f"The definition of {listed(error.args[1][1:])} goes round in a circle. Give one of "
             "them a value of its own."
         ) from None
 

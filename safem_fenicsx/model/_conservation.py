@@ -1,20 +1,17 @@
-"""Conservation laws, in exact integer arithmetic."""
+"""Conservation laws, in exact arithmetic."""
 
 import functools
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-import sympy
-from sympy.polys.matrices import DomainMatrix
 
+from safem_fenicsx.model._echelon import Echelon, Vector
 from safem_fenicsx.model._reaction import Side
 
-Rows = tuple[tuple[int, ...], ...]
-_Pivots = dict[str, dict[str, int]]
-
-_MOST_CANDIDATES = 500
+_MOST_CANDIDATES = 500  # for laws without negative weights, whose number can grow exponentially
 
 
 @dataclass(frozen=True)
@@ -37,118 +34,128 @@ class ConservationLaw:
         return f"{' '.join(terms).removeprefix('+ ')} = {self.total:.12g}"
 
 
-def stoichiometry(species: Sequence[str], changes: Iterable[Side]) -> Rows:
-    """The matrix with a row for each species and a column for each reaction."""
-    columns = [dict(change) for change in changes]
-    return tuple(tuple(column.get(name, 0) for column in columns) for name in species)
-
-
-def _transposed(rows: Rows) -> DomainMatrix:
-    entries: dict[int, dict[int, object]] = {}
-    for i, row in enumerate(rows):
-        for k, value in enumerate(row):
-            if value:
-                entries.setdefault(k, {})[i] = sympy.QQ(value)
-    return DomainMatrix(entries, (len(rows[0]), len(rows)), sympy.QQ)
-
-
-@functools.lru_cache(maxsize=256)
-def row_basis(rows: Rows) -> tuple[tuple[int, ...], tuple[tuple[sympy.Rational, ...], ...]]:
-    """The earliest independent rows, and every row's exact coefficients in terms of them."""
-    if not rows:
-        return (), ()
-    echelon, pivots = _transposed(rows).rref()
-    table = [[sympy.S.Zero] * len(pivots) for _ in rows]
-    for (k, i), value in echelon.to_dok().items():
-        table[i][k] = sympy.QQ.to_sympy(value)
-    return tuple(pivots), tuple(map(tuple, table))
+def stoichiometry(species: Sequence[str], changes: Sequence[Side]) -> np.ndarray:
+    """The integer matrix with a row for each reaction and a column for each of these species."""
+    column = {name: i for i, name in enumerate(species)}
+    matrix = np.zeros((len(changes), len(species)), dtype=np.int64)
+    for k, change in enumerate(changes):
+        for name, count in change:
+            if name in column:
+                matrix[k, column[name]] = count
+    return matrix
 
 
 def rank_exceeds(species: Iterable[str], changes: Iterable[Side], most: int) -> bool:
     """Whether more than ``most`` of the species are independent. Quick on large networks."""
-    wanted = set(species)
-    return len(_pivots(([t for t in change if t[0] in wanted] for change in changes), most)) > most
+    return len(_span(_restricted(changes, species), most).rows) > most
 
 
 def within_span(changes: Iterable[Side], others: Iterable[Side], most: int) -> set[Side]:
     """The others that the changes span; none if those have a rank of more than ``most``."""
-    pivots = _pivots(changes, most)
-    return {side for side in others if len(pivots) <= most and not _remainder(side, pivots)}
+    span = _span(changes, most)
+    return {side for side in others if len(span.rows) <= most and not span.remainder(side)}
 
 
-def _pivots(changes: Iterable[Iterable[tuple[str, int]]], most: int) -> _Pivots:
+def _restricted(changes: Iterable[Side], species: Iterable[str]) -> tuple[Side, ...]:
+    """The distinct changes of these species alone."""
+    wanted = set(species)
+    return tuple(dict.fromkeys(tuple(t for t in change if t[0] in wanted) for change in changes))
+
+
+def _span(changes: Iterable[Side], most: float = math.inf) -> Echelon:
     """An echelon form of the changes, left unfinished once its rank exceeds ``most``."""
-    pivots: _Pivots = {}
+    span = Echelon()
     for change in changes:
-        if column := _remainder(change, pivots):
-            pivots[next(iter(column))] = column
-            if len(pivots) > most:
-                break
-    return pivots
+        if span.add(change) and len(span.rows) > most:
+            break
+    return span
 
 
-def _remainder(change: Iterable[tuple[str, int]], pivots: _Pivots) -> dict[str, int]:
-    column = dict(change)
-    for name, other in pivots.items():
-        if name in column:
-            a, b = other[name], column[name]
-            mixed = {n: a * column.get(n, 0) - b * other.get(n, 0) for n in column | other}
-            divisor = math.gcd(*mixed.values())
-            column = {n: value // divisor for n, value in mixed.items() if value}
-    return column
+def dependencies(species: Sequence[str], changes: Iterable[Side]) -> dict[str, Vector]:
+    """The species whose changes follow from those of earlier ones, in order.
+
+    Each has the weights with which it follows the earliest independent species.
+    """
+    laws = Echelon({name: i for i, name in enumerate(species)}.__getitem__)
+    for law in _null_space(frozenset(species), _restricted(changes, species)):
+        laws.add(law.items())
+    return {
+        name: {other: -weight for other, weight in laws.rows[name].items()}
+        for name in species
+        if name in laws.rows
+    }
+
+
+def earliest_independent(species: Sequence[str], changes: Iterable[Side]) -> tuple[str, ...]:
+    """The earliest species that determine all the others."""
+    dependent = dependencies(species, changes)
+    return tuple(name for name in species if name not in dependent)
+
+
+@functools.lru_cache(maxsize=64)
+def _null_space(species: frozenset[str], changes: tuple[Side, ...]) -> list[Vector]:
+    """Some basis of the conserved sums. It is the costly part, and needs no order of species."""
+    rows = _span(sorted(changes, key=len)).rows
+    laws: dict[str, Vector] = {name: {name: 1} for name in sorted(species - rows.keys())}
+    for pivot, row in rows.items():
+        for name, value in row.items():
+            laws[name][pivot] = -value
+    return list(laws.values())
 
 
 def conservation_laws(
     species: Sequence[str], changes: Iterable[Side], counts: Mapping[str, float]
 ) -> tuple[ConservationLaw, ...]:
     """Independent sums of the species that the changes leave at their value for these counts."""
-    laws = []
-    for weights in conserved_weights(stoichiometry(species, changes)):
-        terms = {name: w for name, w in zip(species, weights, strict=True) if w}
-        laws.append(ConservationLaw(terms, sum(w * counts[name] for name, w in terms.items())))
-    return tuple(laws)
+    return tuple(
+        ConservationLaw(dict(terms), sum(weight * counts[name] for name, weight in terms))
+        for terms in _conserved_sums(tuple(species), _restricted(changes, species))
+    )
 
 
 @functools.lru_cache(maxsize=64)
-def conserved_weights(rows: Rows) -> Rows:
-    """A basis of the w with w @ rows = 0, free of negative weights as far as can be."""
-    pivots, coefficients = row_basis(rows)
-    basis = []
-    for i in sorted(set(range(len(rows))) - set(pivots)):
-        scale = math.lcm(*(int(value.q) for value in coefficients[i]))
-        weights = [0] * len(rows)
-        weights[i] = scale
-        for pivot, value in zip(pivots, coefficients[i], strict=True):
-            weights[pivot] = int(-value * scale)
-        sign = 1 if next(filter(None, weights)) > 0 else -1
-        basis.append(tuple(sign * weight for weight in weights))
-    if all(min(weights) >= 0 for weights in basis):
-        return tuple(basis)
-    columns = row_basis(tuple(zip(*rows, strict=True)))[0]
-    candidates = (*_moieties([[row[k] for k in columns] for row in rows]), *basis)
-    return tuple(candidates[i] for i in row_basis(candidates)[0])
+def _conserved_sums(species: tuple[str, ...], changes: tuple[Side, ...]) -> list[Side]:
+    """A basis of the conserved sums, free of negative weights as far as can be."""
+    place = {name: i for i, name in enumerate(species)}
+
+    def in_whole_numbers(law: Mapping[str, Any]) -> Side:
+        names = sorted(law, key=place.__getitem__)
+        scale = math.lcm(*(weight.denominator for weight in law.values()))
+        scale = scale if law[names[0]] > 0 else -scale
+        return tuple((name, int(law[name] * scale)) for name in names)
+
+    links = dependencies(species, changes)
+    basis = [in_whole_numbers({name: -1, **link}) for name, link in links.items()]
+    if all(weight > 0 for law in basis for _, weight in law):
+        return basis
+    span = Echelon()
+    candidates = [*map(in_whole_numbers, _moieties(species, changes)), *basis]
+    return [law for law in candidates if span.add(law)]
 
 
-def _moieties(rows: list[list[int]]) -> Rows:
+def _moieties(species: tuple[str, ...], changes: tuple[Side, ...]) -> list[dict[str, int]]:
     """The smallest laws without negative weights, by Farkas' algorithm; none if too many."""
-    if len(rows) > _MOST_CANDIDATES:
-        return ()
-    width = len(rows[0])
-    table = [(*row, *(int(i == j) for j in range(len(rows)))) for i, row in enumerate(rows)]
-    for k in range(width):
-        gains, losses = [r for r in table if r[k] > 0], [r for r in table if r[k] < 0]
-        table = [r for r in table if r[k] == 0]
-        if len(table) + len(gains) * len(losses) > _MOST_CANDIDATES:
-            return ()
-        for gain in gains:
-            for loss in losses:
-                mixed = [b * gain[k] - a * loss[k] for a, b in zip(gain, loss, strict=True)]
-                divisor = math.gcd(*mixed)
-                table.append(tuple(value // divisor for value in mixed))
-        minimal: dict[frozenset[int], tuple[int, ...]] = {}
-        for row in sorted(table, key=lambda r: np.count_nonzero(r[width:])):
-            support = frozenset(i for i, weight in enumerate(row[width:]) if weight)
-            if not any(other <= support for other in minimal):
-                minimal[support] = row
-        table = list(minimal.values())
-    return tuple(row[width:] for row in table)
+    if len(species) > _MOST_CANDIDATES:
+        return []
+    laws = [{name: 1} for name in species]
+    for change in changes:
+        steps = [(law, sum(law.get(name, 0) * n for name, n in change)) for law in laws]
+        gains, losses = [s for s in steps if s[1] > 0], [s for s in steps if s[1] < 0]
+        laws = [law for law, step in steps if step == 0]
+        if len(laws) + len(gains) * len(losses) > _MOST_CANDIDATES:
+            return []
+        mixes = [
+            _mixed(first, -loss, second, gain) for first, gain in gains for second, loss in losses
+        ]
+        for mix in sorted(mixes, key=len):
+            if not any(law.keys() <= mix.keys() for law in laws):
+                laws.append(mix)
+        laws.sort(key=len)
+    return laws
+
+
+def _mixed(first: dict[str, int], a: int, second: dict[str, int], b: int) -> dict[str, int]:
+    """a times the first law and b times the second, in lowest terms."""
+    mix = {name: a * first.get(name, 0) + b * second.get(name, 0) for name in first | second}
+    divisor = math.gcd(*mix.values())
+    return {name: weight // divisor for name, weight in mix.items()}

@@ -1,16 +1,13 @@
 """How a network prints, in a terminal and in Jupyter."""
 
 import html
-from typing import TYPE_CHECKING
 
+from safem_fenicsx.model._channels import Expanded
 from safem_fenicsx.model._idle import laws_from_idleness
 from safem_fenicsx.model.formulas._expression import format_number
 
-if TYPE_CHECKING:
-    from safem_fenicsx.model._network import Network
 
-
-def as_text(network: "Network") -> str:
+def as_text(network: Expanded) -> str:
     """Each one-way reaction beside its exact propensity, then the values."""
     rows = [("Reaction", "Propensity"), *((c.label, c.text) for c in network._channels)]
     width = max(len(label) for label, _ in rows)
@@ -18,7 +15,7 @@ def as_text(network: "Network") -> str:
     return "\n".join([*lines, *(f"{heading}: {text}" for heading, text in _facts(network))])
 
 
-def as_html(network: "Network") -> str:
+def as_html(network: Expanded) -> str:
     """The same as a table."""
 
     def row(left: str, right: str, cell: str = "td") -> str:
@@ -38,34 +35,37 @@ def as_html(network: "Network") -> str:
     )
 
 
-def _title(network: "Network") -> str:
+def _title(network: Expanded) -> str:
     count = len(network._channels)
     reactions = f"{count} reaction{'s' * (count != 1)}"
-    return f"{network.name or 'Network'}: {len(network.species)} species, {reactions}"
+    name, species = network._definition["name"], network._definition["species"]
+    return f"{name or 'Network'}: {len(species)} species, {reactions}"
 
 
-def _facts(network: "Network") -> list[tuple[str, str]]:
+def _facts(network: Expanded) -> list[tuple[str, str]]:
     definition = network._definition
     parameters = [
         f"{name} = {given} = {value:.12g}"
         if isinstance(given := definition["parameters"][name], str)
         else f"{name} = {format_number(value)}"
-        for name, value in network.parameters.items()
+        for name, value in network._evaluated("parameters").items()
     ]
-    scaled = network.volume != 1 or any("volume" in c.text for c in network._channels)
+    scaled = definition["volume"] != 1 or any("volume" in c.text for c in network._channels)
     facts = {
         "Rules": [f"{name} = {rule}" for name, rule in definition["rules"].items()],
         "Parameters": parameters,
-        "Volume": [format_number(network.volume)] if scaled else [],
-        "Initial counts": [f"{name} = {count:.12g}" for name, count in network.initial.items()],
-        "Fixed": list(network.fixed),
+        "Volume": [format_number(definition["volume"])] if scaled else [],
+        "Initial counts": [
+            f"{name} = {count:.12g}" for name, count in network._evaluated("initial").items()
+        ],
+        "Fixed": list(definition["fixed"]),
         "Walls": [
             f"{name} >= {lower:.12g}"
             if upper is None
             else f"{lower:.12g} <= {name} <= {upper:.12g}"
             for name, (lower, upper) in definition["walls"].items()
         ],
-        "Conserved": [str(law) for law in network.conservation_laws],
+        "Conserved": [str(law) for law in network._conserved_by(network._channels)],
         "Constant, as some reactions never fire": [str(law) for law in laws_from_idleness(network)],
     }
     return [(heading, ", ".join(items)) for heading, items in facts.items() if items]

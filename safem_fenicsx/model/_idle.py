@@ -1,27 +1,25 @@
 """Reactions that can never fire, as after a knock-out, and the species that they leave constant."""
 
 import math
+from collections import defaultdict
 from collections.abc import Collection, Mapping
-from typing import TYPE_CHECKING
 
-from safem_fenicsx.model._channels import Channel
-from safem_fenicsx.model._conservation import ConservationLaw, conservation_laws, within_span
+from safem_fenicsx.model._channels import Channel, Expanded
+from safem_fenicsx.model._conservation import ConservationLaw, within_span
 from safem_fenicsx.model.formulas import _expression
 from safem_fenicsx.model.formulas._evaluation import evaluate
 from safem_fenicsx.model.formulas._expression import TIME_LEAF, Tree
 
-if TYPE_CHECKING:
-    from safem_fenicsx.model._network import Network
-
-_LARGEST_RANK = 12  # far beyond what can be solved, and still quick to eliminate
+# Up to this rank elimination is quick. Beyond it every idle reaction goes, which is as correct.
+_LARGEST_RANK = 12
 
 
-def acting_channels(network: "Network", unknown: Collection[str] = ()) -> list[Channel]:
+def acting_channels(network: Expanded, unknown: Collection[str] = ()) -> list[Channel]:
     """The reactions, less the idle ones that lead where the others cannot.
 
     Nothing diffuses in such a direction, so it is a conservation law. Other idle reactions stay,
-    so that a rate of zero compiles nothing anew and has a derivative. If nothing at all can fire,
-    all stay: the start is then an absorbing state of the whole network.
+    so that a rate of zero changes no law and has a derivative. If nothing at all can fire, all
+    stay: the start is then an absorbing state of the whole network.
 
     Args:
         network: The network.
@@ -36,7 +34,7 @@ def acting_channels(network: "Network", unknown: Collection[str] = ()) -> list[C
     return [c for k, c in enumerate(channels) if k not in idle or c.change in harmless]
 
 
-def invaders(network: "Network") -> frozenset[str]:
+def invaders(network: Expanded) -> frozenset[str]:
     """The species that stay absent only for want of a start: once present, they could multiply.
 
     The long run is not that of one start, so they are no constants in it.
@@ -83,14 +81,13 @@ def _multiplied(species: list[str], channels: list[Channel]) -> set[str]:
     return {name for name, gain in zip(species, gains, strict=True) if gain > 0.5}
 
 
-def laws_from_idleness(network: "Network") -> tuple[ConservationLaw, ...]:
+def laws_from_idleness(network: Expanded) -> tuple[ConservationLaw, ...]:
     """The counts and sums that stay constant only because some reactions can never fire."""
     acting = acting_channels(network, invaders(network))
     if len(acting) == sum(bool(channel.change) for channel in network._channels):
         return ()
-    laws = conservation_laws(network._varying, (c.change for c in acting), network.initial)
-    anyway = network.conservation_laws
-    return tuple(law for law in laws if law not in anyway)
+    anyway = network._conserved_by(network._channels)
+    return tuple(law for law in network._conserved_by(acting) if law not in anyway)
 
 
 def _idle(
@@ -100,7 +97,10 @@ def _idle(
     known = {leaf: value for leaf, value in start.items() if leaf != TIME_LEAF}
     for name in unknown:
         known.pop(("name", name), None)
-    reads = [set(_expression.names(channel.law)) for channel in channels]
+    readers = defaultdict(list)
+    for k, channel in enumerate(channels):
+        for name in _expression.names(channel.law):
+            readers[name].append(k)
     idle = set(range(len(channels)))
     doubtful = set(idle)
     while live := {k for k in doubtful if _known_value(channels[k].law, known) != 0}:
@@ -108,7 +108,7 @@ def _idle(
         for name in changed:
             del known["name", name]
         idle -= live
-        doubtful = {k for k in idle if reads[k] & changed}
+        doubtful = {k for name in changed for k in readers[name] if k in idle}
     return idle
 
 

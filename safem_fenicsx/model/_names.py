@@ -14,6 +14,7 @@ _WORD = r"[^\W\d][\w\u0300-\u036f]*"
 # A dot joins a reaction to its local parameter.
 NAME = re.compile(rf"{_WORD}(?:\.{_WORD})*")
 KEYWORDS = ("and", "or", "not")
+_MOST_LISTED = 12
 
 
 def quoted(text: object) -> str:
@@ -34,7 +35,7 @@ def checked_name(name: object, kind: str) -> str:
 
 def checked_number(value: object, what: str) -> float:
     """The value as a finite float."""
-    if np.ma.is_masked(value):
+    if hasattr(value, "mask") and np.ma.is_masked(value):  # np.ma is slow to import
         raise ModelError(f"{what} is masked. Leave it out.")
     if getattr(value, "shape", None) == () and hasattr(value, "item"):
         value = value.item()
@@ -56,11 +57,12 @@ def suggestion(name: object, known: Iterable[str]) -> str:
     close = close[:5] or difflib.get_close_matches(str(name)[:200], known, n=3, cutoff=0.5)
     if close:
         return f"Did you mean {' or '.join(map(repr, close))}?"
-    return f"The known names are {listing(known)}." if known else "There are none."
+    return f"The known names are {listed(known)}." if known else "There are none."
 
 
-def listing(names: Iterable[str], most: int = 12) -> str:
-    """Names separated by commas, cut short when there are many."""
+def listed(names: Iterable[str], word: str = "and") -> str:
+    """Names as they stand in a sentence, cut short when there are many."""
     names = list(names)
-    rest = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + rest
+    if len(names) > _MOST_LISTED:
+        names[_MOST_LISTED:] = [f"{len(names) - _MOST_LISTED} more"]
+    return f"{', '.join(names[:-1])} {word} {names[-1]}" if len(names) > 1 else "".join(names)

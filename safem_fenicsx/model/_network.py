@@ -7,8 +7,8 @@ from typing import Any
 
 from safem_fenicsx._errors import ModelError
 from safem_fenicsx.model import _display
-from safem_fenicsx.model._channels import Channel, Scope, channels, net_change, sides
-from safem_fenicsx.model._conservation import ConservationLaw, conservation_laws
+from safem_fenicsx.model._channels import Expanded, Scope, channels, net_change, sides
+from safem_fenicsx.model._conservation import ConservationLaw
 from safem_fenicsx.model._names import checked_name, checked_number, quoted, suggestion
 from safem_fenicsx.model._reaction import Reaction, Value, formulas_of, parse_equation
 from safem_fenicsx.model.formulas import _expression
@@ -22,7 +22,7 @@ MAX_SPECIES = 2000
 MAX_COUNT = 2.0**53
 
 
-class Network:
+class Network(Expanded):
     """An immutable reaction network. Print it to see the exact propensity of each reaction.
 
     Args:
@@ -39,12 +39,6 @@ class Network:
         species: The order in which to list species; by default, that of the equations.
         name: A title for plots and summaries.
     """
-
-    _definition: dict[str, Any]
-    _scope: Scope
-    _channels: tuple[Channel, ...]
-    _varying: tuple[str, ...]
-    _reductions: dict[Any, Any]
 
     def __init__(
         self,
@@ -111,7 +105,6 @@ class Network:
                 for channel in channels(reaction, scope, varying, held, combinatorial)
             ),
             _varying=tuple(name for name in species if name in varying),
-            _reductions={},
         )
         self._require_allowed_start()
 
@@ -176,8 +169,7 @@ class Network:
     @property
     def conservation_laws(self) -> tuple[ConservationLaw, ...]:
         """Independent sums of varying species that no reaction changes."""
-        changes = (channel.change for channel in self._channels)
-        return conservation_laws(self._varying, changes, self.initial)
+        return self._conserved_by(self._channels)
 
     def replace(
         self,
@@ -208,10 +200,6 @@ class Network:
                 "The volume would change nothing: no reaction is mass action and no formula uses "
                 "it. For a model from a file, set the parameter system_size or a compartment."
             )
-
-    def _evaluated(self, key: str) -> Mapping[str, float]:
-        values = self._scope.values
-        return MappingProxyType({name: values["name", name] for name in self._definition[key]})
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("A Network is immutable. Use network.replace(...) for a changed copy.")
@@ -263,16 +251,16 @@ def merged(
 
 def _checked_reactions(reactions: object) -> tuple[Reaction, ...]:
     several = isinstance(reactions, Iterable) and not isinstance(reactions, str)
-    listed = tuple(reactions) if several else (reactions,)  # type: ignore[arg-type]
+    given = tuple(reactions) if several else (reactions,)  # type: ignore[arg-type]
     example = "such as [Reaction('-> X', rate=10), Reaction('X ->', rate=0.1)]"
-    if not listed:
+    if not given:
         raise ModelError(f"The network has no reactions. Give it a list {example}.")
-    if len(listed) > MAX_REACTIONS:
-        raise ModelError(f"The model has {len(listed)} reactions; the limit is {MAX_REACTIONS}.")
-    for reaction in listed:
+    if len(given) > MAX_REACTIONS:
+        raise ModelError(f"The model has {len(given)} reactions; the limit is {MAX_REACTIONS}.")
+    for reaction in given:
         if not isinstance(reaction, Reaction):
             raise ModelError(f"{quoted(reaction)} is not a Reaction. Give a list {example}.")
-    return listed  # type: ignore[return-value]
+    return given  # type: ignore[return-value]
 
 
 def _mapping(given: object, keyword: str) -> dict[str, Any]:

@@ -22,7 +22,7 @@ REFUSED = {
     **{f"{case:05}": (None, ExtinctionError, "^X .*lost for good") for case in DYING},
     **dict.fromkeys(["00028", "00029", "00032", "00033", "0117"], (None, ModelError, "events")),
     "0006": (None, ModelError, "rate rules"),
-    "0010": (None, ModelError, "5 independent species"),
+    "0010": (1, ModelError, "5 independent species"),
     "0039": (1000, ModelError, "fractional stoichiometry"),
     "0040": (1e12, MeshTooLargeError, "too thin for its extent"),
     "0233": (1000, ExtinctionError, "X and Y are lost"),

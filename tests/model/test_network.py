@@ -160,7 +160,7 @@ def test_bad_networks_are_refused(changes, cause):
         ({"parameters": {"alpha_w": 1}}, "Did you mean 'alpha_v' or 'alpha_u'"),
         ({"parameters": {"U": 1}}, "initial="),
         ({"initial": {"K": 1}}, "parameters="),
-        ({"initial": {"W": 1}}, "known names are U, V"),
+        ({"initial": {"W": 1}}, "known names are U and V"),
     ],
 )
 def test_bad_overrides_are_refused(changes, cause):

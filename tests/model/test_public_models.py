@@ -12,13 +12,13 @@ pytest.importorskip("libsbml")
 REFUSED = {
     **dict.fromkeys(["00028", "00029", "00032", "00033", "0117"], "events"),
     "0006": "rate rules",
-    "0010": "5 independent species",
     "0039": "fractional stoichiometry",
     "0484": "consumes ES even at zero",
     "0485": "consumes ES even at zero",
     "0487": "conserved total is zero",
 }
 OPTIONS = {
+    "0010": {"system_size": 1},
     "0040": {"system_size": 1e12},
     "0329": {"system_size": 1e17},
     "0484": {"system_size": 1, "fixed": "ES"},
@@ -42,13 +42,13 @@ def test_refusals(shared, model, cause):
         reduce(load_model(find(shared, model), system_size=1))
 
 
-def test_time_dependence_units_and_rank_are_named(shared):
+def test_time_dependence_and_units_are_named(shared):
     with pytest.raises(ModelError, match="r1.*depends on time"):
         require_autonomous(reduce(load_model(find(shared, "0312"), 100)))
     for model, cause in [
         ("0003", "far too many"),
         ("0329", "fractions"),
-        ("0010", "5 independent"),
+        ("0010", "far too many"),
     ]:
         with pytest.raises(ModelError, match=cause):
             load_model(find(shared, model))

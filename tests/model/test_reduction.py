@@ -89,7 +89,7 @@ def test_an_enzyme_cycle_keeps_the_species_nearest_zero():
     assert len(system.species) == 6
     assert len(system.wall_normals) == 1
     assert reduce(network, coordinates=["D", "S", "C"]).coordinates == ("D", "S", "C")
-    with pytest.raises(ModelError, match="3 independent species, which E, C, S are not"):
+    with pytest.raises(ModelError, match="3 independent species, which E, C and S are not"):
         reduce(network, coordinates=["E", "C", "S"])
 
 
@@ -176,8 +176,6 @@ def test_a_pool_shared_by_two_species_is_an_oblique_wall():
 @pytest.mark.parametrize(
     ("network", "cause"),
     [
-        (Network([Reaction(f"<-> {name}", (1, 1)) for name in "ABCD"]), "4 independent species"),
-        (Network([Reaction(f"X{i} -> X{i + 1}", 1) for i in range(99)]), "more than 12 indep"),
         (Network([Reaction("X ->", propensity="sign(" * 5 + "X" + ")" * 5)]), "32 cases"),
         (Network([Reaction("X ->", 1)], fixed="X"), "No reaction changes"),
         (futile_cycle(S=10, F=10), r"total is zero.*\(E \+ C = 0\)"),

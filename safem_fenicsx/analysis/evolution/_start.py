@@ -19,7 +19,7 @@ from safem_fenicsx.analysis.evolution._window import State
 from safem_fenicsx.discretisation._problem import Problem, pose
 from safem_fenicsx.fields import Field, moments
 from safem_fenicsx.meanfield import in_absorbing_set
-from safem_fenicsx.meshing import Simplices
+from safem_fenicsx.meshing import Simplices, require_meshable
 from safem_fenicsx.model import Network, System, acting_channels, listed, reduce, starting_at
 from safem_fenicsx.results import Density
 
@@ -163,10 +163,12 @@ def _reduction(network: Network, start: Start) -> dict[str, Any]:
     """Products that only accumulate are kept, unless the start or the dimension rules it out."""
     coordinates = start.coordinates if isinstance(start, Density) else None
     try:
-        reduce(network, keep_products=True, coordinates=coordinates)
+        require_meshable(network, keep_products=True, coordinates=coordinates)
+        reduce(network, keep_products=True, coordinates=coordinates, quiet=True)
     except ModelError as refusal:
         try:
-            aside = reduce(network, coordinates=coordinates, from_start=True).set_aside
+            require_meshable(network, coordinates=coordinates, from_start=True)
+            aside = reduce(network, coordinates=coordinates, from_start=True, quiet=True).set_aside
         except SafemError:
             aside = ()
         if not aside and isinstance(start, Density):

@@ -16,7 +16,7 @@ from safem_fenicsx.model import (
     Network,
     System,
     laws_from_idleness,
-    listing,
+    listed,
     reduce,
     switches,
     value_of,
@@ -110,7 +110,7 @@ def _require_same_constants(network: Network, name: str, value: float, step: flo
             if freed := [str(law) for law in held if law.coefficients not in still]:
                 raise SafemError(
                     f"There is no derivative by {name} at {value:g} to compute. Reactions that "
-                    f"never fire at this value keep {listing(freed)}, and {name} switches one on. "
+                    f"never fire at this value keep {listed(freed)}, and {name} switches one on. "
                     "Name the other parameters, give it another value, or compare densities with "
                     "safem.sweep."
                 )

@@ -23,7 +23,7 @@ from safem_fenicsx.analysis._stationary import conclude, solver
 from safem_fenicsx.analysis.parameters._reference import Anchor
 from safem_fenicsx.discretisation._problem import pose, require_agreement
 from safem_fenicsx.meanfield import PhasePortrait
-from safem_fenicsx.model import Network, checked_number, listing, quoted, reduce, value_of, varied
+from safem_fenicsx.model import Network, checked_number, listed, quoted, reduce, value_of, varied
 from safem_fenicsx.results import Density, Sweep
 
 
@@ -145,13 +145,13 @@ def sweep(
 
 def _numbers(values: object, parameter: str) -> list[float]:
     several = isinstance(values, Iterable) and not isinstance(values, str | bytes | set | frozenset)
-    listed = list(values) if several and getattr(values, "ndim", 1) == 1 else []  # type: ignore[call-overload]
-    if not listed:
+    given = list(values) if several and getattr(values, "ndim", 1) == 1 else []  # type: ignore[call-overload]
+    if not given:
         raise SafemError(
             f"Give a list of values of {parameter}, such as numpy.linspace(1, 2, 20), "
             f"not {quoted(values)}."
         )
-    return [checked_number(value, f"A value of {parameter}") for value in listed]
+    return [checked_number(value, f"A value of {parameter}") for value in given]
 
 
 @contextmanager
@@ -176,7 +176,7 @@ def _warn_once(parameter: str, found: _Findings) -> tuple[str, ...]:
     messages = []
     for (kind, _), problems in kinds.items():
         first, example = next(iter(problems.items()))
-        where = f"{parameter} = {listing(f'{value:g}' for value in problems)}"
+        where = f"{parameter} = {listed(f'{value:g}' for value in problems)}"
         which = f" (quoting {first:g})" * (len(set(map(str, problems.values()))) > 1)
         opening = "At" if issubclass(kind, Warning) else "There is no density at"
         messages.append(f"{opening} {where}{which}: {example}")

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from safem_fenicsx._errors import SafemError
+from safem_fenicsx.model._names import listed
 from safem_fenicsx.model.reduction._residues import class_count
 from safem_fenicsx.model.reduction._system import System
 
@@ -122,8 +123,3 @@ class Frame:
         It is 1 unless the reactions skip counts, as ``2 P <-> D`` skips every other count of P.
         """
         return float(class_count(np.rint(self.jumps @ self.map_to(names)[0].T)))
-
-
-def listed(names: Sequence[str], word: str = "and") -> str:
-    """Names as they stand in a sentence."""
-    return f"{', '.join(names[:-1])} {word} {names[-1]}" if len(names) > 1 else "".join(names)

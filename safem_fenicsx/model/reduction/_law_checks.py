@@ -3,8 +3,8 @@
 import numpy as np
 
 from safem_fenicsx._errors import ModelError
-from safem_fenicsx.model._names import listing, quoted
-from safem_fenicsx.model.formulas._expression import contains
+from safem_fenicsx.model._names import listed, quoted
+from safem_fenicsx.model.formulas._expression import contains, leaves
 from safem_fenicsx.model.reduction._system import System
 
 # The share of the points, or of a reaction's events, from which a fault in its law matters.
@@ -20,7 +20,7 @@ def require_autonomous(system: System) -> None:
     ]
     if timed:
         raise ModelError(
-            f"The rate of {listing(timed)} depends on time, so there is no stationary problem. "
+            f"The rate of {listed(timed)} depends on time, so there is no stationary problem. "
             "Follow the density in time with evolve, or give the time-dependent input a constant "
             "value."
         )
@@ -103,7 +103,8 @@ def check_laws(system: System, points: np.ndarray, time: float | np.ndarray = 0.
 
 def _require_every_case(system: System, k: int, states: np.ndarray, times: np.ndarray) -> None:
     """Refuse a law whose cases leave a gap between neighbouring states (n, d)."""
-    for step in np.eye(system.dimension) / 2:
+    for axis in sorted({leaf[1] for leaf in leaves(system.laws[k]) if leaf[0] == "state"}):
+        step = np.eye(1, system.dimension, axis)[0] / 2
         inside = system.allows(states + 2 * step)
         ends = states[inside] + np.array([step, 2 * step])[:, None]
         between, after = system.evaluate(system.laws[k : k + 1], ends, times[inside])[..., 0]
@@ -136,4 +137,4 @@ def _negative(system: System, k: int, value: float, counts: np.ndarray) -> Model
 
 
 def _place(system: System, counts: np.ndarray) -> str:
-    return listing(f"{name} = {n:g}" for name, n in zip(system.species, counts, strict=True))
+    return listed(f"{name} = {n:g}" for name, n in zip(system.species, counts, strict=True))

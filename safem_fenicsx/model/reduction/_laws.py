@@ -13,8 +13,9 @@ from safem_fenicsx.model.formulas._evaluation import evaluate
 from safem_fenicsx.model.formulas._expression import CONDITIONS, TIME_LEAF, ZERO, Tree
 from safem_fenicsx.model.formulas._simplify import simplified, sum_of
 
-_LARGEST_EXPONENT = 12
+_LARGEST_EXPONENT = 12  # a whole exponent up to this is structure, so the law stays a polynomial
 _MOST_CASES = 32
+_ROUNDING = 1e-13  # relative, after the few operations that turn a concentration into a count
 
 
 class Constants:
@@ -86,7 +87,7 @@ class Constants:
 
 
 def _checked_cases(shape: Tree, channel: Channel) -> Tree:
-    """SymPy spells out every case of a piecewise value that is compared, so limit their number."""
+    """The shape, unless a comparison in it has more cases than the stated limit."""
 
     def cases(tree: Tree) -> int:
         if tree[0] in _expression.LEAVES:
@@ -106,6 +107,12 @@ def _checked_cases(shape: Tree, channel: Channel) -> Tree:
 def _is_small_integer(tree: Tree) -> bool:
     tree = tree[1] if tree[0] == "neg" else tree
     return tree[0] == "number" and tree[1].is_integer() and tree[1] <= _LARGEST_EXPONENT
+
+
+def snapped(values: np.ndarray, rounding: float = _ROUNDING) -> np.ndarray:
+    """The values, made whole where they miss that by a rounding error, as from a concentration."""
+    whole = values.round()
+    return np.where(np.abs(values - whole) <= rounding * np.abs(values), whole, values)
 
 
 def linear_tree(weights: np.ndarray) -> Tree:

@@ -3,9 +3,6 @@
 A class is told by a wave exp(i θ·x) that some jumps leave unchanged. No density can show one.
 """
 
-import itertools
-import math
-
 import numpy as np
 
 _MOST_WAVES = 5000  # that are tried for one period
@@ -20,12 +17,22 @@ def in_class(jumps: np.ndarray, differences: np.ndarray) -> np.ndarray:
 
 def class_count(jumps: np.ndarray) -> int:
     """The number of classes that no jump (m, d) leaves."""
-    count = 0
-    for rows in itertools.combinations(np.unique(jumps, axis=0), jumps.shape[1]):
-        count = math.gcd(count, round(np.linalg.det(rows)))
-        if count == 1:
-            break
-    return count or 1
+    # Euclid's algorithm down each column leaves a triangular basis of the jumps' lattice.
+    rows, count = {tuple(row) for row in np.rint(jumps).astype(np.int64).tolist()}, 1
+    for _ in range(jumps.shape[1]):
+        pivot, rest = None, set()
+        for row in rows:
+            if pivot is None and row[0]:
+                pivot = row
+                continue
+            while pivot is not None and row[0]:
+                times = pivot[0] // row[0]
+                pivot, row = row, tuple(a - times * b for a, b in zip(pivot, row, strict=True))
+            rest.add(row[1:])
+        if pivot is None:
+            return 1
+        rows, count = rest, count * abs(pivot[0])
+    return count
 
 
 def fading_rates(jumps: np.ndarray, rates: np.ndarray) -> np.ndarray:
@@ -38,9 +45,9 @@ def fading_rates(jumps: np.ndarray, rates: np.ndarray) -> np.ndarray:
 
 def _waves(jumps: np.ndarray) -> np.ndarray:
     """(k, d) the θ, between -π and π, of each period that the jumps suggest."""
-    dimension, waves = jumps.shape[1], []
+    dimension, waves = jumps.shape[1], [np.empty((0, jumps.shape[1]))]
     for period in sorted({2, class_count(jumps), *np.abs(jumps).astype(int).ravel()} - {0, 1}):
-        if period**dimension <= _MOST_WAVES:
+        if int(period) ** dimension <= _MOST_WAVES:
             turns = np.indices((period,) * dimension).reshape(dimension, -1).T[1:] / period
             waves.append(2 * np.pi * (turns - np.rint(turns)))
     return np.vstack(waves)

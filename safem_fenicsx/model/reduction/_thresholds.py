@@ -7,15 +7,22 @@ undefined there, or takes a value that was never meant, and the diffusion has to
 
 import dataclasses
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from safem_fenicsx.model._channels import Channel
 from safem_fenicsx.model.formulas import _expression
-from safem_fenicsx.model.formulas._expression import COMPARISONS, Tree, number, product, total
-from safem_fenicsx.model.reduction._laws import linear_form
+from safem_fenicsx.model.formulas._expression import (
+    COMPARISONS,
+    Tree,
+    number,
+    product,
+    subtrees,
+    total,
+)
+from safem_fenicsx.model.reduction._laws import linear_form, snapped
 
 _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "==", "!=": "!="}
 
@@ -41,7 +48,7 @@ def without_slivers(
     channels: list[Channel], species: tuple[str, ...], values: Mapping[Tree, float]
 ) -> list[Channel]:
     """The reactions with the same laws at whole counts of the species, and no slivers between."""
-    nodes = {node for channel in channels for node in _comparisons(channel.law)}
+    nodes = {node for c in channels for node in subtrees(c.law) if node[0] in COMPARISONS}
     tests = {node: test for node in nodes if (test := _as_test(node, species, values))}
     thresholds: dict[tuple[tuple[float, ...], float], set[float]] = {}
     for test in tests.values():
@@ -61,24 +68,13 @@ def without_slivers(
     return [dataclasses.replace(c, law=rewritten(c.law)) for c in channels] if moved else channels
 
 
-def _comparisons(tree: Tree) -> Iterator[Tree]:
-    if tree[0] in COMPARISONS:
-        yield tree
-    for part in () if tree[0] in _expression.LEAVES else tree[1:]:
-        yield from _comparisons(part)
-
-
 def _as_test(node: Tree, species: tuple[str, ...], values: Mapping[Tree, float]) -> _Test | None:
     form = linear_form(total(node[1], ("neg", node[2])), species, values)
     if form is None or not form[0].any():
         return None
     used = form[0][form[0] != 0]
     unit = np.sign(used[0]) * np.abs(used).min()
-    scaled = np.append(form[0], -form[1]) / unit
-    # A threshold that came from a concentration can miss a whole count by a rounding error.
-    scaled = np.where(
-        np.abs(scaled - scaled.round()) <= 1e-13 * np.abs(scaled), scaled.round(), scaled
-    )
+    scaled = snapped(np.append(form[0], -form[1]) / unit)
     if not np.isfinite(scaled).all() or (scaled[:-1] % 1).any():
         return None
     *weights, threshold = scaled.tolist()

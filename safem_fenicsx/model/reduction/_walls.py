@@ -11,8 +11,10 @@ from safem_fenicsx.model._conservation import conservation_laws, stoichiometry
 from safem_fenicsx.model._network import Network
 from safem_fenicsx.model.formulas._expression import Tree
 from safem_fenicsx.model.reduction._law_checks import consumed_at_zero
-from safem_fenicsx.model.reduction._laws import linear_form
+from safem_fenicsx.model.reduction._laws import linear_form, snapped
 from safem_fenicsx.model.reduction._system import System
+
+_MOST_ROUNDINGS_TRIED = 10  # coordinates, since each doubles the work
 
 
 def walls(
@@ -74,11 +76,12 @@ def _pools(
     factors = [_linear_factors(channel, species, values) for channel in channels]
     if not any(factors):
         return []
-    changes = np.array(stoichiometry(species, (channel.change for channel in channels)))
+    changes = stoichiometry(species, [channel.change for channel in channels]).T
     start = np.array([values["name", name] for name in species])
     pools: dict[tuple[float, ...], tuple[bool, np.ndarray, float]] = {}
-    for form in itertools.chain(*factors):
-        steps = (form[:-1] @ changes).round(9)
+    for form in {form.tobytes(): form for form in itertools.chain(*factors)}.values():
+        used = np.flatnonzero(form[:-1])
+        steps = (form[used] @ changes[used]).round(9)
         drawing = np.flatnonzero(steps < 0)
         if len(set(steps[drawing])) != 1 or not all(
             any(np.allclose(form, other, rtol=1e-12, atol=0) for other in factors[k])
@@ -102,16 +105,25 @@ def _linear_factors(
     for factor in channel.law[1:] if channel.law[0] == "*" else [channel.law]:
         form = linear_form(factor, species, values) if factor[0] == "+" else None
         if form is not None and form[0].min() < 0 and form[0].max() <= 0 < form[1]:
-            scaled = np.append(*form) / -form[0].min()
-            whole = np.abs(scaled - scaled.round()) <= 1e-13 * np.abs(scaled)
-            forms.append(np.where(whole, scaled.round(), scaled))
+            forms.append(snapped(np.append(*form) / -form[0].min()))
     return forms
 
 
 def nearest_state(system: System) -> np.ndarray:
     """The allowed whole counts (d,) nearest to the initial ones, or those if there are none."""
     start = system.initial
-    corners = np.array(list(itertools.product(*zip(np.floor(start), np.ceil(start), strict=True))))
+    nearest = np.ceil(start - 0.5) + 0.0
+    if system.allows(nearest):
+        return nearest
+    # The counts beyond a wall are tried both ways first, then those that lose least by it.
+    normals, offsets = system.walls
+    blamed = normals[normals @ nearest + offsets < 0].any(axis=0) & (start != nearest)
+    axes = np.sort(np.lexsort((-np.abs(start - nearest), ~blamed))[:_MOST_ROUNDINGS_TRIED])
+    corners = np.tile(nearest, (2 ** len(axes), 1))
+    corners[:, axes] = list(
+        itertools.product(*zip(np.floor(start[axes]), np.ceil(start[axes]), strict=True))
+    )
+    corners = np.vstack([corners, np.floor(start)])
     corners = corners[system.allows(corners)]
     return corners[np.abs(corners - start).sum(axis=1).argmin()] if len(corners) else start
 

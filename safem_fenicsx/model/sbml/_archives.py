@@ -11,7 +11,7 @@ from typing import BinaryIO
 from xml.parsers import expat
 
 from safem_fenicsx._errors import ModelError, warn
-from safem_fenicsx.model._names import listing, quoted
+from safem_fenicsx.model._names import listed, quoted
 
 _GZIP, _ZIP = b"\x1f\x8b", b"PK\x03\x04"
 _OTHERS = (b"BZh9", b"\xfd7zXZ")
@@ -63,12 +63,14 @@ def _member(archive: zipfile.ZipFile, name: str, most: int) -> bytes:
 def _model_name(archive: zipfile.ZipFile, most: int) -> str:
     """The model that the manifest names; failing that, the one file that could be a model."""
     members = {_plain_path(name): name for name in archive.namelist()}
-    listed = _entries(_member(archive, members[_MANIFEST], most)) if _MANIFEST in members else {}
-    listed = {n if n in members else urllib.parse.unquote(n): entry for n, entry in listed.items()}
+    entries = _entries(_member(archive, members[_MANIFEST], most)) if _MANIFEST in members else {}
+    entries = {
+        n if n in members else urllib.parse.unquote(n): entry for n, entry in entries.items()
+    }
 
     def kind(name: str) -> str:
         """The manifest's word for a file; where that is as vague as application/xml, its own."""
-        stated = listed[name][0] if name in listed else ""
+        stated = entries[name][0] if name in entries else ""
         if _MODEL_FORMAT.search(stated) or name.lower().endswith((".sbml", ".ant")):
             return "model"
         if _WRAPPER_FORMAT.search(stated) or name.lower().endswith(".sedml"):
@@ -77,19 +79,19 @@ def _model_name(archive: zipfile.ZipFile, most: int) -> str:
             head = _member(archive, members[name], 4096).replace(b"\0", b"")
             if root := re.search(rb"<(?:[\w.-]+:)?([\w.-]+)", _COMMENT.sub(b"", head)):
                 return {b"sbml": "model", b"sedML": "wrapper"}.get(root[1], "other")
-            return "model" if name not in listed else "other"  # the reader will say what it is
+            return "model" if name not in entries else "other"  # the reader will say what it is
         return "other"
 
-    masters = [name for name, (_, is_master) in listed.items() if is_master]
+    masters = [name for name, (_, is_master) in entries.items() if is_master]
     plain = [n for n in members if not posixpath.basename(n).startswith(_NEVER_MODELS)]
-    stated = [name for name, (form, _) in listed.items() if _MODEL_FORMAT.search(form)]
+    stated = [name for name, (form, _) in entries.items() if _MODEL_FORMAT.search(form)]
     names = [name for name in masters if kind(name) == "model"] or stated
     names = names or [name for name in plain if kind(name) == "model"]
     if not names:
         raise ModelError("The archive holds no SBML or Antimony file. Give one that does.")
     if len(names) > 1:
         raise ModelError(
-            f"The archive holds several models ({listing(map(quoted, names))}), and its manifest "
+            f"The archive holds several models ({listed(map(quoted, names))}), and its manifest "
             "does not mark just one as the master. Unpack it, and load the one that you want."
         )
     if names[0] not in members:

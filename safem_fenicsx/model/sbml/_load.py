@@ -6,10 +6,9 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from safem_fenicsx._errors import ModelError, warn
-from safem_fenicsx.model._names import checked_number, listing, quoted
+from safem_fenicsx.model._names import checked_number, listed, quoted
 from safem_fenicsx.model._network import MAX_COUNT, Network, Wall, checked_values, merged
 from safem_fenicsx.model._reaction import Value
-from safem_fenicsx.model.reduction._reduce import require_low_rank
 from safem_fenicsx.model.sbml import _input, _to_counts
 from safem_fenicsx.model.sbml._document import Source
 
@@ -70,14 +69,14 @@ def load_model(
     network = Network(**merged(definition, parameters, initial if given else None, None, fixed))
     if guessed := [place for place, name in source.guessed.items() if name not in parameters]:
         warn(
-            f"The model leaves the stoichiometry of {listing(guessed)} unset, which SBML Level 3 "
+            f"The model leaves the stoichiometry of {listed(guessed)} unset, which SBML Level 3 "
             "takes to be unknown. It is read as 1. Set it in the file."
         )
     units = {source.species[name].unit for name in network._varying}
     if given:
         if len({source.species[name].molecules_per_unit for name in network._varying}) > 1:
             warn(
-                f"The species are declared in different units ({listing(sorted(units))}), but the "
+                f"The species are declared in different units ({listed(sorted(units))}), but the "
                 "reactions treat them alike, so one system_size applies to all."
             )
         most = max((network.initial[name] for name in network._varying), default=0)
@@ -87,11 +86,7 @@ def load_model(
                 "counts molecules per unit of amount: concentration times compartment size."
             )
         return network.replace(walls=walls)
-    try:
-        size = _declared_size(source, network, checked_values(initial, "initial count"))
-    except ModelError:
-        require_low_rank(network)  # No system size would mend that, so it is said first.
-        raise
+    size = _declared_size(source, network, checked_values(initial, "initial count"))
     return network.replace(parameters={size_name: size}, initial=initial, walls=walls)
 
 
@@ -114,7 +109,7 @@ def _declared_size(source: Source, network: Network, initial: Mapping[str, Value
         "amounts; 1 if they are counts already."
     )
     species = {name: source.species[name] for name in network._varying}
-    unit = listing(sorted({s.unit for s in species.values()}))
+    unit = listed(sorted({s.unit for s in species.values()}))
     sizes = {s.molecules_per_unit for s in species.values()} or {1.0}
     size = sizes.pop()
     if sizes or size is None:
@@ -144,7 +139,7 @@ def _declared_size(source: Source, network: Network, initial: Mapping[str, Value
     if fractions and max(counts.values()) < _FEW:
         raise ModelError(
             f"By the model's units ({unit}), it starts with fractions of a molecule "
-            f"({listing(f'{name} = {counts[name]:.3g}' for name in fractions)}). {remedy}"
+            f"({listed(f'{name} = {counts[name]:.3g}' for name in fractions)}). {remedy}"
         )
     return size
 

@@ -7,7 +7,7 @@ import math
 import libsbml
 
 from safem_fenicsx._errors import ModelError, warn
-from safem_fenicsx.model._names import listing, quoted, suggestion
+from safem_fenicsx.model._names import listed, quoted, suggestion
 from safem_fenicsx.model._network import MAX_REACTIONS
 from safem_fenicsx.model.formulas import _expression
 from safem_fenicsx.model.formulas._expression import ONE, ZERO, Tree, number, product, quotient
@@ -151,13 +151,13 @@ def _flatten(document: libsbml.SBMLDocument) -> None:
 def _require_jump_process(model: libsbml.Model) -> None:
     found = []
     if events := [event.getId() or "unnamed" for event in model.events]:
-        found.append(f"events ({listing(events)})")
+        found.append(f"events ({listed(events)})")
     if rates := [rule.getVariable() for rule in model.rules if rule.isRate()]:
-        found.append(f"rate rules (for {listing(rates)})")
+        found.append(f"rate rules (for {listed(rates)})")
     if algebraic := [rule.getFormula()[:60] for rule in model.rules if rule.isAlgebraic()]:
-        found.append(f"algebraic rules ({listing(f'0 = {text}' for text in algebraic)})")
+        found.append(f"algebraic rules ({listed(f'0 = {text}' for text in algebraic)})")
     if fast := [r.getId() for r in model.reactions if r.isSetFast() and r.getFast()]:
-        found.append(f"reactions marked as fast ({listing(fast)})")
+        found.append(f"reactions marked as fast ({listed(fast)})")
     if found:
         raise ModelError(
             f"The model has {' and '.join(found)}, which the Fokker-Planck equation cannot "
@@ -176,7 +176,7 @@ def _require_unique_names(model: libsbml.Model) -> None:
     ]
     for names in groups:
         if twice := [name for name, count in collections.Counter(names).items() if count > 1]:
-            raise ModelError(f"The model defines {listing(twice)} twice. Keep one definition.")
+            raise ModelError(f"The model defines {listed(twice)} twice. Keep one definition.")
 
 
 def _target(name: str, known: set[str]) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 
 from safem_fenicsx._errors import ModelError
 from safem_fenicsx.model._channels import dependency_order
-from safem_fenicsx.model._names import listing
+from safem_fenicsx.model._names import listed
 from safem_fenicsx.model._reaction import Reaction, Value, formulas_of
 from safem_fenicsx.model.formulas import _expression
 from safem_fenicsx.model.formulas._evaluation import evaluate
@@ -147,7 +147,7 @@ def _in_use(
     unset = [name for name in context.source.unset if name not in formulas]
     if missing := [name for name in unset if name in kept]:
         raise ModelError(
-            f"The model gives no finite value to {listing(missing)}. Set it in the file, or with "
+            f"The model gives no finite value to {listed(missing)}. Set it in the file, or with "
             "parameters=."
         )
     undefined = {*unset} | {
