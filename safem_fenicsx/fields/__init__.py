@@ -29,7 +29,7 @@ from safem_fenicsx.fields._moments import (
     weighted_points,
 )
 from safem_fenicsx.fields._motion import Motion, following_walls, sliding
-from safem_fenicsx.fields._peaks import Mode, peaks
+from safem_fenicsx.fields._peaks import peaks
 from safem_fenicsx.fields._probability import children, probability
 from safem_fenicsx.fields._sections import marginal_at
 from safem_fenicsx.fields._states import States, states_on

@@ -1,8 +1,7 @@
 """The local maxima of a density that stand out from its wiggles."""
 
 import itertools
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable
 
 import numpy as np
 from scipy.sparse import coo_matrix
@@ -13,21 +12,6 @@ from safem_fenicsx.meshing import shared_facets
 
 Allows = Callable[[np.ndarray], np.ndarray]
 """Which of the points (n, d) lie within the model's own walls."""
-
-
-@dataclass(frozen=True)
-class Mode:
-    """A peak of a density.
-
-    Attributes:
-        counts: Where it is, for every species.
-        pdf: The density there.
-        mass: The probability of its hill, counted in whole cells.
-    """
-
-    counts: Mapping[str, float]
-    pdf: float
-    mass: float
 
 
 def peaks(

@@ -10,7 +10,7 @@ from safem_fenicsx.meanfield._action import extra_decay
 from safem_fenicsx.meanfield._attractors import Attractor, escape_axes
 from safem_fenicsx.meanfield._barriers import Ranking, barriers, extra_action, rank_wells
 from safem_fenicsx.meanfield._bottlenecks import bottlenecks
-from safem_fenicsx.meanfield._branches import Branch, branches, swing
+from safem_fenicsx.meanfield._diagram import BifurcationDiagram, bifurcation_diagram
 from safem_fenicsx.meanfield._exit_paths import (
     HOPELESS_ACTION,
     ActionPath,

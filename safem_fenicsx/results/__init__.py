@@ -1,20 +1,21 @@
-"""Densities, their diagnostics, files and plots."""
+"""Densities and the other results, with their diagnostics, files and plots."""
 
-from safem_fenicsx.fields import Mode
 from safem_fenicsx.results._absorbed import Absorbed, Sheet, joined
 from safem_fenicsx.results._accuracy import DOUBLED, AccuracyTest
-from safem_fenicsx.results._density import Density, load_density
+from safem_fenicsx.results._density import Density, Mode, joint_of, load_density, write_marginals
 from safem_fenicsx.results._diagnostics import Diagnostics, Trust
 from safem_fenicsx.results._distance import distance
+from safem_fenicsx.results._distribution import Distribution
 from safem_fenicsx.results._evolution import Evolution
-from safem_fenicsx.results._export import require_exportable
-from safem_fenicsx.results._files import require_writable, write_whole
-from safem_fenicsx.results._make_density import best_moments, make_density
-from safem_fenicsx.results._marginal import Marginal, Slice, write_marginals
+from safem_fenicsx.results._make_density import field_of, make_density
+from safem_fenicsx.results._marginal import Marginal, Slice
+from safem_fenicsx.results._mesh_distribution import best_moments
 from safem_fenicsx.results._passage import FirstPassage
-from safem_fenicsx.results._sensitivity import Sensitivity, Slope, extrapolated
+from safem_fenicsx.results._sensitivity import Sensitivity
+from safem_fenicsx.results._slope import Slope, extrapolated
 from safem_fenicsx.results._spectrum import Spectrum
 from safem_fenicsx.results._sweep import Sweep
+from safem_fenicsx.results.files import require_exportable, require_writable, write_whole
 from safem_fenicsx.results.trust import (
     POINTS,
     Polynomials,

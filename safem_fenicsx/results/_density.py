@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-import numbers
+import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -12,28 +12,60 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from safem_fenicsx._errors import AccuracyWarning, SafemError, warn
-from safem_fenicsx._parallel import communicator
+from safem_fenicsx._parallel import communicator, on_root
 from safem_fenicsx._pickling import Picklable
-from safem_fenicsx._settings import DEFAULT_TOL, require_flag, require_integer, require_positive
-from safem_fenicsx.fields import Field, Mode, draw, l2_norm, marginal_at, peaks, probability
-from safem_fenicsx.model import Frame, Network, System, condition_of, constants_of, listed, reduce
-from safem_fenicsx.results import _export, _plots, _storage, _summary
-from safem_fenicsx.results._absorbed import Absorbed
-from safem_fenicsx.results._counts import checked
-from safem_fenicsx.results._diagnostics import Diagnostics
-from safem_fenicsx.results._files import FilePath
-from safem_fenicsx.results._likelihood import log_densities
-from safem_fenicsx.results._marginal import Marginal, Slice
-from safem_fenicsx.results._report import Report, Reported
+from safem_fenicsx._settings import require_flag, require_integer, require_positive
+from safem_fenicsx.model import Network, System, condition_of, constants_of, listed, reduce
+from safem_fenicsx.results._arguments import (
+    as_names,
+    checked,
+    measured_cells,
+    require_fraction,
+    species_to_plot,
+)
+from safem_fenicsx.results._diagnostics import Diagnostics, tol_of
+from safem_fenicsx.results._joint import Joint, warn_of_noise
+from safem_fenicsx.results._likelihood import log_probabilities
+from safem_fenicsx.results._marginal import TABLE_POINTS, Marginal, Slice
+from safem_fenicsx.results._report import Report, Reported, titled
+from safem_fenicsx.results._selection import Selection
+from safem_fenicsx.results.files import (
+    FilePath,
+    Saved,
+    as_function,
+    for_paraview,
+    read_saved,
+    write_saved,
+    write_table,
+)
+from safem_fenicsx.results.plots import draw_isosurfaces, draw_marginals, draw_slices
 from safem_fenicsx.sampling import Samples, require_memory
 
 if TYPE_CHECKING:
     import dolfinx
 
-_NOISIEST = 0.1  # the L1 sampling error beyond which runs give no density worth having
+# A boundary may blur a probability as much as the solve's own error does, within these limits.
+_LEAST_DOUBT, _MOST_DOUBT = 1e-3, 1e-2
+_FAINTEST_MODE = 1e-8  # of the probability: the rounding of a solve makes lighter hills
+_RIPPLES = 3  # times the negative mass, which positive ripples are unlikely to outweigh
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+@dataclasses.dataclass(frozen=True)
+class Mode:
+    """A peak of a density.
+
+    Attributes:
+        counts: Where it is, for every species.
+        pdf: The density there.
+        mass: The probability of its hill, counted in whole cells.
+    """
+
+    counts: Mapping[str, float]
+    pdf: float
+    mass: float
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Density(Reported, Picklable):
     """A probability density of molecule counts, from ``solve`` or ``load_density``.
 
@@ -45,62 +77,63 @@ class Density(Reported, Picklable):
         diagnostics: The error estimate, the trust judgement and the cost.
         samples: The runs that guided the mesh, or None. They are not saved.
         time: The time, or None if the density is stationary.
-        absorbed: The probability that has left through absorbing states. The moments count it;
-            ``pdf`` integrates to ``1 - absorbed``. ``probability``, ``marginal``, ``sample`` and
-            ``log_likelihood`` count it if given ``absorbed=True``, and leave it out if given
-            False. Given neither, they leave it out, with a warning if it is above ``tol``.
         extinction_rate: For a quasi-stationary density, the rate at which the survivors are
             lost; otherwise None.
     """
 
     network: Network
     diagnostics: Diagnostics
-    _frame: Frame
-    _field: Field  # the signed Galerkin solution
-    _mean: np.ndarray  # (s,)
-    _covariance: np.ndarray  # (s, s)
-    _comm: MPI.Intracomm
     samples: Samples | None = None
     time: float | None = None
-    absorbed: float = 0.0
-    _reduced: System | None = None
     extinction_rate: float | None = None
-    _place: Absorbed | None = None  # of the absorbed probability, as far as it is known
+    _joint: Joint
+    _comm: MPI.Intracomm
+    _reduced: System | None = None  # that of the solve; a file holds none
+
+    @property
+    def absorbed(self) -> float:
+        """The probability that has left through absorbing states.
+
+        The moments count it; ``pdf`` integrates to ``1 - absorbed``. ``probability``, ``marginal``,
+        ``sample`` and ``log_likelihood`` count it if given ``absorbed=True``, and leave it out if
+        given False. Given neither, they leave it out, with a warning if it is above ``tol``.
+        """
+        return self._joint.absorbed
 
     @property
     def species(self) -> tuple[str, ...]:
         """All varying species."""
-        return self._frame.species
+        return self._joint.frame.species
 
     @property
     def coordinates(self) -> tuple[str, ...]:
         """The independent species, which span the mesh."""
-        return self._frame.coordinates
+        return self._joint.frame.coordinates
 
     @property
     def mean(self) -> Mapping[str, float]:
         """The mean count of each species."""
-        return self._by_species(self._mean)
+        return self._joint.by_species(self._joint.mean)
 
     @property
     def variance(self) -> Mapping[str, float]:
         """The variance of each species."""
-        return self._by_species(np.diag(self._covariance))
+        return self._joint.by_species(np.diag(self._joint.covariance))
 
     @property
     def std(self) -> Mapping[str, float]:
         """The standard deviation of each species."""
-        return self._by_species(np.sqrt(np.maximum(np.diag(self._covariance), 0.0)))
+        return self._joint.by_species(np.sqrt(np.maximum(np.diag(self._joint.covariance), 0.0)))
 
     @property
     def covariance(self) -> np.ndarray:
         """(s, s), in the order of ``species``."""
-        return self._covariance.copy()
+        return self._joint.covariance.copy()
 
     @functools.cached_property
     def l2_norm(self) -> float:
         """The square root of the integral of the density's square, over ``coordinates``."""
-        return l2_norm(self._positive)
+        return self._joint.alive * self._joint.living.l2_norm()
 
     @functools.cached_property
     def function(self) -> "dolfinx.fem.Function":
@@ -108,14 +141,7 @@ class Density(Reported, Picklable):
 
         Collective when first read. Changing it does not change this result.
         """
-        from safem_fenicsx._dolfinx import require_dolfinx
-
-        require_dolfinx()
-        from safem_fenicsx.fem._space import to_function
-
-        function = to_function(self._positive, self._comm)
-        function.name = "pdf"
-        return function
+        return as_function(self._joint, self._comm)
 
     def pdf(self, counts: Mapping[str, ArrayLike]) -> np.ndarray:
         """The joint density at counts by species, whose arrays broadcast against each other.
@@ -123,13 +149,13 @@ class Density(Reported, Picklable):
         It is never negative, and 0 outside the mesh. Eliminated species may stand in for
         coordinates; the density is then per unit of their counts.
         """
-        names, points = self._frame.read(checked(counts))
+        names, points = self._joint.frame.read(checked(counts))
         if len(names) < len(self.coordinates):
             raise SafemError(
                 f"The joint density needs counts of {listed(self.coordinates)}. For "
                 f"{listed(names)} alone, use marginal({', '.join(map(repr, names))}).pdf."
             )
-        return self._pdf(names, points)
+        return self._living.pdf(names, points)
 
     def marginal(self, *species: str | Sequence[str], absorbed: bool | None = None) -> Marginal:
         """The density of one or two species, eliminated ones too, with the rest integrated out.
@@ -140,12 +166,14 @@ class Density(Reported, Picklable):
         names = as_names(species[0] if len(species) == 1 else species)
         if len(names) not in (1, 2):
             raise SafemError(f"A marginal is of one or two species, from {listed(self.species)}.")
-        self._frame.require_independent(names)
-        return Marginal(self, names, _absorbed=self._counted(absorbed, "marginal", names))
+        self._joint.frame.require_independent(names)
+        selection = Selection(self._counted(absorbed, "marginal", names), names)
+        return Marginal(selection, self.diagnostics, self._comm)
 
     def slice(self, at: Mapping[str, float]) -> Slice:
         """The joint density with one or two species held at given counts, as ``{"X3": 2e4}``."""
-        return Slice.of(self, self.coordinates, at)
+        selection = Selection(self._living, self.coordinates).holding(at)
+        return Slice(selection, self.diagnostics, self._comm)
 
     def probability(self, condition: str, *, absorbed: bool | None = None) -> float:
         """The probability of a condition such as ``"X < 225"`` or ``"U > V and U + V < K"``.
@@ -153,15 +181,10 @@ class Density(Reported, Picklable):
         It may name any species or parameter. Counts are continuous, so that the integers up to
         10 are ``"X < 10.5"``. Absorbed probability is counted only with ``absorbed=True``.
         """
-        region = condition_of(condition, self._frame, constants_of(self.network))
-        place = self._counted(absorbed, "probability")
-        value, doubt = probability(self._positive, region)
-        value = min(max(value, 0.0), 1.0 - self.absorbed)
-        if place is not None:
-            more, curved, noise = place.probability(region)
-            value, doubt = min(value + max(more, 0.0), 1.0), doubt + curved
-            self._warn_of_noise(noise, f"the probability of {condition!r}")
-        if doubt > np.fmin(np.fmax(self.diagnostics.error_estimate, 1e-3), 1e-2):
+        region = condition_of(condition, self._joint.frame, constants_of(self.network))
+        value, doubt, noise = self._counted(absorbed, "probability").probability(region)
+        warn_of_noise(noise, tol_of(self.diagnostics), f"the probability of {condition!r}")
+        if doubt > np.fmin(np.fmax(self.diagnostics.error_estimate, _LEAST_DOUBT), _MOST_DOUBT):
             warn(
                 f"The boundary of {condition!r} is too intricate to follow, so its probability is "
                 f"uncertain by {doubt:.1g}. Estimate it from sample() instead.",
@@ -177,15 +200,15 @@ class Density(Reported, Picklable):
             min_mass: The least probability of a peak's hill. The default, 1e-8 or three times the
                 negative mass, leaves out the ripples of the discretisation.
         """
-        _require_fraction("prominence", prominence)
+        require_fraction("prominence", prominence)
         require_positive("min_mass", min_mass, or_zero=True)
-        least = max(1e-8, 3 * self.diagnostics.negative_mass) if min_mass is None else min_mass
-        found = peaks(self._shape, prominence, least, self._system.allows)
-        matrix, offset, alive = self._frame.matrix, self._frame.offset, 1 - self.absorbed
+        if min_mass is None:
+            min_mass = max(_FAINTEST_MODE, _RIPPLES * self.diagnostics.negative_mass)
+        joint, names = self._living, self.coordinates
         return [
-            Mode(self._by_species(matrix @ x + offset), float(self._positive(x[None])[0]), m)
-            for x, mass in found
-            if (m := alive * mass) > 0
+            Mode(joint.by_species(joint.counts(x)), float(joint.pdf(names, x)), joint.alive * mass)
+            for x, mass in joint.living.peaks(prominence, min_mass, self._system.allows)
+            if joint.alive * mass > 0
         ]
 
     def sample(
@@ -201,16 +224,8 @@ class Density(Reported, Picklable):
             require_integer("seed", "None" if seed is None else seed, 0, np.inf)
         n = int(n)
         require_memory(min(n, 1e300), len(self.species), "Draw fewer at a time")
-        place, generator = self._counted(absorbed, "sample"), np.random.default_rng(seed)
-        if place is None:
-            counts = self._counts_at(draw(self._shape, n, generator))
-        else:
-            gone = generator.binomial(n, self.absorbed)
-            ended = self._counts_at(place.draw(gone, generator))
-            ended[np.abs(ended) < 1e-12 * ended.max(initial=1.0)] = 0.0  # lost, but for rounding
-            living = self._counts_at(draw(self._shape, n - gone, generator))
-            counts = generator.permutation(np.hstack([living, ended]), axis=1)
-        return dict(zip(self.species, counts, strict=True))
+        counts = self._counted(absorbed, "sample").draw(n, np.random.default_rng(seed))
+        return dict(zip(self.species, np.ascontiguousarray(counts.T), strict=True))
 
     def log_likelihood(
         self,
@@ -227,10 +242,9 @@ class Density(Reported, Picklable):
                 and covariance instead. It keeps the result finite, and sloping towards the data.
             absorbed: Whether a cell may be one that was absorbed.
         """
-        names, points = self._cells(counts, outliers)
-        place = self._counted(absorbed, "log_likelihood", names)
-        logs = self._log_densities(names, points, outliers, place)
-        return float(logs.sum() + len(logs) * np.log(self._frame.state_volume(names)))
+        names, points = measured_cells(self._joint.frame, counts, outliers)
+        joint = self._counted(absorbed, "log_likelihood", names)
+        return float(log_probabilities(joint, names, points, outliers).sum())
 
     def plot(
         self, ax: Any = None, *, species: str | Sequence[str] | None = None, log: bool = False
@@ -245,8 +259,8 @@ class Density(Reported, Picklable):
         Returns:
             The axes if there is one panel, and otherwise a flat array of them.
         """
-        names = self.coordinates if species is None else as_names(species)
-        return _plots.marginals(self, names, ax, log)
+        names = species_to_plot(self._joint.frame, species)
+        return draw_marginals(self._living, self.diagnostics, title_of(self), names, ax, log)
 
     def plot_slices(
         self,
@@ -264,38 +278,39 @@ class Density(Reported, Picklable):
             ax: Matplotlib axes, one for each plane, which are also returned.
             log: Use a logarithmic colour scale.
         """
-        return _plots.slices(
-            self, self.coordinates[-1] if species is None else species, at, ax, log
-        )
+        name = self.coordinates[-1] if species is None else species
+        return draw_slices(self._living, self.diagnostics, title_of(self), name, at, ax, log)
 
     def plot_isosurfaces(self, ax: Any = None, *, enclosing: ArrayLike = (0.5, 0.9, 0.99)) -> Any:
         """Draw the surfaces of constant density that enclose given probabilities, on 3D axes.
 
         It needs three coordinates, and scikit-image. Returns the axes.
         """
-        return _plots.isosurfaces(self, enclosing, ax)
+        return draw_isosurfaces(self._living, self.diagnostics, title_of(self), enclosing, ax)
 
     def save(self, path: FilePath) -> None:
         """Write the result to one file, which ``load_density`` reads. Collective and atomic."""
-        _storage.save(self, path)
+        saved = Saved(self.network, self.diagnostics, self._joint, self.time, self.extinction_rate)
+        on_root(self._comm, lambda: write_saved(path, saved))
 
     def export(self, path: FilePath) -> None:
         """Write the density for ParaView, as ``.pvd`` (VTK) or ``.bp`` (ADIOS2). Collective."""
-        _export.for_paraview(self, path)
+        for_paraview(path, self._joint, self.time or 0.0, self._comm)
 
     def _report(self) -> Report:
-        return _summary.report(self)
+        rows = [_moment_row(name, mean, self.std[name]) for name, mean in self.mean.items()]
+        notes = [("absorbed", f"{self.absorbed:.6g}")] if self.absorbed else []
+        if rate := self.extinction_rate:
+            notes.append(("extinction rate", f"{rate:.6g} (mean lifetime {1 / rate:.6g})"))
+        if discrete := self._joint.discrete(self.species):
+            notes.append(("discrete", listed(discrete)))
+        heading = f"{title_of(self)} of {listed(self.coordinates)}"
+        columns = ("species", "mean", "std. deviation")
+        return Report(heading, columns, rows, notes + self.diagnostics.rows())
 
-    @functools.cached_property
-    def _shape(self) -> Field:
-        """The field with its negative values cut off, of integral 1."""
-        return self._field.cut_off()
-
-    @functools.cached_property
-    def _positive(self) -> Field:
-        """The same, of integral ``1 - absorbed``."""
-        shape = self._shape
-        return shape.with_values(shape.values * (1 - self.absorbed)) if self.absorbed else shape
+    @property
+    def _living(self) -> Joint:
+        return self._joint.without_absorbed()
 
     @functools.cached_property
     def _system(self) -> System:
@@ -304,111 +319,16 @@ class Density(Reported, Picklable):
         keep = self.time is not None
         return reduce(self.network, keep_products=keep, coordinates=self.coordinates)
 
-    @property
-    def _tol(self) -> float:
-        return self.diagnostics.tol or DEFAULT_TOL
-
-    def _counted(
-        self, absorbed: bool | None, reader: str, names: Sequence[str] = ()
-    ) -> Absorbed | None:
-        """The absorbed probability, if a reader is to count it, as a density of any ``names``."""
+    def _counted(self, absorbed: bool | None, reader: str, names: Sequence[str] = ()) -> Joint:
+        """What a reader is to count, given its ``absorbed``, as a density of any ``names``."""
         require_flag("absorbed", absorbed, or_none=True)
-        if absorbed is None and self.absorbed > self._tol:
+        tol = tol_of(self.diagnostics)
+        if absorbed is None and self.absorbed > tol:
             warn(
                 f"{reader} leaves out the probability of {self.absorbed:.3g} that has been "
                 f"absorbed. Pass absorbed=True to count it, or absorbed=False to leave it out."
             )
-        if not absorbed:
-            return None
-        known = 0.0 if self._place is None else self._place.mass
-        if self.absorbed - known > self._tol:
-            raise SafemError(
-                f"A probability of {self.absorbed - known:.3g} has been absorbed, and only its "
-                "moments are known: the density, or its start, comes from a file that does not "
-                "hold where it lies. Run evolve again from the first start, or pass absorbed=False."
-            )
-        if self._place is None or not known:
-            return None
-        # The bound lets no errors cancel, so it gets some slack. A corner has no place to miss.
-        spread = self._place.sheets or self._place.drawn.any()
-        if spread and self._place.error > 2 * self._tol:
-            warn(
-                f"The absorbed probability may be misplaced by up to {self._place.error:.2g} in "
-                f"L1, above tol={self._tol:g}, which holds only at the times that were asked for. "
-                "Add times at which it is being absorbed, or lower tol.",
-                AccuracyWarning,
-            )
-        noise = self._place.pdf_error(self._frame, names) if names else 0.0
-        if noise > max(_NOISIEST, self._tol):
-            raise SafemError(
-                f"The absorbed probability is followed by runs, which are too few for a density "
-                f"of {listed(names)}: it would be about {noise:.2g} off in L1. Use probability or "
-                "sample with absorbed=True, or pass absorbed=False."
-            )
-        self._warn_of_noise(noise, f"the density of {listed(names)}, in L1,")
-        return self._place
-
-    def _warn_of_noise(self, noise: float, what: str) -> None:
-        if noise > self._tol:
-            warn(
-                f"The absorbed probability is followed by runs, so {what} has a sampling error of "
-                f"about {noise:.2g}, above tol={self._tol:g}. Compare other seeds.",
-                AccuracyWarning,
-            )
-
-    def _counts_at(self, points: np.ndarray) -> np.ndarray:
-        """The counts (s, n) of all species at points (n, d)."""
-        return self._frame.matrix @ points.T + self._frame.offset[:, None]
-
-    def _pdf(
-        self,
-        names: Sequence[str],
-        points: np.ndarray,
-        place: Absorbed | None = None,
-        *,
-        per_state: bool = False,
-    ) -> np.ndarray:
-        """The density (...) of independent species at their counts (..., k)."""
-        rows = points.reshape(-1, len(names))
-        read, weights = (rows, 1) if place is None else place.off_traps(self._frame, names, rows)
-        values = marginal_at(self._positive, *self._frame.map_to(names), read)
-        values = weights * np.maximum(values, 0.0)  # a polynomial can dip below zero between nodes
-        if place is not None:
-            values += place.pdf(self._frame, names, rows, per_state=per_state)
-        return values.reshape(points.shape[:-1])[()]
-
-    def _cells(
-        self, counts: Mapping[str, ArrayLike], outliers: float
-    ) -> tuple[tuple[str, ...], np.ndarray]:
-        """The independent species that were measured, and their checked counts (n, k)."""
-        _require_fraction("outliers", outliers)
-        names, points = self._frame.read(checked(counts))
-        if len({np.shape(counts[name]) for name in counts.keys()}) > 1:
-            raise SafemError("The arrays of counts differ in shape. Give them for the same cells.")
-        if not np.isfinite(points).all():
-            raise SafemError("The counts must be finite. Leave the other cells out.")
-        return names, points.reshape(-1, len(names))
-
-    def _log_densities(
-        self,
-        names: Sequence[str],
-        points: np.ndarray,
-        outliers: float,
-        place: Absorbed | None = None,
-    ) -> np.ndarray:
-        if self.absorbed or self._covariance.any():
-            pdf = self._pdf(names, points, place, per_state=True)
-        else:  # exact counts, whose spike is far higher than their probability
-            exact = Absorbed.at(self._moments_of(self.coordinates)[0][None], np.ones(1))
-            pdf = exact.pdf(self._frame, names, points, per_state=True)
-        return log_densities(pdf, points, *self._moments_of(names), float(outliers))
-
-    def _moments_of(self, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
-        rows = [self.species.index(name) for name in names]
-        return self._mean[rows], self._covariance[np.ix_(rows, rows)]
-
-    def _by_species(self, values: np.ndarray) -> Mapping[str, float]:
-        return dict(zip(self.species, values.tolist(), strict=True))
+        return self._joint.with_absorbed(tol, names) if absorbed else self._living
 
 
 def load_density(path: FilePath, *, comm: MPI.Intracomm | None = None) -> Density:
@@ -418,24 +338,54 @@ def load_density(path: FilePath, *, comm: MPI.Intracomm | None = None) -> Densit
         SafemError: The file is missing, cut short, damaged, foreign or from a newer release.
     """
     comm = communicator(comm)
-    return Density(**_storage.load(path, comm), _comm=comm)
+    saved = on_root(comm, lambda: read_saved(path))
+    return Density(
+        network=saved.network,
+        diagnostics=saved.diagnostics,
+        time=saved.time,
+        extinction_rate=saved.extinction_rate,
+        _joint=saved.joint,
+        _comm=comm,
+    )
 
 
-def item_of(densities: tuple[Any, ...], index: Any, keys: str) -> Any:
-    """An item or a slice. A time or a value in place of the index is a likely slip."""
-    try:
-        return densities[index]
-    except TypeError:
-        raise SafemError(
-            f"A density is picked by its place among the {keys}, such as 0 or -1, not by {index!r}."
-        ) from None
+# For the rest of the package. As methods, these would be part of the public interface.
 
 
-def as_names(given: Any) -> tuple[str, ...]:
-    given = given.tolist() if isinstance(given, np.ndarray) else given
-    return tuple(given) if isinstance(given, list | tuple) else (given,)
+def joint_of(density: Density) -> Joint:
+    """All of a density's numbers."""
+    return density._joint
 
 
-def _require_fraction(name: str, value: float) -> None:
-    if not (isinstance(value, numbers.Real) and 0 <= value < 1):
-        raise SafemError(f"{name} must be a number from 0 to below 1, not {value!r}.")
+def comm_of(density: Density) -> MPI.Intracomm:
+    """The ranks that hold a density."""
+    return density._comm
+
+
+def title_of(density: Density) -> str:
+    """The model's name, if it has one, and what kind of density this is."""
+    kind = "stationary density" if density.time is None else f"density at time {density.time:g}"
+    return titled(density.network, kind if density.extinction_rate is None else f"quasi-{kind}")
+
+
+def write_marginals(density: Density, path: FilePath) -> None:
+    """Write each varying species' marginal as CSV rows of species, count and pdf. Collective."""
+
+    def write() -> None:
+        joint = density._counted(None, "marginal")
+        rows: list[Any] = [
+            (name, *row)
+            for name in density.species
+            if joint.frame.independent([name])
+            for row in Selection(joint, (name,)).table(TABLE_POINTS)
+        ]
+        write_table(path, [("species", "count", "pdf"), *rows])
+
+    on_root(density._comm, write)
+
+
+def _moment_row(name: str, mean: float, std: float) -> tuple[str, str, str]:
+    # A mean far beyond the width needs more digits to place the density.
+    extra = int(math.log10(abs(mean) / std)) - 2 if abs(mean) > 1e3 * std > 0 else 0
+    digits = min(max(6 + extra, len(f"{abs(mean):.0f}")), 16)
+    return name, f"{mean:.{digits}g}", f"{std:.6g}"

@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any
 
 from safem_fenicsx._arrays import for_json
-from safem_fenicsx._settings import Settings
+from safem_fenicsx._settings import DEFAULT_TOL, Settings
 
 GOOD, POOR = 0.02, 0.05  # estimated L1 distances from the master equation; beyond POOR, a warning
 _CROWDED = 0.05  # of the probability beside a wall
@@ -147,10 +147,11 @@ class Diagnostics:
         rows = [("error estimate", error + asked)]
         if self.trust is not None:
             rows.append(("trust", str(self.trust)))
-        rows += [
-            ("mesh", f"{self.dofs:,} unknowns on {self.cells:,} cells{degree}"),
-            ("residual", f"{self.residual:.2g}"),
-        ]
+        if self.dofs and not self.cells:
+            rows.append(("states", f"{self.dofs:,}"))
+        else:
+            rows.append(("mesh", f"{self.dofs:,} unknowns on {self.cells:,} cells{degree}"))
+        rows.append(("residual", f"{self.residual:.2g}"))
         if masses:
             rows.append(("negative mass", f"{self.negative_mass:.2g}"))
             rows.append(("wall mass", f"{self.wall_mass:.2g}"))
@@ -187,6 +188,11 @@ class Diagnostics:
 
     def __str__(self) -> str:
         return "\n".join(f"{label:<15} {value}" for label, value in self.rows())
+
+
+def tol_of(diagnostics: Diagnostics) -> float:
+    """How much probability counts as negligible in a result, even in one on a fixed mesh."""
+    return diagnostics.tol or DEFAULT_TOL
 
 
 def _known(record: type, data: Mapping[str, Any]) -> dict[str, Any]:

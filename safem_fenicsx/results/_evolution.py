@@ -6,15 +6,14 @@ from typing import Any, overload
 
 import numpy as np
 
-from safem_fenicsx._errors import SafemError
 from safem_fenicsx._parallel import on_root
 from safem_fenicsx.model import Network, listed
-from safem_fenicsx.results._density import Density, as_names, item_of
-from safem_fenicsx.results._diagnostics import Diagnostics
-from safem_fenicsx.results._export import write_table
-from safem_fenicsx.results._files import FilePath
-from safem_fenicsx.results._plots import PLAIN, panels
-from safem_fenicsx.results._report import Report, Reported
+from safem_fenicsx.results._arguments import item_of, species_to_plot
+from safem_fenicsx.results._density import Density, comm_of, joint_of
+from safem_fenicsx.results._diagnostics import Diagnostics, tol_of
+from safem_fenicsx.results._report import Report, Reported, titled
+from safem_fenicsx.results.files import FilePath, write_table
+from safem_fenicsx.results.plots import PLAIN, panels
 
 _ROWS = 11  # times in a summary
 _CURVES = 8  # marginals in a panel
@@ -100,9 +99,7 @@ class Evolution(Reported, Sequence[Density]):
         Returns:
             The axes, as a flat array.
         """
-        names = self.coordinates if species is None else as_names(species)
-        if not len(self[0]._frame.map_to(names)[1]):
-            raise SafemError(f"Name the species to plot, from {listed(self.species)}.")
+        names = species_to_plot(joint_of(self[0]).frame, species)
         axes = panels(ax, 2 * len(names), self._title())
         for name, course, marginals in zip(names, axes, axes[len(names) :], strict=False):
             self._draw_moments(course, name)
@@ -116,7 +113,7 @@ class Evolution(Reported, Sequence[Density]):
         """
         columns = self._columns(self.species, absorbed=True)
         rows = [list(columns), *np.column_stack(list(columns.values())).tolist()]
-        on_root(self[0]._comm, lambda: write_table(path, rows))
+        on_root(comm_of(self[0]), lambda: write_table(path, rows))
 
     def _report(self) -> Report:
         header, *rows = self._rows()
@@ -126,7 +123,7 @@ class Evolution(Reported, Sequence[Density]):
         return {name: np.array([at[name] for at in values]) for name in self.species}
 
     def _title(self) -> str:
-        return f"{self.network.name}: evolution" if self.network.name else "Evolution"
+        return titled(self.network, "evolution")
 
     def _heading(self) -> str:
         count = f"{len(self)} times" if len(self) > 1 else "one time"
@@ -171,10 +168,12 @@ class Evolution(Reported, Sequence[Density]):
         shown = [spread[k] for k in _evenly(len(spread), _CURVES)]
         colours = colormaps["viridis"](np.linspace(0.0, 0.9, len(shown)))
         for p, colour in zip(shown, colours, strict=True):
-            label = f"{p.time:.4g}" + f" ({p.absorbed:.2g} absorbed)" * (p.absorbed > p._tol)
+            lost = p.absorbed > tol_of(p.diagnostics)
+            label = f"{p.time:.4g}" + f" ({p.absorbed:.2g} absorbed)" * lost
             p.marginal(name, absorbed=False).plot(ax, log=log, color=colour, label=label)
-        if any(p.absorbed > p._tol for p in self):
-            ax.set_ylabel("probability density\nwithout what is absorbed")
+        if any(p.absorbed > tol_of(p.diagnostics) for p in self):
+            quantity = ax.get_ylabel().partition("\n")[0] or "probability density"
+            ax.set_ylabel(f"{quantity}\nwithout what is absorbed")
         if shown:
             ax.legend(title="time", fontsize="small", ncols=1 + (len(shown) > 4))
         ax.set_xlabel(name, **PLAIN)

@@ -1,4 +1,4 @@
-"""From the field that a solve found to a Density, with its moments and trust judgement."""
+"""From the field that a solve found to a Density with its trust judgement, and back."""
 
 import dataclasses
 
@@ -6,11 +6,14 @@ from mpi4py import MPI
 
 import numpy as np
 
-from safem_fenicsx._errors import ApproximationWarning, warn
-from safem_fenicsx.fields import Field, moments, negative_mass
+from safem_fenicsx._errors import ApproximationWarning, SafemError, warn
+from safem_fenicsx.fields import Field, negative_mass
 from safem_fenicsx.model import Frame, Network, System
-from safem_fenicsx.results._density import Density
+from safem_fenicsx.results._absorbed import Absorbed
+from safem_fenicsx.results._density import Density, joint_of
 from safem_fenicsx.results._diagnostics import Diagnostics
+from safem_fenicsx.results._joint import Joint
+from safem_fenicsx.results._mesh_distribution import MeshDistribution
 from safem_fenicsx.results.trust import judge
 from safem_fenicsx.sampling import Samples
 
@@ -25,6 +28,7 @@ def make_density(
     samples: Samples | None = None,
     time: float | None = None,
     absorbed: float = 0.0,
+    place: Absorbed | None = None,
     moments: tuple[np.ndarray, np.ndarray] | None = None,
     extinction_rate: float | None = None,
     wells: float | None = None,
@@ -43,6 +47,7 @@ def make_density(
         samples: The runs. Those of a stationary density are compared with its moments.
         time: The time of a density that is not stationary.
         absorbed: The probability that has left the mesh.
+        place: Where that lies, as far as is known.
         moments: The mean (d,) and covariance (d, d) of the coordinates, in place of the field's.
         extinction_rate: That of a quasi-stationary density.
         wells: ``Trust.wells``.
@@ -50,15 +55,13 @@ def make_density(
         unjudged: ``Trust.unjudged``.
         quiet: Record ``diagnostics.trust.warning`` without issuing it.
     """
-    frame, shape = Frame.of(system), field.cut_off()
-    centre, spread = best_moments(field, shape) if moments is None else moments
-    mean, covariance = system.counts(centre), frame.matrix @ spread @ frame.matrix.T
+    living = MeshDistribution(field)
+    moments = living.moments() if moments is None else moments
     runs = samples if time is None else None
     trust = judge(
         system,
-        shape,
-        centre,
-        spread,
+        living.as_field(),
+        *moments,
         samples=runs,
         error=diagnostics.error_estimate,
         time=time,
@@ -77,30 +80,22 @@ def make_density(
     )
     if trust.warning and not quiet:
         warn(trust.warning, ApproximationWarning)
-    time, absorbed = None if time is None else float(time), float(absorbed)
+    place = place if absorbed else None
     return Density(
-        network,
-        diagnostics,
-        frame,
-        field,
-        mean,
-        covariance,
-        comm,
-        samples,
-        time,
-        absorbed,
-        system,
-        extinction_rate,
+        network=network,
+        diagnostics=diagnostics,
+        samples=samples,
+        time=None if time is None else float(time),
+        extinction_rate=extinction_rate,
+        _joint=Joint.of(living, Frame.of(system), moments=moments, absorbed=absorbed, place=place),
+        _comm=comm,
+        _reduced=system,
     )
 
 
-def best_moments(field: Field, shape: Field) -> tuple[np.ndarray, np.ndarray]:
-    """From degree 2 the Galerkin equations test with 1, x and x², so the signed field's moments
-    are nearly exact, where cutting off would thicken the tails."""
-    if field.degree >= 2:
-        mean, covariance = moments(field)
-        variances = np.diag(covariance)
-        if (variances > 0).all():
-            if np.linalg.eigvalsh(covariance / np.sqrt(np.outer(variances, variances)))[0] > 0:
-                return mean, covariance
-    return moments(shape)
+def field_of(density: Density) -> Field:
+    """The signed field that a density was made from, for an analysis that goes on from it."""
+    living = joint_of(density).living
+    if not isinstance(living, MeshDistribution):
+        raise SafemError("This needs a density that lies on a mesh. Solve for one, and pass that.")
+    return living.field

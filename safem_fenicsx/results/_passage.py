@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 from safem_fenicsx._errors import SafemError
 from safem_fenicsx.fields import Field
 from safem_fenicsx.model import Condition, Frame, Network, listed
-from safem_fenicsx.results._counts import checked
+from safem_fenicsx.results._arguments import checked
 from safem_fenicsx.results._diagnostics import Diagnostics
-from safem_fenicsx.results._function_plots import draw_function, returned
 from safem_fenicsx.results._report import Report, Reported, titled
+from safem_fenicsx.results.plots import draw_function, one_or_all
 from safem_fenicsx.results.trust import trust_row
 
 _LABELS = {"mean": "mean time", "std": "std. deviation", "probability": "probability"}
@@ -97,14 +97,14 @@ class FirstPassage(Reported):
             mesh, sure = self._fields[0].mesh, np.isfinite(self._fields[0].values[:, 0])
             corners = mesh.vertices[mesh.cells[sure]].reshape(-1, mesh.dimension)
         box, names = (corners.min(axis=0), corners.max(axis=0)), self._frame.coordinates
-        drawn = draw_function(
+        groups, axes = draw_function(
             values_at, names, box, ax, heading=self._heading, label=_LABELS[quantity], log=log
         )
-        for group, one in drawn:
+        for group, one in zip(groups, axes, strict=True):
             place = [*self._start[group], getattr(self, quantity)][:2]
             one.plot(*place, "o", color="crimson", markeredgecolor="white", label="start")
-        drawn[0][1].legend()
-        return returned(drawn)
+        axes[0].legend()
+        return one_or_all(axes)
 
     @property
     def _heading(self) -> str:
@@ -124,9 +124,8 @@ class FirstPassage(Reported):
 
     def _from(self, quantity: str, counts: Mapping[str, ArrayLike]) -> np.ndarray:
         points = self._frame.states(checked(counts))
-        return self._at(quantity, points.reshape(-1, points.shape[-1])).reshape(points.shape[:-1])[
-            ()
-        ]
+        values = self._at(quantity, points.reshape(-1, points.shape[-1]))
+        return values.reshape(points.shape[:-1])[()]
 
     def _ended(self, points: np.ndarray) -> np.ndarray:
         return np.any([region.contains(points) for region in self._exits], axis=0)

@@ -1,74 +1,103 @@
-"""Where along each species a density is worth showing."""
+"""At which counts of a species a distribution is worth showing."""
 
-from typing import TYPE_CHECKING
+import math
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from safem_fenicsx.results._absorbed import Absorbed
+from safem_fenicsx.results._distribution import Distribution
+from safem_fenicsx.results._joint import Joint
 
-if TYPE_CHECKING:
-    from safem_fenicsx.results._density import Density
+_MOST_WHOLE_COUNTS = 1000  # are shown one by one; more would not be told apart
+_CURVE = 1000  # points on a curve: about a pixel each
+_EVEN = 0.6  # the share of an axis's points that are evenly spaced; the rest follow probability
+_TAIL = 1e-4  # of the peak: what lies lower moves no quantile
+_TABLE_FLOOR = 1e-6  # of the peak: how far out a table reaches
+_WHOLE = 1e-9  # molecules from a whole count that are only rounding
 
-_PROFILES: WeakKeyDictionary["Density", dict[str, tuple[np.ndarray, np.ndarray]]] = (
+# A figure asks for the same marginal for each of its panels.
+_MARGINALS: WeakKeyDictionary[Distribution, dict[bytes, tuple[np.ndarray, np.ndarray]]] = (
     WeakKeyDictionary()
 )
 
 
-def profile(
-    density: "Density", name: str, floor: float, absorbed: Absorbed | None = None
-) -> tuple[np.ndarray, np.ndarray]:
+def profile(joint: Joint, name: str, floor: float) -> tuple[np.ndarray, np.ndarray]:
     """Counts and the marginal at them, as far out as it is ``floor`` times its peak.
 
-    With ``absorbed``, they also reach over all but that share of it.
+    They also reach over all but that share of any absorbed probability that is counted.
     """
-    known = _PROFILES.setdefault(density, {})
-    if name not in known:
-        known[name] = _whole_profile(density, name)
-    counts, values = known[name]
+    counts, values = _marginal(joint.living, *joint.frame.map_to([name]))
+    values = joint.alive * values
     shown = np.flatnonzero(values >= floor * values.max())
     part = slice(max(shown[0] - 1, 0), shown[-1] + 2)
-    if absorbed is None:
+    if joint.place is None:
         return counts[part], values[part]
-    more = _absorbed_counts(density, name, floor, absorbed)
-    counts = np.union1d(counts[part], more) if density.absorbed < 1 else more
-    return counts, density._pdf([name], counts[:, None], absorbed)
+    more = _absorbed_counts(joint.place, *joint.frame.map_to([name]), floor)
+    counts = np.union1d(counts[part], more) if joint.alive > 0 else more
+    counts = np.unique(np.rint(counts)) if joint.discrete([name]) else counts
+    return counts, joint.pdf([name], counts[:, None])
 
 
-def quantiles(density: "Density", name: str, shares: np.ndarray) -> np.ndarray:
+def quantiles(joint: Joint, name: str, shares: np.ndarray) -> np.ndarray:
     """Roughly, the counts below which the given shares of the probability lie."""
-    counts, values = profile(density, name, 1e-4)
+    counts, values = profile(joint, name, _TAIL)
+    if joint.discrete([name]):
+        return counts[np.searchsorted(np.cumsum(values), shares * values.sum())]
     return np.interp(shares, _cumulative(counts, values), counts)
 
 
-def axis(
-    density: "Density", name: str, floor: float, points: int, absorbed: Absorbed | None = None
-) -> np.ndarray:
+def figure_axis(joint: Joint, name: str, floor: float, points: int) -> np.ndarray:
     """Increasing counts over the ``profile``, closer together where the probability is."""
-    counts, values = profile(density, name, floor, absorbed)
+    counts, values = profile(joint, name, floor)
+    if joint.discrete([name]):
+        return _whole_counts(counts[0], counts[-1], points)
     even = (counts - counts[0]) / (counts[-1] - counts[0])
-    return np.interp(
-        np.linspace(0, 1, points), 0.6 * even + 0.4 * _cumulative(counts, values), counts
-    )
+    shares = _EVEN * even + (1 - _EVEN) * _cumulative(counts, values)
+    return np.interp(np.linspace(0, 1, points), shares, counts)
 
 
-def _whole_profile(density: "Density", name: str) -> tuple[np.ndarray, np.ndarray]:
-    mesh, (matrix, offset) = density._field.mesh, density._frame.map_to([name])
-    heights = mesh.vertices @ matrix[0] + offset[0]
-    # The mesh is fine where the density is narrow, so its own spacing misses no peak.
-    knots = np.unique(heights)
-    crowded = np.interp(np.linspace(0, len(knots) - 1, 1000), np.arange(len(knots)), knots)
-    counts = np.union1d(crowded, np.linspace(knots[0], knots[-1], 1000))
-    return counts, density._pdf([name], counts[:, None])
+def table_axis(joint: Joint, name: str, points: int) -> np.ndarray:
+    """Evenly spaced counts; whole ones, if any of them holds probability by itself."""
+    low, high = profile(joint, name, _TABLE_FLOOR)[0][[0, -1]]
+    if joint.discrete([name]):
+        return np.arange(low, high + 1.0)
+    if joint.place is None:
+        return np.linspace(low, high, points)
+    # An exact count and its two neighbours give the trapezoid rule its whole probability.
+    exact = np.rint(joint.place.exact_counts(joint.frame, name))[:, None] + [-1, 0, 1]
+    low, high = math.floor(low) - 1, math.ceil(high) + 1
+    counts = _whole_counts(low, high, points)
+    return counts if len(counts) > high - low else np.union1d(counts, exact) + 0.0
 
 
-def _absorbed_counts(density: "Density", name: str, floor: float, absorbed: Absorbed) -> np.ndarray:
-    (states, masses), (matrix, offset) = absorbed.weighted(), density._frame.map_to([name])
+def _whole_counts(low: float, high: float, points: int) -> np.ndarray:
+    """All from one whole count to another, or ``points`` of them if they are many."""
+    if high - low <= max(points, _MOST_WHOLE_COUNTS):
+        return np.arange(low, high + 1.0)
+    return np.rint(np.linspace(low, high, points))
+
+
+def _marginal(
+    living: Distribution, matrix: np.ndarray, offset: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    known, key = _MARGINALS.setdefault(living, {}), matrix.tobytes() + offset.tobytes()
+    if key not in known:
+        counts = living.grid(matrix[0], offset[0])
+        known[key] = counts, living.pdf(matrix, offset, counts[:, None])
+    return known[key]
+
+
+def _absorbed_counts(
+    place: Absorbed, matrix: np.ndarray, offset: np.ndarray, floor: float
+) -> np.ndarray:
+    states, masses = place.weighted()
     heights = states @ matrix[0] + offset[0]
     order = np.argsort(heights)
     shares = np.cumsum(masses[order]) / masses.sum()
     low, high = heights[order[np.searchsorted(shares, [floor / 10, 1 - floor / 10])]]
-    return np.linspace(np.floor(low + 1e-9), max(np.ceil(high - 1e-9), np.floor(low) + 1), 1000)
+    first, last = np.floor(low + _WHOLE), max(np.ceil(high - _WHOLE), np.floor(low) + 1)
+    return np.linspace(first, last, _CURVE)
 
 
 def _cumulative(counts: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -10,47 +10,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from safem_fenicsx._errors import SafemError
-from safem_fenicsx.fields import Field, Motion, marginal_at
-from safem_fenicsx.model import listed, quoted
-from safem_fenicsx.results import _plots, _summary
-from safem_fenicsx.results._counts import checked
-from safem_fenicsx.results._density import Density, as_names
+from safem_fenicsx.model import Frame, listed, quoted
+from safem_fenicsx.results._arguments import checked, measured_cells, species_to_plot
+from safem_fenicsx.results._density import Density, joint_of, title_of
 from safem_fenicsx.results._diagnostics import Diagnostics
+from safem_fenicsx.results._joint import Joint
+from safem_fenicsx.results._likelihood import log_probabilities
 from safem_fenicsx.results._ranges import profile
 from safem_fenicsx.results._report import Report, Reported
+from safem_fenicsx.results._slope import Slope
+from safem_fenicsx.results.plots import PLAIN, name_x, one_or_all, panels
 
+_FLOOR = 1e-4  # of the density's peak: a derivative reaches farther out than the density does
 _COLUMNS = ("parameter", "value", "species", "d mean", "d variance", "elasticity of mean")
-
-
-@dataclass(frozen=True, eq=False)
-class Slope:
-    """The derivative of the density by one parameter.
-
-    Attributes:
-        name: The parameter.
-        value: Its value.
-        field: The derivative, at points that move with the mesh.
-        motion: That of the mesh, if any.
-        offsets: (s,) the derivative of each species' count at fixed coordinates.
-        mean: (d,) that of the coordinates' mean.
-        covariance: (d, d) that of their covariance.
-        step: A change of the parameter over which the density is linear, to a millionth.
-    """
-
-    name: str
-    value: float
-    field: Field
-    motion: Motion | None
-    offsets: np.ndarray
-    mean: np.ndarray
-    covariance: np.ndarray
-    step: float
-
-
-def extrapolated(density: Field, slope: Field, motion: Motion | None, step: float) -> Field:
-    """The density after a small step in the parameter."""
-    mesh = density.mesh if motion is None else motion.after(step)
-    return Field(mesh, density.degree, density.values + step * slope.values)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -99,19 +71,28 @@ class Sensitivity(Reported):
 
     def pdf(self, counts: Mapping[str, ArrayLike]) -> np.ndarray:
         """The derivative of the density of the species given; the rest are integrated out."""
-        names, points = self.density._frame.read(checked(counts))
+        names, points = self._frame.read(checked(counts))
         self._require_room_to_move(counts)
         rows = points.reshape(-1, len(names))
-        slopes = self._slope_of(lambda p: marginal_at(p._field, *p._frame.map_to(names), rows))
+
+        def pdf_after(slope: Slope, step: float) -> np.ndarray:
+            frame = self._frame_after(slope, step)
+            return slope.signed_pdf(self.density, step, *frame.map_to(names), rows)
+
+        slopes = self._differences(pdf_after)
         return self._picked(slopes.reshape(-1, *points.shape[:-1]))
 
     def log_likelihood_gradient(
         self, counts: Mapping[str, ArrayLike], *, outliers: float = 1e-6
     ) -> Any:
         """The derivative of ``density.log_likelihood(counts, outliers=outliers)``."""
-        names, points = self.density._cells(counts, outliers)
+        names, points = measured_cells(self._frame, counts, outliers)
         self._require_room_to_move(counts)
-        slopes = self._slope_of(lambda p: p._log_densities(names, points, outliers))
+        slopes = self._differences(
+            lambda slope, step: log_probabilities(
+                self._joint_after(slope, step), names, points, outliers
+            )
+        )
         return self._picked(slopes.sum(axis=1))
 
     def plot(self, ax: Any = None, *, species: str | Sequence[str] | None = None) -> Any:
@@ -127,22 +108,20 @@ class Sensitivity(Reported):
         Returns:
             The axes if there is one panel, and otherwise a flat array of them.
         """
-        names = self.density.coordinates if species is None else as_names(species)
-        if not names:
-            raise SafemError(f"Name the species to plot, from {listed(self.density.species)}.")
-        grids = [profile(self.density, name, 1e-4)[0] for name in names]
-        axes, several = _plots.panels(ax, len(names), self._title), len(self._slopes) > 1
+        names = species_to_plot(self._frame, species)
+        grids = [self._counts_to_plot(name) for name in names]
+        axes, several = panels(ax, len(names), self._title), len(self._slopes) > 1
         for name, counts, one in zip(names, grids, axes, strict=True):
             one.axhline(0, color="0.75", linewidth=0.8)
             lines, labels = [], []
-            curves = np.atleast_2d(self.pdf({name: counts[1:-1]}))
+            curves = np.atleast_2d(self.pdf({name: counts}))
             for slope, curve in zip(self._slopes, curves, strict=True):
                 scaled = several and slope.value != 0
-                lines += one.plot(counts[1:-1], curve * (slope.value if scaled else 1))
+                lines += one.plot(counts, curve * (slope.value if scaled else 1))
                 labels.append(f"{slope.name} × " * scaled + f"d / d {slope.name}")
-            _plots._name_x(one, name)
+            name_x(one, name)
             by = "" if several else f" by {self.parameters[0]}"
-            one.set_ylabel(f"derivative of the density{by}", **_plots.PLAIN)
+            one.set_ylabel(f"derivative of the density{by}", **PLAIN)
             one.ticklabel_format(axis="y", scilimits=(-2, 3))
             if several and one is axes[0]:
                 for text, label in zip(
@@ -150,8 +129,8 @@ class Sensitivity(Reported):
                     labels,
                     strict=True,
                 ):
-                    text.set(text=label, **_plots.PLAIN)
-        return axes if len(axes) > 1 else axes[0]
+                    text.set(text=label, **PLAIN)
+        return one_or_all(axes)
 
     def __getitem__(self, parameter: str) -> "Sensitivity":
         if not isinstance(parameter, str) or parameter not in self.parameters:
@@ -169,7 +148,7 @@ class Sensitivity(Reported):
     def _title(self) -> str:
         count = len(self._slopes)
         by = listed(self.parameters) if count <= 3 else f"{count} parameters"
-        return f"{_summary.title(self.density)}, derivatives by {by}"
+        return f"{title_of(self.density)}, derivatives by {by}"
 
     def _report(self) -> Report:
         rows: list[tuple[str, ...]] = []
@@ -185,44 +164,48 @@ class Sensitivity(Reported):
 
     @functools.cached_property
     def _means(self) -> np.ndarray:
-        matrix = self.density._frame.matrix
+        matrix = self._frame.matrix
         return np.array([matrix @ slope.mean + slope.offsets for slope in self._slopes])
 
     @functools.cached_property
     def _covariances(self) -> np.ndarray:
-        matrix = self.density._frame.matrix
+        matrix = self._frame.matrix
         return np.array([matrix @ slope.covariance @ matrix.T for slope in self._slopes])
 
     @property
     def _variances(self) -> np.ndarray:
         return np.diagonal(self._covariances, axis1=1, axis2=2)
 
-    def _slope_of(self, reading: Callable[[Density], np.ndarray]) -> np.ndarray:
-        """(parameters, n) the derivative of any reading (n,), along the density's tangent."""
-        p, rows = self.density, []
-        for slope, mean, covariance in zip(
-            self._slopes, self._means, self._covariances, strict=True
-        ):
-            more, less = (
-                reading(
-                    dataclasses.replace(
-                        p,
-                        _field=extrapolated(p._field, slope.field, slope.motion, step),
-                        _frame=dataclasses.replace(
-                            p._frame, offset=p._frame.offset + step * slope.offsets
-                        ),
-                        _mean=p._mean + step * mean,
-                        _covariance=p._covariance + step * covariance,
-                    )
-                )
-                for step in (slope.step, -slope.step)
-            )
-            rows.append((more - less) / (2 * slope.step))
-        return np.array(rows)
+    @property
+    def _frame(self) -> Frame:
+        return joint_of(self.density).frame
+
+    def _counts_to_plot(self, name: str) -> np.ndarray:
+        joint = joint_of(self.density)
+        counts = profile(joint, name, _FLOOR)[0]
+        return counts if joint.discrete([name]) else counts[1:-1]  # a mesh's very end may move
+
+    def _differences(self, reading: Callable[[Slope, float], np.ndarray]) -> np.ndarray:
+        """(parameters, n) the derivative of a reading (n,) that is taken after a given step."""
+        return np.array(
+            [(reading(s, s.step) - reading(s, -s.step)) / (2 * s.step) for s in self._slopes]
+        )
+
+    def _frame_after(self, slope: Slope, step: float) -> Frame:
+        return dataclasses.replace(self._frame, offset=self._frame.offset + step * slope.offsets)
+
+    def _joint_after(self, slope: Slope, step: float) -> Joint:
+        joint, k = joint_of(self.density), self._slopes.index(slope)
+        return Joint(
+            slope.after(self.density, step),
+            self._frame_after(slope, step),
+            joint.mean + step * self._means[k],
+            joint.covariance + step * self._covariances[k],
+        )
 
     def _require_room_to_move(self, counts: Mapping[str, ArrayLike]) -> None:
         """Refuse counts that fix a conserved total which a parameter changes."""
-        frame, given = self.density._frame, list(counts.keys())
+        frame, given = self._frame, list(counts.keys())
         matrix, rows = frame.map_to(given)[0], [frame.species.index(name) for name in given]
         for slope in self._slopes:
             moved = slope.offsets[rows]

@@ -11,11 +11,10 @@ from numpy.typing import ArrayLike
 from safem_fenicsx._settings import require_integer
 from safem_fenicsx.fields import Field, marginal_at
 from safem_fenicsx.model import Frame, Network
-from safem_fenicsx.results._counts import checked
+from safem_fenicsx.results._arguments import checked
 from safem_fenicsx.results._diagnostics import Diagnostics
-from safem_fenicsx.results._function_plots import draw_function, returned
-from safem_fenicsx.results._plots import panels
 from safem_fenicsx.results._report import Report, Reported, titled
+from safem_fenicsx.results.plots import draw_function, one_or_all, panels
 from safem_fenicsx.results.trust import trust_row
 
 
@@ -98,11 +97,10 @@ class Spectrum(Reported):
         corners = mesh.vertices[mesh.cells[sizes > 1e-3 * sizes.max()]].reshape(-1, len(names))
         heading = titled(self.network, f"eigenfunction of {_shown(self.eigenvalues[index])}")
         box = corners.min(axis=0), corners.max(axis=0)
-        return returned(
-            draw_function(
-                values_at, names, box, ax, heading=heading, label="real part", signed=True
-            )
+        _, axes = draw_function(
+            values_at, names, box, ax, heading=heading, label="real part", signed=True
         )
+        return one_or_all(axes)
 
     @property
     def _heading(self) -> str:

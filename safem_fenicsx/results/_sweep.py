@@ -9,16 +9,13 @@ import numpy as np
 
 from safem_fenicsx._errors import SafemError
 from safem_fenicsx._parallel import on_root
-from safem_fenicsx.fields import Mode
-from safem_fenicsx.meanfield import Branch, branches, swing
-from safem_fenicsx.model import Network, System, listed, reduce, varied
-from safem_fenicsx.results import _bifurcation, _plots
-from safem_fenicsx.results._density import Density, as_names, item_of
-from safem_fenicsx.results._export import write_table
-from safem_fenicsx.results._files import FilePath
-from safem_fenicsx.results._report import Report, Reported
-
-_BRANCH_STEPS = 60
+from safem_fenicsx.meanfield import BifurcationDiagram, bifurcation_diagram
+from safem_fenicsx.model import Network
+from safem_fenicsx.results._arguments import item_of, species_to_plot
+from safem_fenicsx.results._density import Density, Mode, comm_of, joint_of
+from safem_fenicsx.results._report import Report, Reported, titled
+from safem_fenicsx.results.files import FilePath, write_table
+from safem_fenicsx.results.plots import Column, draw_bifurcations, log_decades, one_or_all, panels
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -88,13 +85,15 @@ class Sweep(Reported, Sequence[Any]):
         Returns:
             The axes if there is one panel, and otherwise a flat array of them.
         """
-        names = self._first.coordinates if species is None else as_names(species)
-        if not names:
-            raise SafemError(f"Name the species to plot, from {listed(self._first.species)}.")
-        self._first._frame.map_to(names)
-        axes = _plots.panels(ax, len(names), self._title)
-        _bifurcation.diagrams(self, names, axes, log)
-        return axes if len(axes) > 1 else axes[0]
+        names = species_to_plot(joint_of(self._first).frame, species)
+        axes = panels(ax, len(names), self._title)
+        columns = {
+            value: None if p is None else Column(joint_of(p), [(m.counts, m.mass) for m in modes])
+            for value, p, modes in zip(self.values.tolist(), self, self.modes, strict=True)
+        }
+        decades = min(log_decades(p.diagnostics, log) for p in self._solved.values())
+        draw_bifurcations(axes, names, self.parameter, columns, self._diagram, decades)
+        return one_or_all(axes)
 
     def to_csv(self, path: FilePath) -> None:
         """Write a row for each value: the moments and the error estimate. Collective."""
@@ -104,7 +103,7 @@ class Sweep(Reported, Sequence[Any]):
         errors = [np.nan if p is None else p.diagnostics.error_estimate for p in self]
         header, numbers = zip(*columns, ("error estimate", errors), strict=True)
         rows = [header, *np.column_stack(numbers).tolist()]
-        on_root(self._first._comm, lambda: write_table(path, rows))
+        on_root(comm_of(self._first), lambda: write_table(path, rows))
 
     def __len__(self) -> int:
         return len(self._densities)
@@ -132,37 +131,14 @@ class Sweep(Reported, Sequence[Any]):
 
     @property
     def _title(self) -> str:
-        kind = f"tationary densities along {self.parameter}"
-        return f"{self.network.name}: s{kind}" if self.network.name else f"S{kind}"
+        return titled(self.network, f"stationary densities along {self.parameter}")
 
     @functools.cached_property
-    def _branches(self) -> list[Branch]:
-        """The steady states, in steps that are even among the values."""
-        values = np.unique(self.values)
-        steps = (len(values) - 1) * -(-_BRANCH_STEPS // max(len(values) - 1, 1))
-        places = np.linspace(0, len(values) - 1, steps + 1)
-        return branches(self._system_at, np.interp(places, np.arange(len(values)), values).tolist())
-
-    @functools.cached_property
-    def _swings(self) -> list[tuple[float, np.ndarray]]:
-        """For each cycle of the rate equations, the value and the extreme counts (2, s)."""
-        found = [
-            (
-                value,
-                swing(self._system_at(value), np.array([on[x] for x in self._first.coordinates])),
-            )
-            for value, cycles in self._cycles.items()
-            if self._is_typical(self._solved[value])
-            for on in cycles
-        ]
-        return [(value, ends) for value, ends in found if ends is not None]
-
-    def _system_at(self, value: float) -> System:
-        network = varied(self.network, self.parameter, value)
-        system = reduce(network, coordinates=self._first.coordinates)
-        if system.species != self._first.species:
-            raise SafemError(f"The species are others at {self.parameter} = {value:g}.")
-        return system
+    def _diagram(self) -> BifurcationDiagram:
+        """That of the rate equations, which only a figure needs."""
+        cycles = {v: on for v, on in self._cycles.items() if self._is_typical(self._solved[v])}
+        frame = joint_of(self._first).frame
+        return bifurcation_diagram(self.network, self.parameter, self.values, frame, cycles)
 
     def _is_typical(self, p: Density) -> bool:
         return (p.species, len(p.coordinates)) == (

@@ -167,7 +167,7 @@ def test_survival_of_an_absent_species_is_refused_by_name():
 def test_files_and_figures_hold_constants(shared_tmp_path):
     from matplotlib.figure import Figure
 
-    from safem_fenicsx.results._marginal import write_marginals
+    from safem_fenicsx.results import write_marginals
 
     network = beside_turnover(Reaction("<-> B", rate=("off", 1)))
     result = safem.sweep(network, "off", [0, 60])

@@ -16,6 +16,7 @@ import safem_fenicsx as safem
 from safem_fenicsx import Network, Reaction, SafemError, SafemWarning
 from safem_fenicsx.analysis.evolution._sheets import Heap
 from safem_fenicsx.meanfield._absorbing import AbsorbingSet
+from safem_fenicsx.results import joint_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::safem_fenicsx.ApproximationWarning")
 
@@ -25,6 +26,10 @@ FORK = Network([Reaction("A -> B", rate=SHARE), Reaction("A -> C", rate=1 - SHAR
 FINAL = binom(N, SHARE)
 COUNTS = np.arange(N + 1)
 DIFFUSION = 0.015  # in L1: the diffusion lacks the binomial's skew, and its wall shifts B by 0.1
+
+
+def placed(p, place):
+    return dataclasses.replace(p, _joint=dataclasses.replace(joint_of(p), place=place))
 
 
 @pytest.fixture(scope="module")
@@ -144,10 +149,10 @@ def test_species_that_live_on_are_counted_from_runs(bystander):
         pdf = p.marginal("X", absorbed=True).pdf({"X": COUNTS})
     stated = float(str(caught[0].message).split("about ")[1].split(",")[0])
     assert stated / 2 < np.abs(pdf - poisson.pmf(COUNTS, 100)).sum() < 2 * stated
-    place = p._place
+    place = joint_of(p).place
     few = {name: getattr(place, name)[::100] for name in ("states", "masses", "drawn")}
     few["masses"] = few["masses"] * place.mass / few["masses"].sum()
-    sparse = dataclasses.replace(p, _place=dataclasses.replace(place, **few))
+    sparse = placed(p, dataclasses.replace(place, **few))
     with pytest.raises(SafemError, match="too few for a density of X"):
         sparse.log_likelihood({"X": [100]}, absorbed=True)
 
@@ -159,7 +164,7 @@ def test_coarse_meshes_on_the_way_are_warned_of(fork):
     with pytest.warns(safem.AccuracyWarning, match="misplaced by up to"):
         pdf = p.marginal("B", absorbed=True).pdf({"B": COUNTS})
     fine = fork[-1].marginal("B", absorbed=True).pdf({"B": COUNTS})
-    assert 0.01 < np.abs(pdf - fine).sum() < p._place.error
+    assert 0.01 < np.abs(pdf - fine).sum() < joint_of(p).place.error
 
 
 def test_an_edge_of_three_species_holds_a_density():
@@ -168,7 +173,7 @@ def test_an_edge_of_three_species_holds_a_density():
     counts = np.arange(0.005, 40, 0.01)
     heap.add(np.outer(counts, [0, 1, 0]), 0.01 * norm(20, 4).pdf(counts))
     p = density_of(interpolate(lambda x: x[:, 0], mesh, 1), time=1.0, absorbed=1.0)
-    p = dataclasses.replace(p, _place=heap.absorbed())
+    p = placed(p, heap.absorbed())
     joint = p.marginal("Y", "Z", absorbed=True).pdf({"Y": counts, "Z": [[0], [1]]})
     assert 0.01 * np.abs(joint[0] - norm(20, 4).pdf(counts)).sum() < 0.01 and not joint[1].any()
     assert p.probability("Y < 23 and X + Z <= 0", absorbed=True) == pytest.approx(0.7734, abs=1e-3)
@@ -255,7 +260,7 @@ def test_an_exact_count_is_one_molecule_wide_where_reactions_skip_counts():
 @pytest.mark.parametrize("most", [1000, 0])
 @pytest.mark.parametrize("name", ["A", "B"])
 def test_a_table_holds_the_absorbed_probability(fork, shared_tmp_path, monkeypatch, name, most):
-    monkeypatch.setattr("safem_fenicsx.results._marginal._MOST_WHOLE_COUNTS", most)
+    monkeypatch.setattr("safem_fenicsx.results._ranges._MOST_WHOLE_COUNTS", most)
     for p in fork[1:]:
         p.marginal(name, absorbed=True).to_csv(shared_tmp_path / "p.csv", points=21)
         counts, values = np.loadtxt(shared_tmp_path / "p.csv", delimiter=",", skiprows=1).T

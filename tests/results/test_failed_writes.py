@@ -17,8 +17,7 @@ from scipy.stats import multivariate_normal
 from safem_fenicsx import SafemError, load_density
 from safem_fenicsx.cli._outputs import output_for
 from safem_fenicsx.cli._solve import SOLVE
-from safem_fenicsx.results._export import write_table
-from safem_fenicsx.results._files import require_writable
+from safem_fenicsx.results.files import require_writable, write_table
 
 COMM = MPI.COMM_WORLD
 SAVED = Path(__file__).with_name("dimerisation_format_1.safem")

@@ -7,7 +7,7 @@ import pytest
 
 import safem_fenicsx as safem
 from safem_fenicsx import SafemError, Settings, models
-from safem_fenicsx.results._marginal import write_marginals
+from safem_fenicsx.results import write_marginals
 
 NETWORK = models.birth_death()
 MASKED = np.ma.array([100, 90], mask=[0, 1])

@@ -16,8 +16,8 @@ from known_densities import DIAGNOSTICS, density_of, enzyme_density, normal_fiel
 from scipy.stats import multivariate_normal, norm
 
 from safem_fenicsx import SafemError, Settings, load_density
-from safem_fenicsx.results._export import write_table
-from safem_fenicsx.results._files import write_whole
+from safem_fenicsx.results import field_of
+from safem_fenicsx.results.files import write_table, write_whole
 
 LAW = multivariate_normal([100, 150], [[100, 20], [20, 150]])
 
@@ -58,7 +58,7 @@ def test_a_density_comes_back_exactly(shared_tmp_path):
             str(p),
         )
         assert np.array_equal(q.covariance, p.covariance)
-        assert np.array_equal(q._field.values, p._field.values)
+        assert np.array_equal(field_of(q).values, field_of(p).values)
         assert np.array_equal(q.pdf(p.sample(50)), p.pdf(p.sample(50)))
         assert q._system.coordinates == ("C", "P", "Q") and q.samples is None
 
@@ -75,7 +75,9 @@ def test_settings_time_and_absorbed_mass_are_kept(small, shared_tmp_path):
         DIAGNOSTICS, settings=settings, seed=np.int64(7), timings={"solve": 0.5}, warnings=("é",)
     )
     moments = (np.array([1.0, 2.0]), np.eye(2))
-    p = density_of(small._field, diagnostics=diagnostics, time=3.5, absorbed=0.1, moments=moments)
+    p = density_of(
+        field_of(small), diagnostics=diagnostics, time=3.5, absorbed=0.1, moments=moments
+    )
     p = dataclasses.replace(p, extinction_rate=2e-9)
     p.save(shared_tmp_path / "p.safem")
     q = load_density(shared_tmp_path / "p.safem")
@@ -130,8 +132,8 @@ def test_bad_files_are_refused(small, tmp_path):
         ({"format": "other"}, "not a saved"),
         ({"degree": 3}, "damaged"),
         ({"diagnostics": None}, "damaged"),
-        ({"cells": small._field.mesh.cells + 10**6}, "damaged"),
-        ({"values": small._field.values * np.nan}, "damaged"),
+        ({"cells": field_of(small).mesh.cells + 10**6}, "damaged"),
+        ({"values": field_of(small).values * np.nan}, "damaged"),
         ({"mean": np.array([{}, {}])}, "damaged"),  # pickled
     ]:
         with pytest.raises(SafemError, match=message):

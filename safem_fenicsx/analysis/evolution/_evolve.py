@@ -48,6 +48,7 @@ from safem_fenicsx.results import (
     Diagnostics,
     Evolution,
     best_moments,
+    joint_of,
     make_density,
 )
 
@@ -169,7 +170,7 @@ def _legacy(asked: Opening, start: Start, course: Course, points: np.ndarray) ->
     whole, tol, nowhere = asked.absorbed, asked.problem.tol, Absorbed.nowhere(points.shape[1])
     if whole is None or not isinstance(start, Density):
         return Legacy([], nowhere, [])
-    legacy = legacy_of(course, whole, start._place or nowhere, tol)
+    legacy = legacy_of(course, whole, joint_of(start).place or nowhere, tol)
     if legacy is None:
         require_settled(course, whole, points, tol)
     return legacy or Legacy([whole], nowhere, [])
@@ -267,9 +268,9 @@ def _density(
         if not field.integrals().sum() > 0:  # only ripples are left
             field = field.with_values(np.abs(field.values) + 1e-200)
         field = field.normalised()
-        living = Part(1.0, *best_moments(field, field.cut_off()))
+        living = Part(1.0, *best_moments(field))
     whole = pooled([dataclasses.replace(living, mass=still.alive), *absorbed, *legacy.parts])
-    density = make_density(
+    return make_density(
         problem.network,
         asked.system,
         field,
@@ -277,11 +278,10 @@ def _density(
         problem.comm,
         time=time,
         absorbed=1 - still.alive,
+        place=dataclasses.replace(place, error=place.error + float(still.misplaced)),
         moments=(whole.mean, whole.covariance),
         quiet=True,
     )
-    place = dataclasses.replace(place, error=place.error + float(still.misplaced))
-    return dataclasses.replace(density, _place=place) if density.absorbed else density
 
 
 def _missed(asked: Opening, densities: list[Density], obstacle: str) -> tuple[str, ...]:
@@ -303,7 +303,7 @@ def _frail(asked: Opening, densities: list[Density], parts: list[list[Part]]) ->
     """Warn of a variance that hinges on a little absorbed probability, far from the rest."""
     system, tol = asked.system, asked.problem.tol
     for p, absorbed in zip(densities, parts, strict=True):
-        mean, covariance = p._moments_of(system.coordinates)
+        mean, covariance = joint_of(p).moments_of(system.coordinates)
         doubt = np.zeros(system.dimension)
         for part in absorbed:
             square = (part.mean - mean) ** 2 + np.diag(part.covariance)

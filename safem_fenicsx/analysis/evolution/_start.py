@@ -21,7 +21,7 @@ from safem_fenicsx.fields import Field, moments
 from safem_fenicsx.meanfield import in_absorbing_set
 from safem_fenicsx.meshing import Simplices, require_meshable
 from safem_fenicsx.model import Network, System, acting_channels, listed, reduce, starting_at
-from safem_fenicsx.results import Density
+from safem_fenicsx.results import Density, field_of, joint_of
 
 Start = Density | Mapping[str, float] | None
 
@@ -74,7 +74,9 @@ def opening(
         reduction = _reduction(network, start)
     problem = pose(network, tol, seed, settings, comm, **reduction)
     place = (
-        start._mean.tobytes() if isinstance(start, Density) else problem.system.initial.tobytes()
+        joint_of(start).mean.tobytes()
+        if isinstance(start, Density)
+        else problem.system.initial.tobytes()
     )
     if len(set(comm.allgather((times.tobytes(), place)))) > 1:
         raise SafemError(
@@ -189,7 +191,7 @@ def _require_still_constant(network: Network, start: Density) -> None:
     """Refuse a start that has no spread in a species which this network changes."""
     if not isinstance(network, Network):
         return
-    frame = start._frame
+    frame = joint_of(start).frame
     changed = {name for c in acting_channels(network, start.coordinates) for name, _ in c.change}
     if freed := [s for s in frame.species if s in changed and not frame.independent([s])]:
         raise SafemError(
@@ -201,7 +203,7 @@ def _require_still_constant(network: Network, start: Density) -> None:
 
 
 def _from_density(system: System, start: Density) -> tuple[State, Part | None]:
-    frame = start._frame
+    frame = joint_of(start).frame
     real = [row for row, name in enumerate(system.species) if name not in system.observables]
     rows = [row for row in real if system.species[row] in frame.species]
     matrix, offset = frame.map_to([system.species[row] for row in rows])
@@ -214,12 +216,12 @@ def _from_density(system: System, start: Density) -> tuple[State, Part | None]:
             "The start has other species or other conserved totals than the network. Give the "
             "network the reactions and the initial counts of the one that the start came from."
         )
-    whole = Part(1.0, *start._moments_of(system.coordinates))
+    whole = Part(1.0, *joint_of(start).moments_of(system.coordinates))
     if not whole.covariance.any():
         if not system.allows(whole.mean):
             raise SafemError("The start lies beyond a wall of the network. Move the wall.")
         return State(0.0, whole.mean), None
-    alive, field = 1 - start.absorbed, start._field.normalised()
+    alive, field = 1 - start.absorbed, field_of(start).normalised()
     centres = field.mesh.vertices[field.mesh.cells].mean(axis=1)
     beyond = field.integrals()[~system.allows(centres)].sum()
     if beyond > 1e-3:

@@ -20,7 +20,7 @@ from safem_fenicsx.meanfield import (
     phase_portrait,
 )
 from safem_fenicsx.model import System, held_at
-from safem_fenicsx.results import Density
+from safem_fenicsx.results import Density, field_of
 
 _ROUGH = 30.0  # the factor by which Kramers' rates may be off
 _SETTLED = 1e8  # switches, after which the weights change no more
@@ -73,9 +73,9 @@ def _at_fixed_rates(
 
     errors = []
     for p, span in zip(densities, spans, strict=True):
-        mesh = p._field.mesh
+        mesh = field_of(p).mesh
         homes = _nearest(wells, mesh.vertices[mesh.cells].mean(axis=1))
-        found = np.bincount(homes, p._shape.integrals(), len(wells))
+        found = np.bincount(homes, field_of(p).cut_off().integrals(), len(wells))
         ours, theirs = (_weights(firsts, one, span) for one in rates)
         best = np.abs(ours - found).sum(axis=1).argmin()
         ours, theirs = ours[best], theirs[best]

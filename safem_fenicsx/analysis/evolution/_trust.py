@@ -13,7 +13,7 @@ from safem_fenicsx.analysis.evolution._start import Opening
 from safem_fenicsx.analysis.evolution._switching import switching_errors
 from safem_fenicsx.fields import weighted_points
 from safem_fenicsx.meanfield import in_absorbing_set
-from safem_fenicsx.results import POINTS, Density, Trust
+from safem_fenicsx.results import POINTS, Density, Trust, field_of
 
 _FEW = 10  # times, each of which was then chosen for its own sake
 
@@ -79,7 +79,7 @@ def _on_the_brink(course: Course, p: Density) -> float:
     """What lies within a molecule of a trap is misplaced in full. ``Trust.walls`` has a third."""
     if not course.traps or not p.covariance.any():
         return 0.0
-    points, weights = weighted_points(p._shape, POINTS)
+    points, weights = weighted_points(field_of(p).cut_off(), POINTS)
     return 2 / 3 * (1 - p.absorbed) * float(weights @ in_absorbing_set(course.traps, points, 1.0))
 
 

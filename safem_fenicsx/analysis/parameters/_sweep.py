@@ -24,7 +24,7 @@ from safem_fenicsx.analysis.parameters._reference import Anchor
 from safem_fenicsx.discretisation._problem import pose, require_agreement
 from safem_fenicsx.meanfield import PhasePortrait
 from safem_fenicsx.model import Network, checked_number, listed, quoted, reduce, value_of, varied
-from safem_fenicsx.results import Density, Sweep
+from safem_fenicsx.results import Density, Sweep, field_of, joint_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +39,7 @@ class _Findings:
     def add(self, value: float, density: Density, portrait: PhasePortrait) -> None:
         self.densities[value] = density
         self.cycles[value] = [
-            dict(zip(density.species, density._system.counts(cycle[0]), strict=True))
+            dict(zip(density.species, joint_of(density).counts(cycle[0]), strict=True))
             for cycle in portrait.cycles
         ]
 
@@ -135,7 +135,7 @@ def sweep(
         parameter,
         np.array(given),
         failures,
-        len({id(p._field.mesh) for p in found.densities.values()}),
+        len({id(field_of(p).mesh) for p in found.densities.values()}),
         max(comm.allgather(time.perf_counter() - start)),
         _warn_once(parameter, found),
         tuple(map(found.densities.get, given)),

@@ -7,25 +7,27 @@ import json
 import math
 import zipfile
 import zlib
-from typing import TYPE_CHECKING, Any, BinaryIO
-
-from mpi4py import MPI
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from safem_fenicsx._errors import SafemError
-from safem_fenicsx._parallel import on_root
 from safem_fenicsx.fields import Field, basis, lagrange
 from safem_fenicsx.meshing import Simplices
-from safem_fenicsx.model import Frame, from_dict, to_dict
+from safem_fenicsx.model import Frame, Network, from_dict, to_dict
 from safem_fenicsx.results._absorbed import Absorbed, Sheet
 from safem_fenicsx.results._diagnostics import Diagnostics
-from safem_fenicsx.results._files import FilePath, as_path, write_whole
+from safem_fenicsx.results._distribution import Distribution
+from safem_fenicsx.results._joint import Joint
+from safem_fenicsx.results._mesh_distribution import MeshDistribution, field_arrays
+from safem_fenicsx.results.files._atomic import FilePath, as_path, write_whole
 
-if TYPE_CHECKING:
-    from safem_fenicsx.results._density import Density
-
-FORMAT, VERSION = "safem_fenicsx density", 1
+FORMAT = "safem_fenicsx density"
+VERSION = 1  # the newest that this release reads
+_ZIP_OPENING = 30  # bytes before the name of an archive's first member
+_HIGHEST_DEGREE = 16  # far above any solve's, so that a damaged header makes no huge element
 _HEADER = "safem.json"
 # The axes of each array: species, dimension, reactions, vertices, cells, corners and nodes.
 _AXES = {
@@ -53,44 +55,50 @@ _DAMAGE = (
 )
 
 
-def save(density: "Density", path: FilePath) -> None:
-    """Write the file from rank 0. Collective."""
-    on_root(density._comm, lambda: write_whole(path, lambda stream: _write(density, stream)))
+@dataclass(frozen=True, eq=False)
+class Saved:
+    """What a file holds of a ``Density``."""
+
+    network: Network
+    diagnostics: Diagnostics
+    joint: Joint
+    time: float | None
+    extinction_rate: float | None
 
 
-def load(path: FilePath, comm: MPI.Intracomm) -> dict[str, Any]:
-    """The fields of the saved density, read by rank 0. Collective."""
-    return on_root(comm, lambda: _read(path))
+def write_saved(path: FilePath, saved: Saved) -> None:
+    """Write the file, whole or not at all. Not collective."""
+    write_whole(path, lambda stream: _write(saved, stream))
 
 
-def _write(density: "Density", stream: BinaryIO) -> None:
-    frame, field = density._frame, density._field
+def _write(saved: Saved, stream: BinaryIO) -> None:
+    joint, frame, stored = saved.joint, saved.joint.frame, saved.joint.living.stored()
     header: dict[str, Any] = {
         "format": FORMAT,
-        "version": VERSION,
-        "network": to_dict(density.network),
+        "version": stored.version,
+        "network": to_dict(saved.network),
         "species": frame.species,
         "coordinates": frame.coordinates,
-        "degree": int(field.degree),
-        "time": density.time,
-        "absorbed": density.absorbed,
-        "extinction_rate": density.extinction_rate,
-        "diagnostics": density.diagnostics.as_dict(),
+        **stored.entries,
+        "time": saved.time,
+        "absorbed": joint.absorbed,
+        "extinction_rate": saved.extinction_rate,
+        "diagnostics": saved.diagnostics.as_dict(),
     }
     arrays = {
         "species_matrix": frame.matrix,
         "species_offset": frame.offset,
         "jumps": frame.jumps,
-        "mean": density._mean,
-        "covariance": density._covariance,
-        **_field_arrays(field),
+        "mean": joint.mean,
+        "covariance": joint.covariance,
+        **stored.arrays,
     }
-    if place := density._place:
+    if place := joint.place:
         degrees = [int(sheet.field.degree) for sheet in place.sheets]
         header["absorbed_place"] = {"sheet_degrees": degrees, "error": place.error}
         arrays |= {f"absorbed_{name}": getattr(place, name) for name in _ABSORBED_AXES}
         for k, sheet in enumerate(place.sheets):
-            own = {"origin": sheet.origin, "axes": sheet.axes, **_field_arrays(sheet.field)}
+            own = {"origin": sheet.origin, "axes": sheet.axes, **field_arrays(sheet.field)}
             arrays |= {f"sheet{k}_{name}": array for name, array in own.items()}
     with zipfile.ZipFile(stream, "w") as archive:
         archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header, indent=1))
@@ -99,16 +107,8 @@ def _write(density: "Density", stream: BinaryIO) -> None:
                 np.lib.format.write_array(member, array, version=(1, 0), allow_pickle=False)
 
 
-def _field_arrays(field: Field) -> dict[str, np.ndarray]:
-    return {
-        "vertices": field.mesh.vertices,
-        "cells": field.mesh.cells,
-        "nodes": lagrange(field.mesh.dimension, field.degree).points,
-        "values": field.values,
-    }
-
-
-def _read(path: FilePath) -> dict[str, Any]:
+def read_saved(path: FilePath) -> Saved:
+    """Read the file, or refuse it with the cause. Not collective."""
     try:
         stream = as_path(path).open("rb")
     except OSError as error:
@@ -118,14 +118,16 @@ def _read(path: FilePath) -> dict[str, Any]:
         "for a model, use load_model."
     )
     with stream:
-        start = stream.read(64)
-        # The header's name follows the 30 bytes that open a zip archive, even in a cut file.
-        if not (start.startswith(b"PK\x03\x04") and start[30:].startswith(_HEADER.encode())):
-            if len(start) >= 30 + len(_HEADER) or not b"PK\x03\x04".startswith(start[:4]):
+        start = stream.read(_ZIP_OPENING + len(_HEADER))
+        # The header's name follows the bytes that open a zip archive, even in a cut file.
+        if not (
+            start.startswith(b"PK\x03\x04") and start[_ZIP_OPENING:].startswith(_HEADER.encode())
+        ):
+            if len(start) >= _ZIP_OPENING + len(_HEADER) or not b"PK\x03\x04".startswith(start[:4]):
                 raise foreign
         try:
             with zipfile.ZipFile(stream) as archive:
-                header = json.loads(archive.read(_stored(archive, _HEADER)))
+                header = json.loads(archive.read(_member(archive, _HEADER)))
                 if header["format"] != FORMAT:
                     raise foreign
                 if header["version"] > VERSION:
@@ -133,14 +135,14 @@ def _read(path: FilePath) -> dict[str, Any]:
                         f"{path} was saved by a newer release (format {header['version']}; this "
                         f"one reads up to {VERSION}). Upgrade safem_fenicsx."
                     )
-                return _fields(header, archive)
+                return _saved(header, archive)
         except _DAMAGE as error:
             raise SafemError(
                 f"{path} is cut short or damaged ({error}). Copy or save it again."
             ) from error
 
 
-def _stored(archive: zipfile.ZipFile, name: str) -> zipfile.ZipInfo:
+def _member(archive: zipfile.ZipFile, name: str) -> zipfile.ZipInfo:
     """A member that is not compressed, and so cannot take more memory than the file's size."""
     member = archive.getinfo(name)
     if member.compress_type != zipfile.ZIP_STORED:
@@ -149,7 +151,7 @@ def _stored(archive: zipfile.ZipFile, name: str) -> zipfile.ZipInfo:
 
 
 def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
-    with archive.open(_stored(archive, f"{name}.npy")) as member:
+    with archive.open(_member(archive, f"{name}.npy")) as member:
         np.lib.format.read_magic(member)
         shape, fortran, dtype = np.lib.format.read_array_header_1_0(member)
         if dtype.kind not in {"cells": "iu", "drawn": "b"}.get(name.split("_")[-1], "iuf"):
@@ -160,7 +162,7 @@ def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
     return array.astype(dtype.newbyteorder("="))
 
 
-def _arrays(
+def read_arrays(
     archive: zipfile.ZipFile, prefix: str, axes_of: dict[str, str], **sizes: int
 ) -> dict[str, np.ndarray]:
     """Members whose shapes agree with each other, and with the sizes that are known."""
@@ -173,10 +175,10 @@ def _arrays(
 
 
 def _field(archive: zipfile.ZipFile, prefix: str, dimension: int, degree: int) -> Field:
-    if not (1 <= dimension <= 3 and 1 <= degree <= 16):
+    if not (1 <= dimension <= 3 and 1 <= degree <= _HIGHEST_DEGREE):
         raise ValueError("its dimension or degree make no sense")
     count = math.comb(degree + dimension, dimension)
-    arrays = _arrays(archive, prefix, _FIELD_AXES, d=dimension, k=dimension + 1, n=count)
+    arrays = read_arrays(archive, prefix, _FIELD_AXES, d=dimension, k=dimension + 1, n=count)
     vertices, cells, nodes, values = arrays.values()
     if not (0 <= cells.min() and cells.max() < len(vertices)):
         raise ValueError("its cells are out of range")
@@ -189,32 +191,45 @@ def _field(archive: zipfile.ZipFile, prefix: str, dimension: int, degree: int) -
 def _place(archive: zipfile.ZipFile, dimension: int, entry: dict[str, Any]) -> Absorbed:
     sheets = []
     for k, degree in enumerate(entry["sheet_degrees"]):
-        origin, axes = _arrays(archive, f"sheet{k}_", _SHEET_AXES, d=dimension).values()
+        origin, axes = read_arrays(archive, f"sheet{k}_", _SHEET_AXES, d=dimension).values()
         sheets.append(Sheet(origin, axes, _field(archive, f"sheet{k}_", axes.shape[1], degree)))
-    arrays = _arrays(archive, "absorbed_", _ABSORBED_AXES, d=dimension, k=dimension + 1)
+    arrays = read_arrays(archive, "absorbed_", _ABSORBED_AXES, d=dimension, k=dimension + 1)
     if (arrays["masses"] < 0).any() or any(sheet.mass <= 0 for sheet in sheets):
         raise ValueError("its absorbed probability is negative")
     return Absorbed(**arrays, sheets=tuple(sheets), error=float(entry["error"]))
 
 
-def _fields(header: dict[str, Any], archive: zipfile.ZipFile) -> dict[str, Any]:
+def _mesh_distribution(header: dict[str, Any], archive: zipfile.ZipFile) -> Distribution:
+    return MeshDistribution(_field(archive, "", len(header["coordinates"]), header["degree"]))
+
+
+READERS: dict[str, Callable[[dict[str, Any], zipfile.ZipFile], Distribution]] = {
+    "mesh": _mesh_distribution
+}
+"""For each kind of distribution, what undoes its ``stored``. A ``ValueError`` means damage."""
+
+
+def _saved(header: dict[str, Any], archive: zipfile.ZipFile) -> Saved:
     species, coordinates = tuple(header["species"]), tuple(header["coordinates"])
     dimension, absorbed = len(coordinates), float(header["absorbed"])
     if not (set(coordinates) <= set(species) and 0 <= absorbed <= 1):
         raise ValueError("its coordinates or absorbed probability make no sense")
-    arrays = _arrays(archive, "", _AXES, s=len(species), d=dimension)
+    arrays = read_arrays(archive, "", _AXES, s=len(species), d=dimension)
     place = header.get("absorbed_place")
     matrix, offset, jumps = (arrays[name] for name in ("species_matrix", "species_offset", "jumps"))
-    rate = header.get("extinction_rate")
-    return {
-        "network": from_dict(header["network"]),
-        "diagnostics": Diagnostics.from_dict(header["diagnostics"]),
-        "_frame": Frame(coordinates, species, matrix, offset, jumps),
-        "_field": _field(archive, "", dimension, header["degree"]),
-        "_mean": arrays["mean"],
-        "_covariance": arrays["covariance"],
-        "time": None if header["time"] is None else float(header["time"]),
-        "absorbed": absorbed,
-        "extinction_rate": None if rate is None else float(rate),
-        "_place": None if place is None else _place(archive, dimension, place),
-    }
+    joint = Joint(
+        READERS[header.get("distribution", "mesh")](header, archive),
+        Frame(coordinates, species, matrix, offset, jumps),
+        arrays["mean"],
+        arrays["covariance"],
+        absorbed,
+        None if place is None else _place(archive, dimension, place),
+    )
+    time, rate = header["time"], header.get("extinction_rate")
+    return Saved(
+        from_dict(header["network"]),
+        Diagnostics.from_dict(header["diagnostics"]),
+        joint,
+        None if time is None else float(time),
+        None if rate is None else float(rate),
+    )

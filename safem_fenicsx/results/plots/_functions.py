@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from safem_fenicsx.results._plots import PLAIN, panels
+from safem_fenicsx.results.plots._axes import PLAIN, panels
+
+_POINTS = {1: 600, 2: 240, 3: 110}  # along each side, by dimension: a fraction of a second's work
 
 Box = tuple[np.ndarray, np.ndarray]
 
@@ -21,7 +23,7 @@ def draw_function(
     label: str,
     log: bool = False,
     signed: bool = False,
-) -> list[tuple[list[int], Any]]:
+) -> tuple[list[list[int]], np.ndarray]:
     """Draw a curve, or a coloured plane for each pair of coordinates.
 
     Args:
@@ -36,14 +38,14 @@ def draw_function(
         signed: Whether to centre the colours on zero.
 
     Returns:
-        For each panel, the numbers of its coordinates and its axes.
+        The numbers of each panel's coordinates, and the axes.
     """
     from matplotlib.colors import CenteredNorm, LogNorm, Normalize
 
     groups = [list(g) for g in itertools.combinations(range(len(names)), min(len(names), 2))]
     axes = panels(ax, len(groups), heading)
     for group, one in zip(groups, axes, strict=True):
-        count = {1: 600, 2: 240, 3: 110}[len(names)]
+        count = _POINTS[len(names)]
         grid = np.meshgrid(*(np.linspace(box[0][i], box[1][i], count) for i in group))
         values = values_at(group, np.column_stack([x.ravel() for x in grid])).reshape(grid[0].shape)
         values = np.where(values > 0, values, np.nan) if log else values
@@ -65,9 +67,4 @@ def draw_function(
         one.figure.colorbar(drawn, ax=one, pad=0.02).set_label(label, **PLAIN)
         one.set_ylabel(names[group[1]], **PLAIN)
         one.locator_params(axis="x", nbins=5)
-    return list(zip(groups, axes, strict=True))
-
-
-def returned(drawn: Sequence[tuple[list[int], Any]]) -> Any:
-    """The axes if there is one panel, and otherwise a flat array of them."""
-    return drawn[0][1] if len(drawn) == 1 else np.array([ax for _, ax in drawn])
+    return groups, axes

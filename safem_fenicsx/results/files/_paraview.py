@@ -1,37 +1,44 @@
-"""Files for other programs: ParaView, and tables."""
+"""A density for DOLFINx, and through it for ParaView. Nothing else in results needs DOLFINx."""
 
-import codecs
 import contextlib
-import csv
 import ctypes
-import dataclasses
 import errno
 import os
 import shutil
-from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, BinaryIO
+from typing import TYPE_CHECKING
 
 from mpi4py import MPI
 
 from safem_fenicsx._dolfinx import require_dolfinx
 from safem_fenicsx._errors import SafemError
 from safem_fenicsx._parallel import on_root, shared_failure
-from safem_fenicsx.results._files import (
+from safem_fenicsx.results._joint import Joint
+from safem_fenicsx.results.files._atomic import (
     FilePath,
     as_path,
     draft_in,
     move_whole,
     refusing,
     require_writable,
-    write_whole,
 )
 
 if TYPE_CHECKING:
-    from safem_fenicsx.results._density import Density
+    import dolfinx
 
 PARAVIEW_SUFFIXES = (".pvd", ".bp")
 _VTK_END = b"</VTKFile>"
+
+
+def as_function(joint: Joint, comm: MPI.Intracomm) -> "dolfinx.fem.Function":
+    """The density of what lives, on a distributed mesh of its own. Collective."""
+    require_dolfinx()
+    from safem_fenicsx.fem._space import to_function
+
+    field = joint.living.as_field()
+    function = to_function(field.with_values(joint.alive * field.values), comm)
+    function.name = "pdf"
+    return function
 
 
 def require_exportable(path: FilePath, comm: MPI.Intracomm) -> None:
@@ -39,9 +46,9 @@ def require_exportable(path: FilePath, comm: MPI.Intracomm) -> None:
     target = as_path(path)
     if target.suffix.lower() not in PARAVIEW_SUFFIXES:
         raise SafemError(f"Cannot export to {path}. For ParaView, end the name in .pvd or .bp.")
+    require_dolfinx()  # on every rank, since PETSc starts collectively
     if target.suffix.lower() == ".pvd":
         return on_root(comm, lambda: require_writable(target))
-    require_dolfinx()  # on every rank, since PETSc starts collectively
     import dolfinx.io
 
     if not hasattr(dolfinx.io, "VTXWriter"):
@@ -51,12 +58,11 @@ def require_exportable(path: FilePath, comm: MPI.Intracomm) -> None:
     on_root(comm, lambda: require_writable(target / "md.idx" if os.path.isdir(target) else target))
 
 
-def for_paraview(density: "Density", path: FilePath) -> None:
+def for_paraview(path: FilePath, joint: Joint, time: float, comm: MPI.Intracomm) -> None:
     """Write the mesh and the density, at its full degree. Collective.
 
     The files are made in a hidden folder, and replace earlier ones only when all are whole.
     """
-    comm = density._comm
     require_exportable(path, comm)  # DOLFINx would fail on one rank alone
     target = as_path(path)
     is_vtk = target.suffix.lower() == ".pvd"
@@ -85,9 +91,9 @@ def for_paraview(density: "Density", path: FilePath) -> None:
     try:
         with shared_failure(comm), refusing(path):
             if is_vtk:  # it fails, if at all, after the ranks have spoken
-                _write_vtk(density, drafts / target.name)
+                _write_vtk(drafts / target.name, joint, time, comm)
             elif comm.rank == 0:
-                _write_bp(density, drafts / target.name)
+                _write_bp(drafts / target.name, joint, time)
         on_root(comm, publish)
     finally:
         if comm.rank == 0:
@@ -95,29 +101,27 @@ def for_paraview(density: "Density", path: FilePath) -> None:
     comm.Barrier()
 
 
-def _write_vtk(density: "Density", path: Path) -> None:
+def _write_vtk(path: Path, joint: Joint, time: float, comm: MPI.Intracomm) -> None:
     import dolfinx.io
 
-    function = density.function
+    function = as_function(joint, comm)
     # No traceback may keep the writer alive, as its destructor makes the folder and the file again.
     with contextlib.suppress(RuntimeError):
-        with dolfinx.io.VTKFile(density._comm, path, "w") as file:
-            file.write_function(function, density.time or 0.0)
+        with dolfinx.io.VTKFile(comm, path, "w") as file:
+            file.write_function(function, time)
         return
     file = None
     raise OSError(errno.ENOSPC, "DOLFINx could not finish it, as on a full disk")
 
 
-def _write_bp(density: "Density", path: Path) -> None:
+def _write_bp(path: Path, joint: Joint, time: float) -> None:
     """From one rank alone, since ADIOS2 would fail on one and leave the others waiting."""
     import dolfinx.io
 
-    if density._comm.size > 1:
-        density = dataclasses.replace(density, _comm=MPI.COMM_SELF)
-    function, writer = density.function, None
+    function, writer = as_function(joint, MPI.COMM_SELF), None
     try:
-        writer = dolfinx.io.VTXWriter(density._comm, path, [function], engine="BP4")
-        writer.write(density.time or 0.0)
+        writer = dolfinx.io.VTXWriter(MPI.COMM_SELF, path, [function], engine="BP4")
+        writer.write(time)
         writer.close()
     except (RuntimeError, ValueError) as error:
         # Its destructor would try again, and abort the process. So it is never freed, and its
@@ -135,17 +139,3 @@ def _require_whole(file: Path, is_vtk: bool) -> None:
         stream.seek(max(file.stat().st_size - 2 * len(_VTK_END), 0))
         if is_vtk and _VTK_END not in stream.read():
             raise OSError(errno.ENOSPC, f"{file.name} was cut short, as on a full disk")
-
-
-def write_table(path: FilePath, rows: Iterable[Iterable[str | float]]) -> None:
-    """Write CSV, with a quote before any text that a spreadsheet would take for a formula."""
-
-    def write(stream: BinaryIO) -> None:
-        text = codecs.getwriter("utf-8")(stream)
-        csv.writer(text, lineterminator="\n").writerows(map(_as_text, row) for row in rows)
-
-    write_whole(path, write)
-
-
-def _as_text(cell: str | float) -> str | float:
-    return f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) else cell

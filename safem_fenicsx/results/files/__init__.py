@@ -1,0 +1,12 @@
+"""Results on disk: the saved density, tables, and files for ParaView."""
+
+from safem_fenicsx.results.files._archive import (
+    READERS,
+    Saved,
+    read_arrays,
+    read_saved,
+    write_saved,
+)
+from safem_fenicsx.results.files._atomic import FilePath, require_writable, write_whole
+from safem_fenicsx.results.files._paraview import as_function, for_paraview, require_exportable
+from safem_fenicsx.results.files._tables import write_table

@@ -1,0 +1,188 @@
+"""Curves and coloured planes of marginals and slices."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from safem_fenicsx._errors import SafemError
+from safem_fenicsx.model import listed
+from safem_fenicsx.results._diagnostics import Diagnostics, tol_of
+from safem_fenicsx.results._joint import Joint
+from safem_fenicsx.results._ranges import figure_axis, profile, quantiles
+from safem_fenicsx.results._selection import Selection
+from safem_fenicsx.results.plots._axes import (
+    DECADES,
+    PLAIN,
+    log_decades,
+    lowest_share,
+    name_x,
+    one_or_all,
+    panels,
+)
+
+_SLICES = np.array([0.02, 0.15, 0.38, 0.62, 0.85, 0.98])  # a normal law's, 0.8 std. apart
+_PLANE_POINTS = 200  # along each side; half as many where each costs an integral
+
+
+def draw_selection(
+    shown: Selection, diagnostics: Diagnostics, ax: Any, log: bool, style: Mapping[str, Any]
+) -> Any:
+    """Draw one marginal or slice."""
+    axes, decades = panels(ax, 1)[0], log_decades(diagnostics, log)
+    if len(shown.species) == 1:
+        _curve(axes, shown, decades, style)
+        axes.set_ylabel(_label(shown, diagnostics))
+    else:
+        grid = _grid(shown, decades)
+        values = shown.pdf(grid)
+        drawn = _plane(axes, shown, grid, values, values.max(), decades, style)
+        _colour_bar(drawn, axes, log, _label(shown, diagnostics))
+    if shown.held:
+        axes.set_title(_held(shown), **PLAIN)
+    return axes
+
+
+def draw_marginals(
+    joint: Joint, diagnostics: Diagnostics, title: str, names: Sequence[str], ax: Any, log: bool
+) -> Any:
+    """Draw the marginal of each species, then of each pair that has one."""
+    for name in names:
+        joint.frame.require_independent([name])
+    pairs = [p for p in itertools.combinations(names, 2) if len(joint.frame.independent(p)) == 2]
+    groups = [*((name,) for name in names), *pairs]
+    axes = panels(ax, len(groups), title)
+    for group, one in zip(groups, axes, strict=True):
+        draw_selection(Selection(joint, group), diagnostics, one, log, {})
+    return one_or_all(axes)
+
+
+def draw_slices(
+    joint: Joint,
+    diagnostics: Diagnostics,
+    title: str,
+    name: str,
+    at: ArrayLike | None,
+    ax: Any,
+    log: bool,
+) -> Any:
+    """Draw planes of one species side by side."""
+    require_three(joint, "Slices")
+    if at is None:
+        at = np.unique(quantiles(joint, name, _SLICES))
+        if len(at) > 1:
+            at = np.round(at, 1 - math.floor(math.log10(np.diff(at).min())))
+    whole = Selection(joint, joint.frame.coordinates)
+    planes = [whole.holding({name: count}) for count in np.ravel(at)]
+    if not planes:
+        raise SafemError(f"Give at least one count of {name} to slice at.")
+    decades = log_decades(diagnostics, log)
+    grid = _grid(planes[0], decades)
+    values = [plane.pdf(grid) for plane in planes]
+    axes = panels(ax, len(planes), title)
+    for plane, value, one in zip(planes, values, axes, strict=True):
+        drawn = _plane(one, plane, grid, value, np.max(values), decades, {})
+        one.set_title(_held(plane), **PLAIN)
+    _colour_bar(drawn, axes, log, _label(planes[0], diagnostics))
+    return one_or_all(axes)
+
+
+def require_three(joint: Joint, what: str) -> None:
+    """Refuse a figure that needs three coordinates."""
+    names = joint.frame.coordinates
+    if len(names) != 3:
+        raise SafemError(
+            f"{what} show a density of three coordinates, and this one has "
+            f"{'only ' * (len(names) < 3)}{listed(names)}. Use plot."
+        )
+
+
+def _label(shown: Selection, diagnostics: Diagnostics) -> str:
+    """What the values are, and what they leave out."""
+    joint = shown.joint
+    counted = joint.discrete(shown.species) == shown.species
+    label = "probability" if counted else "probability density"
+    if joint.place is not None or joint.absorbed <= tol_of(diagnostics):
+        return label
+    return f"{label}\nwithout the {joint.absorbed:.3g} absorbed"
+
+
+def _held(shown: Selection) -> str:
+    return ", ".join(f"{name} = {count:.10g}" for name, count in shown.held.items())
+
+
+def _grid(shown: Selection, decades: int) -> dict[str, np.ndarray]:
+    joint, names = shown.joint, shown.species
+    points = _PLANE_POINTS // 2 if len(joint.frame.coordinates) > 2 else _PLANE_POINTS
+    lines = (figure_axis(joint, name, lowest_share(decades), points) for name in names)
+    return dict(zip(names, np.meshgrid(*lines), strict=True))
+
+
+def _curve(ax: Any, shown: Selection, decades: int, style: Mapping[str, Any]) -> None:
+    (name,) = shown.species
+    counts = profile(shown.joint, name, lowest_share(decades))[0]
+    values = shown.pdf({name: counts})
+    if shown.joint.discrete([name]):
+        _bars(ax, counts, values, style)
+    else:
+        ax.plot(counts, values, **style)
+    name_x(ax, name)
+    if decades and values.max() > 0:
+        lowest = values.max() * lowest_share(decades)
+        earlier = ax.get_ylim()[0] if ax.get_yscale() == "log" and len(ax.lines) > 1 else lowest
+        ax.set_yscale("log")
+        ax.set_ylim(min(lowest, earlier), 2 * ax.dataLim.y1)
+    elif ax.get_yscale() == "linear":
+        ax.set_ylim(0, 1.05 * ax.dataLim.y1 or 1.0, auto=None)
+
+
+def _bars(ax: Any, counts: np.ndarray, values: np.ndarray, style: Mapping[str, Any]) -> None:
+    """As one shaded outline, which takes a curve's style, and through which others can be seen."""
+    across = np.ravel(counts[:, None] + [-0.5, -0.5, 0.5, 0.5])
+    up = np.outer(values, [0, 1, 1, 0]).ravel()
+    (line,) = ax.plot(across, up, **{"linewidth": 0.8, **style})
+    ax.fill_between(across, up, color=line.get_color(), alpha=0.25, linewidth=0)
+
+
+def _plane(
+    ax: Any,
+    shown: Selection,
+    grid: Mapping[str, np.ndarray],
+    values: np.ndarray,
+    peak: float,
+    decades: int,
+    style: Mapping[str, Any],
+) -> Any:
+    """Filled contours; or tiles, since nothing lies between whole counts."""
+    from matplotlib.colors import LogNorm, Normalize
+    from matplotlib.ticker import MaxNLocator
+
+    peak = peak or 1.0  # a slice may miss the mesh
+    if decades:
+        top = math.ceil(4 * math.log10(peak)) / 4
+        levels = np.logspace(top - decades, top, 4 * decades + 1)
+        scale = {"norm": LogNorm(levels[0], levels[-1])}
+        values = np.maximum(values, levels[0] / 10)
+    else:
+        levels, scale = np.asarray(MaxNLocator(24).tick_values(0, peak)), {}
+    if shown.joint.discrete(shown.species):
+        tiles = {"norm": Normalize(0, peak), "shading": "nearest", "rasterized": True}
+        drawn = ax.pcolormesh(*grid.values(), values, **{**tiles, **scale, **style})
+    else:
+        drawn = ax.contourf(*grid.values(), values, **{"levels": levels, **scale, **style})
+    across, up = grid
+    name_x(ax, across)
+    ax.set_ylabel(up, **PLAIN)
+    return drawn
+
+
+def _colour_bar(drawn: Any, axes: Any, log: bool, label: str) -> None:
+    from matplotlib.ticker import LogLocator, MaxNLocator
+
+    ticks = LogLocator(numticks=DECADES + 2) if log else MaxNLocator(6, steps=[1, 2, 5, 10])
+    bar = np.ravel(axes)[0].figure.colorbar(drawn, ax=axes, label=label, ticks=ticks, pad=0.02)
+    if not log:
+        bar.formatter.set_powerlimits((-2, 3))
