@@ -8,7 +8,7 @@ from safem_fenicsx.meanfield._absorbing import (
 )
 from safem_fenicsx.meanfield._action import extra_decay
 from safem_fenicsx.meanfield._attractors import Attractor, escape_axes
-from safem_fenicsx.meanfield._barriers import Ranking, barriers, extra_action, rank_wells
+from safem_fenicsx.meanfield._barriers import barriers
 from safem_fenicsx.meanfield._bottlenecks import bottlenecks
 from safem_fenicsx.meanfield._diagram import BifurcationDiagram, bifurcation_diagram
 from safem_fenicsx.meanfield._exit_paths import (
@@ -21,5 +21,7 @@ from safem_fenicsx.meanfield._flow import follow, jacobian
 from safem_fenicsx.meanfield._mean_field import ESCAPED, Trajectory
 from safem_fenicsx.meanfield._noise_units import from_noise_units, noise_units
 from safem_fenicsx.meanfield._portrait import PhasePortrait, phase_portrait
-from safem_fenicsx.meanfield._seeds import inward, whole_states, wide_seeds
+from safem_fenicsx.meanfield._ranking import Ranking, rank_wells
+from safem_fenicsx.meanfield._seeds import wide_seeds
 from safem_fenicsx.meanfield._targets import entries, reached, towards
+from safem_fenicsx.meanfield._walls import inward, whole_states

@@ -1,16 +1,37 @@
 """Following the mean field until it settles, and telling its attractors apart."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
 
 from safem_fenicsx.meanfield._flow import follow, propensities
 from safem_fenicsx.meanfield._mean_field import AT_REST, ESCAPED, MOVING, Trajectory
-from safem_fenicsx.meanfield._noise_units import noise_units
+from safem_fenicsx.meanfield._noise_units import distances, noise_units
 from safem_fenicsx.model import System
 
 _ROUNDS = (400, 800, 1600, 3200, 6400, 12800)  # steps between looks at a trajectory
 _TOTAL_STEPS = 400_000  # after which a trajectory gets its first two rounds only
+
+# Telling points apart.
+_SAME_POINT = 1e-5  # relative distance, beyond the one molecule that is always allowed
+_BLUR = 0.3  # in ``noise_units``: what is closer than this, the noise does not tell apart
+_CHATTER = 0.5  # molecules, within which a trajectory that hops over a kink in a law is at rest
+
+# Telling orbits apart. Shares are of an orbit's extent.
+_STEPS_ACROSS = 30  # of an orbit that is being examined, so about a hundred to a turn
+_LOOP_STEPS = 2000  # in which it must close, even with several humps to a period
+_CLOSED = 0.005  # a share, about the error of the integrator over a turn
+_THINNEST = 1e-3  # of its count: the extent allowed to a species that takes no part in a cycle
+_ON_ORBIT = 0.04  # a share, just over the distance between its points
+_CHECKED = 8  # points, all of which must lie on a known orbit
+_INSIDE, _RETURN_STEPS = 0.05, 1500  # a push of ten times ``_CLOSED``, and the time to undo it
+_APERIODIC_STEPS = 6000  # that stand for an orbit which never closes; its well is in the first 1/6
+_FINE_STRIDE, _FINE_POINTS = 0.25, (200, 4000)  # half the noise, for no fewer or more points
+
+# Growth without bound.
+_GROWING = 1e-3  # of the largest count: the coordinates that share in an escape
+_SCARCE = 3  # molecules, which noise may well add to a species that has fewer
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +59,7 @@ class Attractor:
         return np.column_stack([np.interp(times, self.times, axis) for axis in self.points.T])
 
 
-class Search:
+class AttractorSearch:
     """The attractors found so far."""
 
     def __init__(self, system: System) -> None:
@@ -49,7 +70,7 @@ class Search:
     def add_point(self, point: np.ndarray) -> Attractor:
         """The attractor at a point, new unless there is one within a molecule."""
         for known in self.attractors:
-            if not known.period and (np.abs(known.well - point) <= 1 + 1e-5 * point).all():
+            if not known.period and (np.abs(known.well - point) <= 1 + _SAME_POINT * point).all():
                 return known
         self.attractors.append(Attractor(point[None].copy(), np.zeros(1)))
         return self.attractors[-1]
@@ -58,7 +79,7 @@ class Search:
         """Like ``add_point``. Kinks blur where a trajectory rests, so the noise is the measure."""
         points = [known for known in self.attractors if not known.period]
         gaps = [np.abs(noise_units(known.well) - noise_units(point)).max() for known in points]
-        return points[np.argmin(gaps)] if min(gaps, default=1) < 0.3 else self.add_point(point)
+        return points[np.argmin(gaps)] if min(gaps, default=1) < _BLUR else self.add_point(point)
 
     def settle(
         self, start: np.ndarray, *, drift_only: bool = False
@@ -75,16 +96,16 @@ class Search:
             if path.outcome != MOVING:
                 return None, path
             for known in self.attractors:
-                if known.period and _lies_on(tail[:: len(tail) // 8], known.points):
+                if known.period and _lies_on(tail[:: len(tail) // _CHECKED], known.points):
                     return known, path
             if _is_transient(tail):
                 continue
-            if (np.ptp(path.points, axis=0) < 0.5).all():  # chattering at a kink in a law
+            if (np.ptp(path.points, axis=0) < _CHATTER).all():
                 return self._add_resting(tail.mean(axis=0)), path
             loop = self._loop(tail, drift_only)
             if loop and previous and _same_extent(loop.points, previous.points):
                 for known in self.attractors:
-                    if known.period and _lies_on(loop.spread(8), known.points):
+                    if known.period and _lies_on(loop.spread(_CHECKED), known.points):
                         return known, path
                 if not self._attracts(loop, drift_only):
                     break
@@ -102,26 +123,32 @@ class Search:
         for known in self.attractors:
             if ((known.points.min(axis=0) <= high) & (known.points.max(axis=0) >= low)).all():
                 return known
-        if (high - low < 3).all():
+        if (np.ptp(tail, axis=0) < 1).all():
             return self._add_resting(tail.mean(axis=0))
-        orbit = follow(self.system, tail[-1], 6000, drift_only=drift_only, stride=_stride(tail))
+        orbit = self._continued(tail, _APERIODIC_STEPS, drift_only)
         turns = max(len(_crossings(orbit.points)), 1)
-        first = _slowest(orbit.points[:1000], orbit.times[:1000])
+        early = slice(_APERIODIC_STEPS // 6)
+        first = _slowest(orbit.points[early], orbit.times[early])
         times = orbit.times[first:] - orbit.times[first]
         self.attractors.append(Attractor(orbit.points[first:], times, orbit.times[-1] / turns))
         return self.attractors[-1]
 
+    def _continued(self, tail: np.ndarray, steps: int, drift_only: bool) -> Trajectory:
+        """More of an orbit, in steps that resolve its turns."""
+        stride = float(np.linalg.norm(np.ptp(noise_units(tail), axis=0))) / _STEPS_ACROSS
+        self._steps += steps
+        return follow(self.system, tail[-1], steps, drift_only=drift_only, stride=stride)
+
     def _loop(self, tail: np.ndarray, drift_only: bool) -> Attractor | None:
         """One period of the orbit that continues ``tail``, if it closes."""
-        orbit = follow(self.system, tail[-1], 2000, drift_only=drift_only, stride=_stride(tail))
-        self._steps += len(orbit.times)
+        orbit = self._continued(tail, _LOOP_STEPS, drift_only)
         crossings = _crossings(orbit.points)
         if orbit.outcome != MOVING or len(crossings) < 2:
             return None
         index = np.arange(len(orbit.times))
         states = np.column_stack([np.interp(crossings, index, axis) for axis in orbit.points.T])
-        size = np.ptp(orbit.points, axis=0) + 1e-3 * (states[-1] + 1)
-        (returns,) = np.nonzero((np.abs(states[:-1] - states[-1]) < 0.005 * size).all(axis=1))
+        size = np.ptp(orbit.points, axis=0) + _THINNEST * (states[-1] + 1)
+        (returns,) = np.nonzero((np.abs(states[:-1] - states[-1]) < _CLOSED * size).all(axis=1))
         if not len(returns):
             return None
         ends = crossings[[returns[-1], -1]]
@@ -134,17 +161,18 @@ class Search:
         scaled = noise_units(loop.points)
         extent, middle = np.ptp(scaled, axis=0), loop.spread(64).mean(axis=0)
         tip = loop.points[np.argmax(scaled[:, np.argmax(extent)])]
-        path = follow(self.system, tip + 0.05 * (middle - tip), 1500, drift_only=drift_only)
+        start = tip + _INSIDE * (middle - tip)
+        path = follow(self.system, start, _RETURN_STEPS, drift_only=drift_only)
         self._steps += len(path.times)
         if path.outcome != MOVING:
             return True  # an unstable cycle lies closer than that, so this one is isolated
-        later = self._loop(path.points[750:], drift_only)
+        later = self._loop(path.points[_RETURN_STEPS // 2 :], drift_only)
         return later is None or _same_extent(later.points, loop.points)
 
     def _finely(self, loop: Attractor, drift_only: bool) -> Attractor:
         """The loop again in short steps, from its slowest point round to the same."""
         start, stride = loop.points[_slowest(loop.points, loop.times)], fine_stride(loop.points)
-        steps = int(2 * arc_length(loop.points) / stride) + 2 * len(loop.times)
+        steps = int(2 * _arc_length(loop.points) / stride) + 2 * len(loop.times)
         orbit = follow(self.system, start, steps, drift_only=drift_only, stride=stride)
         within = orbit.times < loop.period
         points = np.vstack([orbit.points[within], start])
@@ -154,30 +182,28 @@ class Search:
 def escape_axes(system: System, path: Trajectory) -> np.ndarray:
     """Which coordinates (d,) a trajectory has sent to infinity, unless noise may bring them back.
 
-    It may if a few more molecules of a scarce species would reverse the growth.
+    It may if a few more molecules of up to two scarce species would reverse the growth.
     """
-    end, d = path.points[-1], system.dimension
-    axes, scarce = (end > 1e-3 * end.max()) & (path.outcome == ESCAPED), end < 3
+    end = path.points[-1]
+    axes, scarce = (end > _GROWING * end.max()) & (path.outcome == ESCAPED), end < _SCARCE
     if axes.any() and scarce.any():
-        near = np.floor(end) + scarce * np.indices((4,) * d).reshape(d, -1).T
+        more = [n * unit for unit in np.eye(len(end))[scarce] for n in range(_SCARCE + 1)]
+        pairs = itertools.combinations_with_replacement(more, 2)
+        near = np.floor(end) + np.array([np.maximum(*pair) for pair in pairs])
         drift = propensities(system, near) @ system.jumps
         axes &= not (drift[:, axes].sum(axis=1) < 0).any()
     return axes
 
 
-def arc_length(points: np.ndarray) -> float:
+def _arc_length(points: np.ndarray) -> float:
     """Of a polyline (k, d), in ``noise_units``."""
     return float(np.linalg.norm(np.diff(noise_units(points), axis=0), axis=1).sum())
 
 
 def fine_stride(points: np.ndarray) -> float:
-    """A step in ``noise_units`` that resolves the noise, for 200 to 4000 steps along a line."""
-    length = max(arc_length(points), 1e-6)
-    return float(np.clip(0.25, length / 4000, length / 200))
-
-
-def _stride(tail: np.ndarray) -> float:
-    return float(np.linalg.norm(np.ptp(noise_units(tail), axis=0))) / 30
+    """A step in ``noise_units`` that resolves the noise along a polyline (k, d)."""
+    length = max(_arc_length(points), 1e-6)
+    return float(np.clip(_FINE_STRIDE, length / _FINE_POINTS[1], length / _FINE_POINTS[0]))
 
 
 def _crossings(points: np.ndarray) -> np.ndarray:
@@ -202,10 +228,9 @@ def _slowest(points: np.ndarray, times: np.ndarray) -> int:
 def _same_extent(a: np.ndarray, b: np.ndarray) -> bool:
     a, b = noise_units(a), noise_units(b)
     gap = np.abs(a.min(axis=0) - b.min(axis=0)) + np.abs(a.max(axis=0) - b.max(axis=0))
-    return bool(gap.max() < 0.005 * np.ptp(a, axis=0).max())
+    return bool(gap.max() < _CLOSED * np.ptp(a, axis=0).max())
 
 
 def _lies_on(points: np.ndarray, orbit: np.ndarray) -> bool:
-    points, orbit = noise_units(points), noise_units(orbit)
-    distances = np.sqrt(((points[:, None] - orbit) ** 2).sum(axis=2).min(axis=1))
-    return bool(distances.max() < 0.3 + 0.04 * np.linalg.norm(np.ptp(orbit, axis=0)))
+    size = np.linalg.norm(np.ptp(noise_units(orbit), axis=0))
+    return bool(distances(points, orbit).min(axis=1).max() < _BLUR + _ON_ORBIT * size)

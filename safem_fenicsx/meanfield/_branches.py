@@ -6,12 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from safem_fenicsx._errors import SafemError
-from safem_fenicsx.meanfield._flow import follow, jacobian, zeros
+from safem_fenicsx.meanfield._flow import follow, zeros
 from safem_fenicsx.meanfield._mean_field import AT_REST
+from safem_fenicsx.meanfield._noise_units import distances
 from safem_fenicsx.meanfield._seeds import seeds_around, wide_seeds
+from safem_fenicsx.meanfield._steady_states import are_stable, distinct_points
 from safem_fenicsx.model import System
 
-_SEEDS = 100
+_SEEDS = 100  # fewer than for a phase portrait, since each value starts from its neighbours' states
+_STEPS_TO_REST = 200  # among many axes, the end of a trajectory is a better seed than any of them
+_STEPS_ROUND = 6000  # enough for several turns of a cycle in the last third
+_SAME = 1e-5  # relative distance between two finds of one state, which is blurred near a fold
 _MOST_STATES = 20  # more than this means a continuum of them
 _HALVINGS = 8  # of a step in the parameter within which states appear, vanish or lose stability
 
@@ -62,7 +67,7 @@ def branches(system_at: Callable[[float], System], values: Sequence[float]) -> l
 
 def swing(system: System, start: np.ndarray) -> np.ndarray | None:
     """The least and greatest counts (2, s) on the drift's cycle near a point; None without one."""
-    path = follow(system, start, 6000, drift_only=True)
+    path = follow(system, start, _STEPS_ROUND, drift_only=True)
     late = system.counts(path.points[2 * len(path.points) // 3 :])
     return None if path.outcome == AT_REST else np.array([late.min(axis=0), late.max(axis=0)])
 
@@ -71,18 +76,15 @@ def _states(system: System, value: float, known: list[np.ndarray]) -> _States:
     near = np.vstack([system.initial, *(points for points in known if len(points))])
     seeds = [
         near,
+        follow(system, system.initial, _STEPS_TO_REST, drift_only=True).points[-1],
         wide_seeds(system, system.initial, _SEEDS),
         seeds_around(system, near, _SEEDS),
     ]
     ends = zeros(system, np.vstack(seeds), drift_only=True)
     ends = ends[system.allows(ends)]
-    distinct: list[np.ndarray] = []
-    while len(ends) and len(distinct) < _MOST_STATES:
-        distinct.append(first := ends[0])
-        ends = ends[(np.abs(ends - first) > 1e-5 * (np.abs(first) + 1)).any(axis=1)]
-    points = np.reshape(distinct, (-1, system.dimension))
-    growth = [np.linalg.eigvals(jacobian(system, x, drift_only=True)).real.max() for x in points]
-    return _States(value, points, system.counts(points), np.array(growth) < 0)
+    points = distinct_points(ends, _SAME, _MOST_STATES)
+    stable = are_stable(system, points, drift_only=True)
+    return _States(value, points, system.counts(points), stable)
 
 
 def _joined(found: list[_States]) -> list[Branch]:
@@ -92,10 +94,9 @@ def _joined(found: list[_States]) -> list[Branch]:
     for before, now in zip([None, *found], found, strict=False):
         continued = {}
         if before is not None and len(before.points) and len(now.points):
-            roots = (np.sqrt(np.abs(states.points)) for states in (before, now))
-            distances = np.linalg.norm(next(roots)[:, None] - next(roots), axis=2)
-            nearest = distances.argmin(axis=1)
-            continued = {j: i for j, i in enumerate(distances.argmin(axis=0)) if nearest[i] == j}
+            gaps = distances(before.points, now.points)
+            nearest = gaps.argmin(axis=1)
+            continued = {j: i for j, i in enumerate(gaps.argmin(axis=0)) if nearest[i] == j}
         following = []
         for j, stable in enumerate(now.stable):
             if j in continued:

@@ -4,7 +4,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from safem_fenicsx.meanfield._noise_units import noise_units
 from safem_fenicsx.model import Condition
+
+_NUDGE = 1e-4  # of the noise, for a slope: above rounding up to 1e14 molecules
 
 
 def entries(exits: Sequence[Condition], lines: np.ndarray) -> np.ndarray:
@@ -28,9 +31,11 @@ def reached(exits: Sequence[Condition], points: np.ndarray) -> np.ndarray:
 
 def towards(level: Callable[[np.ndarray], np.ndarray], points: np.ndarray) -> np.ndarray:
     """Newton's step (n, d) from each point to the surface, shortest in units of the noise."""
-    scale, values = np.sqrt(points + 1), level(points)
-    nudges = 1e-4 * scale[:, None] * np.eye(points.shape[1])[None]
-    slopes = np.column_stack([level(points + n) - values for n in nudges.transpose(1, 0, 2)]) / 1e-4
+    scale, values = noise_units(points), level(points)
+    nudges = _NUDGE * scale[:, None] * np.eye(points.shape[1])[None]
+    slopes = (
+        np.column_stack([level(points + n) - values for n in nudges.transpose(1, 0, 2)]) / _NUDGE
+    )
     with np.errstate(all="ignore"):
         steps = -(values / np.square(slopes).sum(axis=1))[:, None] * slopes * scale
     return np.nan_to_num(steps, posinf=0.0, neginf=0.0)

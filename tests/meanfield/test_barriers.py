@@ -5,7 +5,7 @@ import pytest
 from scipy.integrate import quad
 
 from safem_fenicsx import Network, Reaction, models
-from safem_fenicsx.meanfield._barriers import barriers, rank_wells
+from safem_fenicsx.meanfield import barriers, rank_wells
 from safem_fenicsx.meanfield._portrait import phase_portrait
 from safem_fenicsx.model import reduce
 

@@ -13,7 +13,6 @@ from safem_fenicsx._errors import SafemError
 from safem_fenicsx.meanfield import (
     Attractor,
     barriers,
-    extra_action,
     follow,
     jacobian,
     noise_units,
@@ -61,10 +60,10 @@ def _at_fixed_rates(
     rates = np.zeros((2, len(wells), len(wells)))
     for (origin, end), barrier in barriers(system, portrait, 0.0).items():
         if origin in wells and end in wells:
-            if barrier.way is None:
+            if barrier.most == np.inf:
                 return [np.nan] * len(densities)
             pace = paces[wells.index(origin)]
-            actions = barrier.most + np.array([0.0, extra_action(system, barrier)])
+            actions = barrier.most + np.array([0.0, barrier.extra])
             rates[:, wells.index(origin), wells.index(end)] = pace * np.exp(-actions.clip(0, 600))
     firsts = np.eye(len(wells))
     if starts is not None:
