@@ -21,7 +21,7 @@ import numpy as np
 
 from safem_fenicsx._arrays import thinned
 from safem_fenicsx.meanfield._flow import propensities
-from safem_fenicsx.meanfield._walls import ROUNDING, slack, whole_states
+from safem_fenicsx.meanfield._walls import ROUNDING, planes, slack, whole_states
 from safem_fenicsx.model import System
 
 _PROBED = 30  # of the given points, each at five scales
@@ -228,12 +228,8 @@ def _changes(system: System) -> np.ndarray:
 
 def _enabled(system: System, states: np.ndarray) -> np.ndarray:
     """(n, m) which reactions can fire at whole states (n, d)."""
-    normals, _ = system.walls
-    approach, gaps = -system.jumps @ normals.T, slack(system, states) + ROUNDING
-    reactions, walls = np.nonzero(approach > ROUNDING)
-    blocked = np.zeros((len(states), len(approach)), dtype=bool)
-    rows, pairs = np.nonzero(gaps[:, walls] < approach[reactions, walls])
-    blocked[rows, reactions[pairs]] = True
+    needed = -system.jumps @ planes(system)[0].T - ROUNDING
+    blocked = (slack(system, states)[:, None] < np.where(needed > 0, needed, -np.inf)).any(axis=2)
     # A propensity that is not a number counts as enabled: the samplers report it.
     return (propensities(system, states) != 0) & ~blocked
 
@@ -244,7 +240,8 @@ def _choose(
     """A reaction (n,) for each walker, a preferred one if it can, and how often (n,) it fits."""
     enabled = _enabled(system, states)
     choice = np.argmax(enabled * (2 + preference + random.random(enabled.shape)), axis=1)
-    approach, gaps = -system.jumps[choice] @ system.walls[0].T, slack(system, states) + ROUNDING
+    approach = -system.jumps[choice] @ planes(system)[0].T
+    gaps = slack(system, states) + ROUNDING
     fits = np.divide(gaps, approach, out=np.full(gaps.shape, _LONGEST), where=approach > ROUNDING)
     return choice, np.floor(fits.min(axis=1).clip(0, _LONGEST)) * enabled.any(axis=1)
 

@@ -14,9 +14,15 @@ _PASSES = 20  # over the walls; only those that meet at a sharp angle need more 
 _LEAST_ROOM = 0.01  # molecules from the walls; a point is left where it is if there is less
 
 
+@functools.lru_cache(maxsize=4)
+def planes(system: System) -> tuple[np.ndarray, np.ndarray]:
+    """``System.walls``, kept for the searches that ask at every step."""
+    return system.walls
+
+
 def slack(system: System, points: np.ndarray) -> np.ndarray:
     """How far points (..., d) are inside each wall, (..., w)."""
-    normals, offsets = system.walls
+    normals, offsets = planes(system)
     return points @ normals.T + offsets
 
 
@@ -45,7 +51,7 @@ def middle(system: System) -> np.ndarray:
     # In a sharp corner every axis may be blocked, but the reactions lead out of it.
     directions = np.vstack([np.unique(system.jumps, axis=0), np.eye(system.dimension)])
     for direction in np.tile(directions, (3, 1)):
-        slopes, gaps = system.walls[0] @ direction, np.maximum(slack(system, point), 0.0)
+        slopes, gaps = planes(system)[0] @ direction, np.maximum(slack(system, point), 0.0)
         ahead, behind = slopes < -ROUNDING, slopes > ROUNDING
         if ahead.any() and behind.any():
             ends = [(gaps[side] / np.abs(slopes[side])).min() for side in (ahead, behind)]
@@ -55,7 +61,7 @@ def middle(system: System) -> np.ndarray:
 
 def inward(system: System, point: np.ndarray, distance: float) -> np.ndarray:
     """A point nearby that is ``distance`` molecules from every wall, if there is room."""
-    normals, offsets = system.walls
+    normals, offsets = planes(system)
     moved = point.copy()
     for _ in range(_PASSES + system.dimension):
         gaps = normals @ moved + offsets
@@ -79,7 +85,7 @@ def _stepped_inside(system: System, state: np.ndarray, point: np.ndarray) -> np.
     unit = np.eye(system.dimension)
     steps = np.vstack([0 * unit[0], unit, -unit])
     for _ in range(2 * system.dimension):  # rounding errs by under a molecule on each axis
-        passed = system.walls[0][slack(system, state) < -ROUNDING]
+        passed = planes(system)[0][slack(system, state) < -ROUNDING]
         back = steps[(steps @ passed.T > 0).any(axis=1)]
         if not len(back):
             break

@@ -1,9 +1,10 @@
-"""The survey against polynomial roots, closed forms and an independent integrator."""
+"""The phase portrait against polynomial roots, closed forms and an independent integrator."""
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from networks import laws
 from numpy.polynomial import Polynomial
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
@@ -16,10 +17,6 @@ from safem_fenicsx.model import Network, Reaction, reduce
 from safem_fenicsx.sampling import starting_points, steady_states
 
 pytestmark = pytest.mark.serial
-
-
-def laws(*pairs, **options):
-    return Network([Reaction(equation, propensity=law) for equation, law in pairs], **options)
 
 
 def assert_joined(portrait, gap):
