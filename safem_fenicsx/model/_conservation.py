@@ -59,7 +59,8 @@ def within_span(changes: Iterable[Side], others: Iterable[Side], most: int) -> s
 def _restricted(changes: Iterable[Side], species: Iterable[str]) -> tuple[Side, ...]:
     """The distinct changes of these species alone."""
     wanted = set(species)
-    return tuple(dict.fromkeys(tuple(t for t in change if t[0] in wanted) for change in changes))
+    parts = (tuple(term for term in change if term[0] in wanted) for change in changes)
+    return tuple(dict.fromkeys(filter(None, parts)))
 
 
 def _span(changes: Iterable[Side], most: float = math.inf) -> Echelon:

@@ -1,6 +1,7 @@
 """The formula reader, against Python's own arithmetic."""
 
 import math
+import pickle
 
 import numpy as np
 import pytest
@@ -193,3 +194,25 @@ def test_conditions(text, exact):
 def test_bad_conditions_are_refused(text, cause):
     with pytest.raises(ModelError, match=cause):
         condition(text)
+
+
+@pytest.mark.parametrize(
+    ("text", "surfaces", "flat", "exact"),
+    [
+        ("X + Z >= 30", 0, True, lambda x, y: True),
+        ("0.1 * X + Z / 10 > 3 or V < 1", 0, True, lambda x, y: False),
+        ("X / V >= 1 / 7", 1, True, lambda x, y: x >= 7),
+        ("0.1 * X + 0.3 * Y <= 0.6", 1, True, lambda x, y: x + 3 * y <= 6),
+        ("X / (X + Y) > 0.25", 2, True, lambda x, y: 3 * x > y),
+        ("X / Y >= 2", 2, True, lambda x, y: x >= 2 * y),
+        ("1 / (X - 4.5) < 1", 2, True, lambda x, y: x != 5),
+        ("piecewise(X, V > 1, Y) > 3 and X < 9", 2, True, lambda x, y: 3 < x < 9),
+        ("X * Y / V >= 1", 1, False, lambda x, y: x * y >= 49),
+        ("X * log(X) < 3", 1, False, lambda x, y: x < 3),
+    ],
+)
+def test_conditions_are_exact_at_whole_states_and_as_plain_as_can_be(text, surfaces, flat, exact):
+    parsed = pickle.loads(pickle.dumps(condition(text, V=49.0)))
+    grid = [(x, y) for x in range(12) for y in range(12)]
+    assert list(parsed.contains(np.array(grid, dtype=float))) == [exact(*point) for point in grid]
+    assert (len(parsed.levels), parsed.flat) == (surfaces, flat)

@@ -53,7 +53,7 @@ def test_conservation_laws_are_a_basis_of_what_is_conserved(pairs):
         assert [law.total for law in laws] == [*weights @ [network.initial[n] for n in changes]]
 
 
-@given(st.lists(PAIRS, min_size=1, max_size=3), st.integers(0, 1000))
+@given(st.lists(PAIRS, min_size=1, max_size=6), st.integers(0, 1000))
 def test_the_reduced_process_is_the_full_one(pairs, seed):
     network, changes = reversible_network(pairs)
     system, rng = reduce(network), np.random.default_rng(seed)
@@ -124,8 +124,9 @@ def test_a_conserved_total_is_a_smooth_function_of_the_parameters():
 
 def test_an_accumulating_product_is_set_aside_unless_asked_for():
     network = Network([Reaction("-> X", 5), Reaction("X -> P", 1), Reaction("X -> X + P", 1)])
-    with pytest.warns(SafemWarning, match="Set aside P"):
-        system = reduce(network)
+    for _ in range(2):
+        with pytest.warns(SafemWarning, match="Set aside P"):
+            system = reduce(network)
     assert (system.species, system.jumps.tolist()) == (("X",), [[1], [-1]])
     assert reduce(network, keep_products=True).species == ("X", "P")
 

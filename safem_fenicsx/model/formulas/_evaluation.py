@@ -1,6 +1,7 @@
 """The values of formulas, and their derivatives along a direction, in NumPy."""
 
 import functools
+import math
 import operator
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
@@ -17,15 +18,15 @@ _SMALLEST_BATCH = 8
 # in a block that still repay a call of NumPy.
 _BLOCK_ELEMENTS = 2**14
 _FEWEST_POINTS = 32
-# Up to this whole exponent, multiplying is quicker than the C library's pow.
-_LARGEST_UNROLLED_POWER = 8
+# For these exponents, multiplying is quicker than the C library's pow.
+_UNROLLED_POWERS = frozenset(range(1, 9))
 
 # Each function, and its derivative from its argument x and its value y.
 FUNCTIONS: dict[str, tuple[Callable[[Any], Any], Callable[[Any, Any], Any]]] = {
     "exp": (np.exp, lambda x, y: y),
     "log": (np.log, lambda x, y: 1 / x),
     "sqrt": (np.sqrt, lambda x, y: 0.5 / y),
-    "abs": (np.abs, lambda x, y: np.sign(x)),
+    "abs": (np.abs, lambda x, y: np.where(x < 0, -1.0, 1.0)),
     "floor": (np.floor, lambda x, y: 0.0),
     "ceil": (np.ceil, lambda x, y: 0.0),
     "sin": (np.sin, lambda x, y: np.cos(x)),
@@ -70,11 +71,12 @@ def values_at(
     trees: tuple[Tree, ...], points: np.ndarray, time: float | np.ndarray, constants: np.ndarray
 ) -> np.ndarray:
     """The values (..., m) of m trees at states (..., d), at one time or at one for each state."""
-    values = np.empty((*points.shape[:-1], len(trees)))
+    shape = (*points.shape[:-1], len(trees))
+    values = np.empty((math.prod(shape[:-1]), len(trees)))
     with np.errstate(all="ignore"):
         for place, batch, leaf in _blocks(trees, points, time, constants):
-            values.reshape(-1, len(trees))[place] = _by_point(_value(batch.tree, leaf), batch)
-    return values
+            values[place] = _by_point(_value(batch.tree, leaf), batch)
+    return values.reshape(shape)
 
 
 def values_and_slopes_at(
@@ -85,16 +87,15 @@ def values_and_slopes_at(
     directions: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """As ``values_at``, and the derivative (..., m) of each tree along its direction (m, d)."""
-    values, slopes = (np.empty((*points.shape[:-1], len(trees))) for _ in range(2))
+    shape = (*points.shape[:-1], len(trees))
+    values, slopes = (np.empty((math.prod(shape[:-1]), len(trees))) for _ in range(2))
     with np.errstate(all="ignore"):
         for place, batch, leaf in _blocks(trees, points, time, constants):
             step = functools.partial(_step, directions, batch.columns)
             value, slope = _value_and_slope(batch.tree, leaf, step)
-            values.reshape(-1, len(trees))[place] = _by_point(value, batch)
-            slopes.reshape(-1, len(trees))[place] = (
-                0.0 if slope is None else _by_point(slope, batch)
-            )
-    return values, slopes
+            values[place] = _by_point(value, batch)
+            slopes[place] = 0.0 if slope is None else _by_point(slope, batch)
+    return values.reshape(shape), slopes.reshape(shape)
 
 
 class _Batch(NamedTuple):
@@ -159,7 +160,8 @@ def _blocks(
 
 def _leaf(states: np.ndarray, time: Any, constants: np.ndarray, leaf: Tree) -> Any:
     if leaf[0] == "state":
-        return states[leaf[1]]
+        value = states[leaf[1]]
+        return value[0] if value.shape == (1,) else value  # a scalar is several times quicker
     if leaf[0] == "time":
         return time
     value = constants[leaf[1]]
@@ -199,9 +201,8 @@ def _value(tree: Tree, leaf: _LeafValue) -> Any:
 
 
 def _power(base: Any, exponent: Any) -> Any:
-    if base.ndim and not exponent.ndim and 1 <= exponent <= _LARGEST_UNROLLED_POWER:
-        if exponent % 1 == 0:
-            return functools.reduce(operator.mul, [base] * int(exponent))
+    if base.ndim and not exponent.ndim and exponent in _UNROLLED_POWERS:
+        return functools.reduce(operator.mul, [base] * int(exponent))
     return np.power(base, exponent)
 
 

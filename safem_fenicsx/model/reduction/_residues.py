@@ -17,21 +17,18 @@ def in_class(jumps: np.ndarray, differences: np.ndarray) -> np.ndarray:
 
 def class_count(jumps: np.ndarray) -> int:
     """The number of classes that no jump (m, d) leaves."""
-    # Euclid's algorithm down each column leaves a triangular basis of the jumps' lattice.
-    rows, count = {tuple(row) for row in np.rint(jumps).astype(np.int64).tolist()}, 1
+    # Euclid's algorithm down each column leaves a triangular basis of the jumps' lattice. The
+    # shortest row is the pivot, which keeps the numbers small, and Python's cannot overflow.
+    rows, count = np.rint(jumps).astype(np.int64).astype(object), 1
     for _ in range(jumps.shape[1]):
-        pivot, rest = None, set()
-        for row in rows:
-            if pivot is None and row[0]:
-                pivot = row
-                continue
-            while pivot is not None and row[0]:
-                times = pivot[0] // row[0]
-                pivot, row = row, tuple(a - times * b for a, b in zip(pivot, row, strict=True))
-            rest.add(row[1:])
-        if pivot is None:
+        while len(moving := np.flatnonzero(rows[:, 0])) > 1:
+            pivot = min(moving, key=lambda k: (abs(rows[k, 0]), np.abs(rows[k]).sum()))
+            others = moving[moving != pivot]
+            rows[others] -= rows[others, :1] // rows[pivot, 0] * rows[pivot]
+        if not len(moving):
             return 1
-        rows, count = rest, count * abs(pivot[0])
+        count *= abs(rows[moving[0], 0])
+        rows = np.delete(rows, moving, axis=0)[:, 1:]
     return count
 
 

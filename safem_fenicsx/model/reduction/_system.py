@@ -7,6 +7,7 @@ import numpy as np
 
 from safem_fenicsx.model.formulas._evaluation import values_and_slopes_at, values_at
 from safem_fenicsx.model.formulas._expression import ZERO, Tree, contains
+from safem_fenicsx.model.formulas._simplify import ROUNDING
 
 # In molecules: how far from a wall to take the limit of what is 0 / 0 on it.
 OFF_THE_WALL = 1e-9
@@ -119,15 +120,23 @@ class System:
         laws, constants = self._cut_laws, self.constants_at(time)
         rates, slopes = values_and_slopes_at(laws, points, time, constants, self.jumps)
         undefined = np.isnan(slopes)
-        # On a wall the rules may give 0 * inf, as for 1 / (1 + K / X). The limit is meant, and
-        # where there is none on either side the jump runs along the wall.
-        for k in np.flatnonzero(undefined.reshape(-1, len(laws)).any(0)) if undefined.any() else ():
-            jump, where = self.jumps[k : k + 1], undefined[..., k]
-            near = points[where] + OFF_THE_WALL * np.array([jump, -jump])
-            limits = values_and_slopes_at(laws[k : k + 1], near, time, constants, jump)[1][..., 0]
-            ahead, behind = np.where(np.isnan(limits), 0.0, limits)
-            slopes[..., k][where] = np.where(self.allows(near[0], 0.0), ahead, behind)
+        if undefined.any():
+            for k in np.flatnonzero(undefined.reshape(-1, len(laws)).any(axis=0)):
+                where = undefined[..., k]
+                slopes[..., k][where] = self._limit_of_slope(int(k), points[where], time)
         return rates, slopes
+
+    def _limit_of_slope(self, k: int, points: np.ndarray, time: float) -> np.ndarray:
+        """The slope of law k just inside the walls on which the rules give it as 0 * inf.
+
+        That happens for 1 / (1 + K / X). Where it stays undefined, the jump runs along the wall.
+        """
+        law, jump = self._cut_laws[k : k + 1], self.jumps[k : k + 1]
+        distance = OFF_THE_WALL + ROUNDING * np.abs(points).max(axis=1, keepdims=True)
+        ahead, behind = points + distance * jump, points - distance * jump
+        near = np.where(self.allows(ahead, rounding=0.0)[:, None], ahead, behind)
+        limits = values_and_slopes_at(law, near, time, self.constants_at(time), jump)[1][:, 0]
+        return np.where(np.isnan(limits), 0.0, limits)
 
     @functools.cached_property
     def _cut_laws(self) -> tuple[Tree, ...]:

@@ -15,6 +15,9 @@ from safem_fenicsx.model.reduction._laws import linear_form, snapped
 from safem_fenicsx.model.reduction._system import System
 
 _MOST_ROUNDINGS_TRIED = 10  # coordinates, since each doubles the work
+_CLEAR = 1e-6  # molecules from a wall, beyond any rounding error
+_SHORT_STEP = 0.01  # molecules
+_MOST_TOUCHED = 100  # walls; for more, the sparse linear program is the quicker
 
 
 def walls(
@@ -165,7 +168,7 @@ def _has_room(system: System) -> bool:
     if (system.upper <= system.lower).any():
         return False
     normals, offsets = system.wall_normals, system.wall_offsets
-    if (normals @ system.initial + offsets > 1e-6).all():
+    if (normals @ system.initial + offsets > _CLEAR).all() or _can_leave_walls(system):
         return True
     from scipy.optimize import linprog
 
@@ -177,3 +180,14 @@ def _has_room(system: System) -> bool:
         bounds=[*zip(system.lower, system.upper, strict=True), (None, 1)],
     )
     return bool(best.success and best.x[-1] > 1e-9)
+
+
+def _can_leave_walls(system: System) -> bool:
+    """Whether a short step from the start clears all walls, which spares importing SciPy."""
+    normals, offsets = system.walls
+    heights = normals @ system.initial + offsets
+    touched = normals[heights <= _CLEAR]
+    if len(touched) > _MOST_TOUCHED:
+        return False
+    away = np.linalg.lstsq(touched, np.ones(len(touched)), rcond=None)[0]
+    return bool((heights + _SHORT_STEP * normals @ away > _CLEAR).all())

@@ -9,7 +9,7 @@ from safem_fenicsx._errors import ModelError, warn
 from safem_fenicsx.model._names import checked_number, listed, quoted
 from safem_fenicsx.model._network import MAX_COUNT, Network, Wall, checked_values, merged
 from safem_fenicsx.model._reaction import Value
-from safem_fenicsx.model.sbml import _input, _to_counts
+from safem_fenicsx.model.sbml import _to_counts
 from safem_fenicsx.model.sbml._document import Source
 
 # Declared units are not believed if they make the largest count exceed the first of these, or
@@ -50,14 +50,7 @@ def load_model(
         system_size = checked_number(system_size, "system_size")
         if system_size <= 0:
             raise ModelError("system_size must be positive: the molecules in one unit of amount.")
-    if isinstance(path, str) and re.search(r"[\n;]|^\s*<", path) and not os.path.exists(path):
-        _input.require_size(len(path))
-        source, title = _read(path), None
-    else:
-        source, title = (
-            _read(_input.read_text(path)),
-            Path(Path(path).name.removesuffix(".gz")).stem,
-        )
+    source, title = _read(path)
     source = _to_counts.in_one_unit(source, parameters)
 
     size_name = _to_counts.size_parameter(source)
@@ -90,7 +83,15 @@ def load_model(
     return network.replace(parameters={size_name: size}, initial=initial, walls=walls)
 
 
-def _read(text: str) -> Source:
+def _read(path: str | os.PathLike[str]) -> tuple[Source, str | None]:
+    """The model in a file or a text, and the title that a file's name suggests."""
+    from safem_fenicsx.model.sbml import _input  # its unpackers are slow to import
+
+    if isinstance(path, str) and re.search(r"[\n;]|^\s*<", path) and not os.path.exists(path):
+        _input.require_size(len(path))
+        text, title = path, None
+    else:
+        text, title = _input.read_text(path), Path(Path(path).name.removesuffix(".gz")).stem
     sbml, antimony = _input.to_sbml(text)
     try:
         from safem_fenicsx.model.sbml._reader import read_sbml
@@ -99,7 +100,7 @@ def _read(text: str) -> Source:
             f"Reading a model file needs libSBML ({error}). Install it with 'pip install "
             "python-libsbml' or from conda-forge, or write the model as a Network."
         ) from error
-    return read_sbml(sbml, antimony)
+    return read_sbml(sbml, antimony), title
 
 
 def _declared_size(source: Source, network: Network, initial: Mapping[str, Value]) -> float:
