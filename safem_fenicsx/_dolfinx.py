@@ -37,11 +37,21 @@ def require_dolfinx() -> None:
     _load("slepc4py.SLEPc")
 
 
-def _load(name: str) -> ModuleType:
+def require_basix() -> None:
+    """Import MPI and Basix, which are all that results need of DOLFINx's stack.
+
+    Raises:
+        SafemError: One of them is missing. The message says what to install.
+    """
+    _load("mpi4py.MPI")
+    _load("basix", f"To read results, pip install fenics-basix. To solve too:\n{_REMEDY}")
+
+
+def _load(name: str, remedy: str = _REMEDY) -> ModuleType:
     try:
         return importlib.import_module(name)
     except (ImportError, OSError, RuntimeError) as error:  # the last two: a library is missing
-        raise SafemError(f"Cannot import {name} ({error}). {_REMEDY}") from error
+        raise SafemError(f"Cannot import {name} ({error}). {remedy}") from error
 
 
 def _check_version(version: str) -> None:
@@ -58,7 +68,11 @@ def _check_scalars(scalar: type) -> None:
 
 
 def _start_with_the_other_ranks() -> None:
-    """PETSc starts on all ranks together, so it cannot wait for a solve that only some make."""
+    """PETSc starts on all ranks together, so it cannot wait for a solve that only some make.
+
+    Such a program imports MPI and then this package on every rank. No other moment is known to be
+    collective, so a program on one rank, or one that imports MPI later, starts PETSc on first use.
+    """
     mpi = sys.modules.get("mpi4py.MPI")
     if mpi and mpi.Is_initialized() and not mpi.Is_finalized() and mpi.COMM_WORLD.size > 1:
         with suppress(SafemError):  # it is raised again where DOLFINx is needed

@@ -6,7 +6,7 @@ from typing import Any
 
 from safem_fenicsx._dolfinx import require_dolfinx
 
-_NEED_DOLFINX = ("safem_fenicsx.analysis", "safem_fenicsx.fem", "safem_fenicsx.results")
+_NEED_DOLFINX = ("safem_fenicsx.analysis", "safem_fenicsx.fem")
 
 
 def lazy_names(package: str, homes: Mapping[str, str]) -> Callable[[str], Any]:

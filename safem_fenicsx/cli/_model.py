@@ -7,8 +7,8 @@ from typing import Any
 
 from safem_fenicsx import models
 from safem_fenicsx._errors import ModelError
-from safem_fenicsx.cli._command import by_name
-from safem_fenicsx.model import Network, quoted
+from safem_fenicsx.cli._options import assignment, by_name
+from safem_fenicsx.model import Network, load_model, quoted
 
 
 def add_model_options(parser: argparse.ArgumentParser) -> None:
@@ -58,22 +58,9 @@ def network_of(options: argparse.Namespace) -> Network:
             f"There is no file {quoted(options.model)}, and no built-in model of that name. Give "
             f"an SBML or Antimony file, or one of {', '.join(models.__all__)}."
         )
-    from safem_fenicsx.model import load_model
-
     return load_model(
         options.model, options.system_size, parameters, initial, fixed=fixed, walls=walls
     )
-
-
-def assignment(text: str) -> tuple[str, float | str]:
-    """Read ``NAME=VALUE``, where the value is a number or a formula."""
-    name, _, value = (part.strip() for part in text.partition("="))
-    if not (name and value):
-        raise argparse.ArgumentTypeError(f"write NAME=VALUE, such as k1=2.5, not {quoted(text)}")
-    try:
-        return name, float(value)
-    except ValueError:
-        return name, value
 
 
 def _held(text: str) -> tuple[str, float | str | None]:

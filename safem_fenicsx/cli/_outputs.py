@@ -8,7 +8,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from safem_fenicsx._dolfinx import require_dolfinx
 from safem_fenicsx._errors import SafemError, warn
 from safem_fenicsx.cli._command import Command, Output
 
@@ -61,7 +60,6 @@ def checked_paths(command: Command, options: argparse.Namespace, comm: Any) -> l
     """The files to write. Refuses any that could not be written. Collective."""
     if not options.output and options.no_figure:
         return []
-    require_dolfinx()  # before the import below could fail less helpfully
     from safem_fenicsx._parallel import on_root
     from safem_fenicsx.results import require_writable
 

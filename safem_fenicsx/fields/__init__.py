@@ -1,5 +1,10 @@
 """Piecewise polynomials on simplices, and what is read from them. No DOLFINx is needed."""
 
+# ruff: noqa: E402
+from safem_fenicsx._dolfinx import require_basix
+
+require_basix()
+
 from safem_fenicsx.fields._at_walls import model_walls, touching
 from safem_fenicsx.fields._derivatives import along, gradient
 from safem_fenicsx.fields._draws import draw

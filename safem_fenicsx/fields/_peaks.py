@@ -4,8 +4,6 @@ import itertools
 from collections.abc import Callable
 
 import numpy as np
-from scipy.sparse import coo_matrix
-from scipy.sparse.csgraph import connected_components
 
 from safem_fenicsx.fields._field import Field, blocks
 from safem_fenicsx.meshing import shared_facets
@@ -23,6 +21,9 @@ def peaks(
     above ``1 - prominence`` times its own height, when it weighs less than ``min_mass``, or when
     it is only probability piled against the edge of the mesh.
     """
+    from scipy.sparse import coo_matrix
+    from scipy.sparse.csgraph import connected_components
+
     dimension = field.mesh.dimension
     steps = field.degree * (4 // dimension) if field.degree > 1 else 1
     rows = itertools.product(range(steps + 1), repeat=dimension + 1)

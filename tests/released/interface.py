@@ -64,9 +64,9 @@ def names():
 
 def flags():
     """For each command, how many values each flag or positional argument takes."""
-    from safem_fenicsx.cli import _parser
+    from safem_fenicsx.cli._main import make_parser
 
-    found, parser = {}, _parser()
+    found, parser = {}, make_parser()
     (commands,) = [a for a in parser._actions if isinstance(a, argparse._SubParsersAction)]
     for name, command in {"": parser, **commands.choices}.items():
         for action in command._actions:

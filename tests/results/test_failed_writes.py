@@ -15,8 +15,8 @@ from known_densities import density_of, normal_field
 from scipy.stats import multivariate_normal
 
 from safem_fenicsx import SafemError, load_density
+from safem_fenicsx.cli._analyses import SOLVE
 from safem_fenicsx.cli._outputs import output_for
-from safem_fenicsx.cli._solve import SOLVE
 from safem_fenicsx.results.files import require_writable, write_table
 
 COMM = MPI.COMM_WORLD

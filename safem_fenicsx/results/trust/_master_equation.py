@@ -5,8 +5,6 @@ at jumps of a law. Just there the states are few, and one sparse solve settles t
 """
 
 import numpy as np
-import scipy.sparse
-import scipy.sparse.linalg
 
 from safem_fenicsx.fields import Field, states_on
 from safem_fenicsx.model import System
@@ -26,6 +24,8 @@ def measured_distance(system: System, field: Field) -> float | None:
     rates = states.rates * (states.targets >= 0)
     if size < 2 or not (ours.any() and rates.any()):
         return None
+    import scipy.sparse.linalg
+
     sources = np.repeat(np.arange(size), rates.shape[1])
     moves = (rates.ravel(), (np.maximum(states.targets, 0).ravel(), sources))
     leaving = rates.sum(axis=1)

@@ -9,7 +9,6 @@ import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.linalg
 
 from safem_fenicsx.model import System
 
@@ -102,7 +101,8 @@ class Projection:
 
     def rates(self) -> tuple[np.ndarray, np.ndarray]:
         """(n - 1,) the complex rates at which the modes decay; and those without circulation."""
-        inverse = scipy.linalg.pinvh(((self.centred.T * self.weights) @ self.centred)[1:, 1:])
+        gram = ((self.centred.T * self.weights) @ self.centred)[1:, 1:]
+        inverse = np.linalg.pinv(gram, len(gram) * np.finfo(float).eps, hermitian=True)
         return (
             np.linalg.eigvals(inverse @ -self.generator[1:, 1:]),
             np.linalg.eigvals(inverse @ self.dissipation[1:, 1:]).real,
