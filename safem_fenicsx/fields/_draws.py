@@ -6,8 +6,10 @@ import math
 
 import numpy as np
 
-from safem_fenicsx.fields._field import Field, lagrange
+from safem_fenicsx.fields._field import BLOCK, Field, lagrange
 from safem_fenicsx.fields._moments import positions
+
+_SPARE, _FEWEST = 1.1, 16  # tries beyond the expected need, so that one round mostly does
 
 
 def draw(field: Field, count: int, generator: np.random.Generator) -> np.ndarray:
@@ -21,7 +23,7 @@ def draw(field: Field, count: int, generator: np.random.Generator) -> np.ndarray
     tries_each = cumulative[-1] / field.integrals().sum()
     found, missing = [np.empty((0, dimension))], count
     while missing > 0:
-        tries = min(int(1.1 * tries_each * missing) + 16, 1 << 19)
+        tries = min(int(_SPARE * tries_each * missing) + _FEWEST, BLOCK)
         cells = np.searchsorted(cumulative, generator.random(tries) * cumulative[-1], side="right")
         reference = generator.dirichlet(np.ones(dimension + 1), tries)[:, 1:]
         kept = generator.random(tries) * bounds[cells] < field.in_cells(cells, reference)

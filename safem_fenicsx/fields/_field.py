@@ -12,7 +12,7 @@ from safem_fenicsx._pickling import Picklable
 from safem_fenicsx.meshing import Simplices, locator
 
 CELL_TYPES = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
-_BLOCK = 1 << 19  # points handled at once, which bounds the memory of temporary arrays
+BLOCK = 1 << 19  # points handled at once, which bounds the memory of temporary arrays
 
 
 @functools.cache
@@ -46,7 +46,7 @@ def basis_means(dimension: int, degree: int) -> np.ndarray:
 
 def blocks(count: int, points_each: int) -> Iterator[slice]:
     """Slices of ``count`` cells, small enough to evaluate at once."""
-    step = max(1, _BLOCK // points_each)
+    step = max(1, BLOCK // points_each)
     return (slice(start, start + step) for start in range(0, count, step))
 
 
@@ -89,7 +89,7 @@ class Field(Picklable):
         """Values (cells, q) at the same reference points (q, d) of every cell."""
         return self.values[cells] @ basis(self.mesh.dimension, self.degree, reference).T
 
-    def part(self, cells: slice) -> "Field":
+    def part(self, cells: slice | np.ndarray) -> "Field":
         """The function on these cells alone."""
         mesh = Simplices(self.mesh.vertices, self.mesh.cells[cells])
         whole = len(mesh.cells) == len(self.values)  # then its volumes and locator are at hand

@@ -11,8 +11,9 @@ from safem_fenicsx.fields._moments import weighted_points
 
 _DEEP = 0.2  # a valley's height, against that of the lower hill
 _SLIGHT = 1e-3  # a hill with less of the probability is left out
-_LIGHT = 0.03
-_POINTS, _BINS = 2048, 40
+_LIGHT = 0.03  # of the probability: a hill with less is cut off at any valley
+_SHALLOWEST = 0.9  # the relative height of a valley that is more than the histogram's noise
+_POINTS, _BINS = 2048, 40  # fifty to a bin
 
 
 def hills(field: Field, share: float = 1.0) -> list[tuple[float, Field]]:
@@ -49,7 +50,7 @@ def _valley(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
     depths = heights / np.minimum(*sides)
     # However shallow its valley, a light hill far out has great leverage on a polynomial.
     light = np.minimum(np.cumsum(counts), 1 - np.cumsum(counts)) < _LIGHT
-    depths = np.where(light & (depths < 0.9), _DEEP * depths, depths)
+    depths = np.where(light & (depths < _SHALLOWEST), _DEEP * depths, depths)
     lowest = np.flatnonzero(depths == depths.min())
     middle = lowest[len(lowest) // 2]
     return float(depths[middle]), float(edges[middle : middle + 2].mean())

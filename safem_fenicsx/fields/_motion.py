@@ -12,6 +12,9 @@ from safem_fenicsx.fields._field import Field, basis, lagrange, quadrature
 from safem_fenicsx.meshing import Simplices
 from safem_fenicsx.model import System
 
+_REACH = 0.1  # of the mesh's extent: at this distance from a wall, a vertex follows it by half
+_ON_IT = 1e-5  # of that reach: the pull on a wall itself, which must stay finite
+
 
 @dataclass(frozen=True, eq=False)
 class Motion:
@@ -59,7 +62,7 @@ def following_walls(system: System, mesh: Simplices, speeds: np.ndarray) -> Moti
         return None
     normals, offsets = (part[touched] for part in system.walls)
     heights = mesh.vertices @ normals.T + offsets
-    pulls = np.maximum(10 * heights / np.ptp(heights, axis=0), 1e-5) ** -2
+    pulls = np.maximum(heights / np.ptp(heights, axis=0) / _REACH, _ON_IT) ** -2
     matrices = np.eye(mesh.dimension) + np.einsum("vw,wi,wj->vij", pulls, normals, normals)
     wanted = -(pulls * speeds[touched]) @ normals
     return Motion(mesh, np.linalg.solve(matrices, wanted[..., None])[..., 0])

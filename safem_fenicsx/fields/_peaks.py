@@ -8,6 +8,11 @@ import numpy as np
 from safem_fenicsx.fields._field import Field, blocks
 from safem_fenicsx.meshing import shared_facets
 
+_STEPS = {1: 4, 2: 2, 3: 1}  # samples along an edge for each degree; fewer where they cost more
+_TIE = 1e-9  # relative: two cells' values on their common facet differ by rounding
+_BESIDE = 1e-2  # of a cell: a top this near to the mesh's edge lies on it
+_SEARCHES, _SHRINK = 30, 0.6  # place a top to 1e-7 of its cell; over 1/2, so that steps overlap
+
 Allows = Callable[[np.ndarray], np.ndarray]
 """Which of the points (n, d) lie within the model's own walls."""
 
@@ -25,14 +30,14 @@ def peaks(
     from scipy.sparse.csgraph import connected_components
 
     dimension = field.mesh.dimension
-    steps = field.degree * (4 // dimension) if field.degree > 1 else 1
+    steps = field.degree * _STEPS[dimension] if field.degree > 1 else 1
     rows = itertools.product(range(steps + 1), repeat=dimension + 1)
-    lattice = np.array([row for row in rows if sum(row) == steps]) / steps
+    samples = np.array([row for row in rows if sum(row) == steps]) / steps
     in_cells, at_facets = [], []
-    for part in blocks(len(field.values), len(lattice)):
-        values = field.at(lattice[:, 1:], part)
+    for part in blocks(len(field.values), len(samples)):
+        values = field.at(samples[:, 1:], part)
         in_cells.append(values.max(axis=1))
-        at_facets.append(np.column_stack([values[:, on == 0].max(axis=1) for on in lattice.T]))
+        at_facets.append(np.column_stack([values[:, on == 0].max(axis=1) for on in samples.T]))
     heights = np.concatenate(in_cells)
     sides = shared_facets(field.mesh)
     first, second = (side // (dimension + 1) for side in sides)
@@ -40,7 +45,7 @@ def peaks(
 
     # Most cells have their top on a facet with a higher cell, and join it without a loop.
     low = np.where(heights[first] < heights[second], first, second)
-    uphill = np.flatnonzero(passes >= heights[low] * (1 - 1e-9))
+    uphill = np.flatnonzero(passes >= heights[low] * (1 - _TIE))
     uphill = uphill[np.unique(low[uphill], return_index=True)[1]]
     links = coo_matrix((np.ones(len(uphill)), (first[uphill], second[uphill])), (len(heights),) * 2)
     count, hill = connected_components(links, directed=False)
@@ -73,7 +78,7 @@ def peaks(
 
     flood(lambda guest, _, height: height > (1 - prominence) * heights[summit[guest]])
     kept = flood(lambda guest, host, _: masses[guest] < min(min_mass, masses[host]))
-    tops = {h: _climb(field, summit[h], lattice[:, 1:]) for h in kept}
+    tops = {h: _climb(field, summit[h], samples[:, 1:]) for h in kept}
     piled = {h for h in kept if _on_artificial_wall(field, summit[h], tops[h], allows)}
     piled -= set(sorted(kept, key=lambda h: -masses[h])[:1])
     kept = [h for h in flood(lambda guest, *_: guest in piled) if h in tops and h not in piled]
@@ -83,18 +88,18 @@ def peaks(
 def _on_artificial_wall(field: Field, cell: int, point: np.ndarray, allows: Allows) -> bool:
     """Whether the mesh ends next to the point, where the model does not."""
     size = np.ptp(field.mesh.vertices[field.mesh.cells[cell]], axis=0)
-    around = point + 1e-2 * size * np.array(list(itertools.product((-1, 1), repeat=len(point))))
+    around = point + _BESIDE * size * np.array(list(itertools.product((-1, 1), repeat=len(point))))
     return bool(((field.locate(around)[0] < 0) & allows(around)).any())
 
 
-def _climb(field: Field, cell: int, lattice: np.ndarray) -> np.ndarray:
+def _climb(field: Field, cell: int, samples: np.ndarray) -> np.ndarray:
     """The maximum nearest to the top of a cell, by a search on a shrinking grid."""
     cells = np.array([cell])
-    best = field.mesh.points(lattice, cells)[0, field.at(lattice, cells).argmax()]
+    best = field.mesh.points(samples, cells)[0, field.at(samples, cells).argmax()]
     corners = field.mesh.vertices[field.mesh.cells[cell]]
     offsets = np.array(list(itertools.product((0, -1, 1, -2, 2), repeat=len(best))))
     step = np.ptp(corners, axis=0) / (4 * field.degree)
-    for _ in range(30):
+    for _ in range(_SEARCHES):
         trials = best + offsets * step
-        best, step = trials[field(trials, outside=-np.inf).argmax()], 0.6 * step
+        best, step = trials[field(trials, outside=-np.inf).argmax()], _SHRINK * step
     return best

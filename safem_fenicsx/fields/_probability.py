@@ -12,6 +12,8 @@ from safem_fenicsx.model import Condition
 
 _PIECES = 30_000  # cells along a curved surface are halved until there are more than this
 _NEGLIGIBLE = 1e-12  # of the probability along the surface
+_HALVINGS = 20  # in one dimension pieces stay few, and are then a millionth of a cell
+_BULGE = 3  # times the bend at an edge's middle: a safe bound on that within the cell
 
 
 def probability(field: Field, region: Condition) -> tuple[float, float]:
@@ -28,7 +30,7 @@ def probability(field: Field, region: Condition) -> tuple[float, float]:
         stages.append((settled, pieces, parents))
         if region.flat:
             return float(settled + _cut_mass(field, pieces, parents, region)), 0.0
-        if halvings >= 20 or (halvings and len(parents) > _PIECES):
+        if halvings >= _HALVINGS or (halvings and len(parents) > _PIECES):
             break
         pieces, parents = _halved(pieces), np.repeat(parents, 2**pieces.dimension)
         masses = piece_integrals(field, pieces, parents)
@@ -66,7 +68,7 @@ def _sides(mesh: Simplices, region: Condition) -> tuple[np.ndarray, np.ndarray]:
         bulge = np.zeros(len(values))
         for a, b in edges:
             middle = level((mesh.vertices[mesh.cells[:, a]] + mesh.vertices[mesh.cells[:, b]]) / 2)
-            bulge = np.maximum(bulge, 3 * np.abs(middle - (values[:, a] + values[:, b]) / 2))
+            bulge = np.maximum(bulge, _BULGE * np.abs(middle - (values[:, a] + values[:, b]) / 2))
         near |= (values.min(axis=1) < bulge) & (values.max(axis=1) > -bulge)
         sides[:, column] = np.sign(values.sum(axis=1))
     return sides, near

@@ -17,6 +17,7 @@ from safem_fenicsx.kernels import cached
 from safem_fenicsx.meshing import Simplices
 
 _FIRST = 3  # a corner is a row of three reference coordinates, then up to two values of y
+_HAIR = 1e-10  # towards the centre, so that a point on a wall gets the limit from inside
 _compiled = cached(error_model="numpy")
 
 
@@ -40,8 +41,7 @@ def marginal_at(
 
     centre = mesh.vertices.mean(axis=0)
     heights = np.ascontiguousarray((mesh.vertices - centre) @ matrix.T)
-    # A hair towards the centre, so that a point on a wall gets the limit from inside.
-    queries = (points[finite] - offset - matrix @ centre) * (1 - 1e-10)
+    queries = (points[finite] - offset - matrix @ centre) * (1 - _HAIR)
     rule, polynomials = _rule(dimension - kept, field.degree), _polynomials(field)
     cells = (np.ascontiguousarray(mesh.cells, dtype=np.int64), np.abs(mesh.volumes), heights)
     if kept == 1:

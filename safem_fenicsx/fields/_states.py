@@ -8,6 +8,7 @@ from safem_fenicsx.fields._field import Field
 from safem_fenicsx.model import System, in_class
 
 _BOX = 10  # times as many states are looked at, since a mesh seldom fills its box
+_RATES = 1e7  # states times reactions: more would take over a gigabyte
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +35,10 @@ class States:
 
 
 def states_on(system: System, field: Field, origin: np.ndarray, most: float) -> States | None:
-    """Those that the jumps join to the origin (d,); None if there are over ``most``, or none."""
+    """Those that the jumps join to the origin (d,); None if there are none or too many.
+
+    That is over ``most``, or fewer in a network of very many reactions.
+    """
     mesh = field.mesh
     lower, upper = np.ceil(mesh.vertices.min(axis=0)), np.floor(mesh.vertices.max(axis=0))
     if mesh.volumes.sum() > most or not 0 < np.prod(upper - lower + 1) <= _BOX * most:
@@ -44,7 +48,7 @@ def states_on(system: System, field: Field, origin: np.ndarray, most: float) -> 
     counts = counts[in_class(system.jumps, counts - np.rint(origin))]
     cells, reference = field.locate(counts)
     counts, cells, reference = (part[cells >= 0] for part in (counts, cells, reference))
-    if not len(counts):
+    if not 0 < len(counts) * len(system.jumps) <= _RATES:
         return None
     numbers = np.full(shape + 2, -1)  # with a rim for all that lies beyond
 

@@ -17,6 +17,12 @@ from safem_fenicsx.fields import Field, draw, marginal_at, probability, weighted
 from safem_fenicsx.meshing import Level
 from safem_fenicsx.model import Condition, Frame
 
+_POINTS = 2000  # that stand for a sheet
+_ZERO = 1e-9  # an entry of a matrix of small fractions that is only rounding
+_ON_WALL = 1e-6  # molecules, as counts are given
+_ON_SURFACE = 1e-12  # of the counts: the rounding of a condition's level
+_HAIR = 1e-7  # of a box, so that a state on the border of two is in one
+
 
 @dataclass(frozen=True, eq=False)
 class Sheet:
@@ -42,7 +48,7 @@ class Sheet:
 
     def weighted(self) -> tuple[np.ndarray, np.ndarray]:
         """States (n, d) and masses (n,) that stand for it."""
-        places, weights = weighted_points(self.field, 2000)
+        places, weights = weighted_points(self.field, _POINTS)
         return self.states(places), self.mass * weights
 
 
@@ -130,7 +136,7 @@ class Absorbed:
     def exact_counts(self, frame: Frame, name: str) -> np.ndarray:
         """The counts of a species that hold probability by themselves."""
         (row,), (offset,) = frame.map_to([name])
-        level = [s.origin for s in self.sheets if np.abs(row @ s.axes).max() < 1e-9]
+        level = [s.origin for s in self.sheets if np.abs(row @ s.axes).max() < _ZERO]
         return np.vstack([self.states, *level]) @ row + offset
 
     def off_traps(
@@ -144,9 +150,9 @@ class Absorbed:
         points, weights = points.copy(), np.ones(len(points))
         for *normal, shift in self.traps:
             slope = normal @ np.linalg.pinv(matrix)
-            if np.abs(slope @ matrix - normal).max() < 1e-9:  # these species tell the height
+            if np.abs(slope @ matrix - normal).max() < _ZERO:  # these species tell the height
                 with np.errstate(invalid="ignore"):
-                    on = np.abs((points - offset) @ slope + shift) < 1e-6
+                    on = np.abs((points - offset) @ slope + shift) < _ON_WALL
                 points[on] += slope / (4 * slope @ slope)
                 weights[on] /= 2
         return points, weights
@@ -175,7 +181,9 @@ def _seen_from(region: Condition, origin: np.ndarray, axes: np.ndarray) -> Condi
     def moved(level: Level, places: np.ndarray) -> np.ndarray:
         states = origin + places @ axes.T
         values = level(states)
-        return np.where(np.abs(values) < 1e-12 * (1 + np.abs(states).sum(axis=1)), 0.0, values)
+        return np.where(
+            np.abs(values) < _ON_SURFACE * (1 + np.abs(states).sum(axis=1)), 0.0, values
+        )
 
     levels = tuple(functools.partial(moved, level) for level in region.levels)
     return dataclasses.replace(region, levels=levels)
@@ -222,7 +230,6 @@ def _in_boxes(
     values, finite = np.zeros(len(points)), np.isfinite(points).all(axis=1)
     if len(masses) and finite.any():
         distinct, back = np.unique(points[finite], axis=0, return_inverse=True)
-        # Shifted by a hair, so that a state on the border of two boxes is in one.
-        near = KDTree(counts / widths - 1e-7).query_ball_point(distinct / widths, 0.5, p=np.inf)
+        near = KDTree(counts / widths - _HAIR).query_ball_point(distinct / widths, 0.5, p=np.inf)
         values[finite] = np.array([masses[found].sum() for found in near])[back.ravel()]
     return values / widths.prod()

@@ -17,6 +17,8 @@ from safem_fenicsx.results._report import Report, Reported, titled
 from safem_fenicsx.results.plots import draw_function, one_or_all, panels
 from safem_fenicsx.results.trust import trust_row
 
+_VISIBLE = 1e-3  # of an eigenfunction's peak: a figure reaches no farther out
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Spectrum(Reported):
@@ -94,7 +96,7 @@ class Spectrum(Reported):
             return marginal_at(real, np.eye(len(names))[group], np.zeros(len(group)), counts)
 
         sizes = np.abs(field.values).max(axis=1)
-        corners = mesh.vertices[mesh.cells[sizes > 1e-3 * sizes.max()]].reshape(-1, len(names))
+        corners = mesh.vertices[mesh.cells[sizes > _VISIBLE * sizes.max()]].reshape(-1, len(names))
         heading = titled(self.network, f"eigenfunction of {_shown(self.eigenvalues[index])}")
         box = corners.min(axis=0), corners.max(axis=0)
         _, axes = draw_function(

@@ -27,6 +27,9 @@ _APART = 3.0  # runs that differ by this many of their own widths are in separat
 _UNRESOLVED = 0.5  # a density with a larger error says little of the exact one's distance
 _SOUND = 0.02  # a larger error of the solve would pass for the equation's, if measured
 _UNSEEN = 0.1  # runs that miss more of the probability than this are not compared
+_BISECTIONS = 50  # find where a law jumps to rounding
+# The L1 distance of normal laws, per standard deviation of the mean and per relative variance:
+_BY_MEAN, _BY_VARIANCE = 0.798, 0.484  # E|z| and E|z² - 1| / 2
 
 
 def judge(
@@ -61,7 +64,7 @@ def judge(
     jumps, amplified = exits or 0.0, 0.0
     for share, hill in [(1.0, field)] if wells is None and time is None else hills(field):
         jumps += share * _jump_error(system, hill, time or 0.0)
-        amplified += share * _push(system, hill.normalised()) if time is None else 0.0
+        amplified += share * _reflection_error(system, hill.normalised()) if time is None else 0.0
     separation = 0.0 if samples is None else _separation(samples)
     mismatch, apart = None, separation > _APART
     if samples is not None and separation < _APART / 2:
@@ -70,8 +73,9 @@ def judge(
         mismatch = max(mismatch - 2 * error, 0.0)
     if _UNRESOLVED < error < np.inf:
         unjudged = unjudged or "what the solve did not resolve"
-    stepped = [k for k, law in enumerate(system.laws) if _switches_on(system, law, field, time)]
-    jumps += sum(_step_error(system, k, points, weights, time or 0.0) for k in stepped)
+    stepped = _stepped_laws(system, field, time or 0.0)
+    for test, laws in stepped.items():
+        jumps += _step_error(system, test, laws, points, weights, time or 0.0)
     trust = Trust(
         jumps=float(min(jumps, 2.0)),
         walls=walls,
@@ -90,39 +94,48 @@ def judge(
     return trust
 
 
-def _switches_on(system: System, law: Tree, field: Field, time: float | None) -> bool:
-    """Whether the law has cases that part within the mesh, or may: an equality can slip through."""
-    tests = switches(law)
-    if not tests or len(tests) > 1:
-        return bool(tests)
-    return bool(np.ptp(system.evaluate(tests, field.mesh.vertices, time or 0.0)))
+def _stepped_laws(system: System, field: Field, time: float) -> dict[Tree, list[int]]:
+    """By test, the laws whose cases part within the mesh, or may: an equality can slip through."""
+
+    @functools.cache
+    def parts_the_mesh(test: Tree) -> bool:
+        return bool(np.ptp(system.evaluate((test,), field.mesh.vertices, time)))
+
+    stepped: dict[Tree, list[int]] = {}
+    for k, law in enumerate(system.laws):
+        tests = switches(law)
+        if len(tests) > 1 or any(map(parts_the_mesh, tests)):
+            for test in tests:
+                stepped.setdefault(test, []).append(k)
+    return stepped
 
 
 def _step_error(
-    system: System, k: int, points: np.ndarray, weights: np.ndarray, time: float
+    system: System,
+    test: Tree,
+    laws: list[int],
+    points: np.ndarray,
+    weights: np.ndarray,
+    time: float,
 ) -> float:
-    """About the L1 error of taking the jumps of law k where they are, and not between two states.
+    """About the L1 error of letting laws jump where a test does, and not between two states.
 
     The wrong rate over that part of a molecule changes the odds of the two sides.
     """
-    total, jump = 0.0, system.jumps[k]
-    for test in switches(system.laws[k]):
-        sides = system.evaluate((test,), points, time)[:, 0]
-        low = sides <= np.median(sides) if np.median(sides) < sides.max() else sides < sides.max()
-        if low.all() or not low.any():
-            continue
-        ends = np.array(
-            [weights[side] @ points[side] / weights[side].sum() for side in (low, ~low)]
-        )
-        for _ in range(50):
-            middle = ends.mean(axis=0)
-            ends[int(system.evaluate((test,), middle, time)[0] > sides[low].max())] = middle
-        change = np.ptp(system.propensities(ends, time)[:, k])
-        noise = jump @ system.diffusion(ends, time).mean(axis=0) @ jump / (jump @ jump)
-        offset = np.abs(middle % 1 - 0.5).max()
-        odds = change * np.linalg.norm(jump) * offset / max(noise, 1e-300)
-        total += 2 * weights[low].sum() * weights[~low].sum() * odds
-    return total
+    sides = system.evaluate((test,), points, time)[:, 0]
+    low = sides <= np.median(sides) if np.median(sides) < sides.max() else sides < sides.max()
+    if low.all() or not low.any():
+        return 0.0
+    ends = np.array([weights[side] @ points[side] / weights[side].sum() for side in (low, ~low)])
+    for _ in range(_BISECTIONS):
+        middle = ends.mean(axis=0)
+        ends[int(system.evaluate((test,), middle, time)[0] > sides[low].max())] = middle
+    rates, jumps = system.propensities(ends, time), system.jumps[laws]
+    diffusion = (system.jumps.T * rates.mean(axis=0)) @ system.jumps / 2
+    sizes = np.linalg.norm(jumps, axis=1)
+    noise = np.maximum((jumps @ diffusion * jumps).sum(axis=1) / sizes**2, 1e-300)
+    odds = np.ptp(rates[:, laws], axis=0) * sizes / noise * np.abs(middle % 1 - 0.5).max()
+    return float(2 * weights[low].sum() * weights[~low].sum() * odds.sum())
 
 
 def _jump_error(system: System, field: Field, time: float) -> float:
@@ -132,7 +145,7 @@ def _jump_error(system: System, field: Field, time: float) -> float:
     return projection.shift(projection.dropped)
 
 
-def _push(system: System, field: Field) -> float:
+def _reflection_error(system: System, field: Field) -> float:
     """The L1 shift that reflection at the model's walls causes, through the slow modes.
 
     Reflection makes molecules that no reaction does. However few, a slow mode adds them up.
@@ -150,9 +163,7 @@ def _push(system: System, field: Field) -> float:
 
 def _wall_mass(system: System, points: np.ndarray, weights: np.ndarray) -> tuple[float, str | None]:
     """The probability within one step of a wall, and the species whose wall has most of it."""
-    unit = np.eye(system.dimension)
-    normals = np.vstack([unit, -unit, system.wall_normals])
-    offsets = np.concatenate([-system.lower, system.upper, system.wall_offsets])
+    normals, offsets = system.walls
     steps = np.abs(system.jumps @ normals.T)
     shortest = np.where(steps > 1e-9, steps, np.inf).min(axis=0)
     near = points @ normals.T + offsets < np.where(np.isfinite(shortest), shortest, 0.0)
@@ -200,5 +211,5 @@ def _sample_mismatch(
     shift = np.abs(mean - runs.mean) - _STANDARD_ERRORS * runs.mean_error - np.abs(masses @ offsets)
     spread = np.abs(variance - runs.variance) - _STANDARD_ERRORS * runs.variance_error
     spread -= masses @ offsets**2
-    # E|z| and E|z^2 - 1| / 2 for a standard normal z
-    return float(max((0.798 * shift / variance**0.5).max(), (0.484 * spread / variance).max(), 0.0))
+    by_mean, by_variance = _BY_MEAN * shift / variance**0.5, _BY_VARIANCE * spread / variance
+    return float(max(by_mean.max(), by_variance.max(), 0.0))

@@ -8,6 +8,7 @@ import numpy as np
 
 from safem_fenicsx.fields import Field, states_on
 from safem_fenicsx.model import System
+from safem_fenicsx.results._diagnostics import GOOD
 
 _MOST_STATES = {1: 2e5, 2: 4e4, 3: 8e3}  # by dimension: under a second's work
 _STIFFEST = 1e12  # jumps on the way to the peak; with more, rounding would weigh the wells
@@ -44,4 +45,4 @@ def measured_distance(system: System, field: Field) -> float | None:
     theirs /= theirs.sum()
     distance = float(np.abs(theirs - ours / ours.sum()).sum())
     at_rim = theirs[(states.rates > rates).any(axis=1)].sum()
-    return distance if at_rim < _CUT * max(distance, 0.02) else None
+    return distance if at_rim < _CUT * max(distance, GOOD) else None

@@ -1,6 +1,6 @@
 """How fast the moments of a density change: by the reactions, and by reflection at walls."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -19,25 +19,32 @@ from safem_fenicsx.fields import (
     weighted_points,
 )
 from safem_fenicsx.model import System
-from safem_fenicsx.results.trust._polynomials import Polynomials, Projection, project, rates_by_jump
+from safem_fenicsx.results.trust._polynomials import (
+    Polynomials,
+    ProjectedGenerator,
+    finite_rates,
+    project,
+)
 
-POINTS = 2048  # that stand for a density
+POINTS = 2048  # that stand for a density: enough for an estimate to a few per cent
 _SOFT = 1.4  # the least that a rate grows by from one molecule to two; under mass action, 2
-_NUDGE = 1e-4  # of a step, for a derivative
+_DIFFERENCE = 1e-4  # of a step, for a derivative
+_INSIDE = 1e-9  # of a step or a cell: just off a wall, since a law may be 0/0 on it
+_STILL = 1e-7  # of the flow two steps away: what a rate that is zero on a wall has at _INSIDE
+_RATES = 1 << 23  # held at once: 64 MB, and still thousands of points for each of 2,000 laws
 
 
 def reaction_rates(system: System, field: Field, polynomials: Polynomials) -> np.ndarray:
     """(n,) the integral of the field times L f, where L is the Fokker-Planck generator."""
     mesh = field.mesh
     reference, weights = quadrature(mesh.dimension, field.degree + polynomials.degree + 2)
-    total = np.zeros(len(polynomials.along(np.zeros(mesh.dimension))))
-    for part in blocks(len(mesh.cells), len(weights) * len(total)):
+    factors, terms = polynomials.kept_terms(system.jumps)
+    sums = np.zeros(terms.shape[:2])
+    for part in blocks(len(mesh.cells), len(weights) * sums.shape[1]):
         points = mesh.points(reference, part).reshape(-1, mesh.dimension)
         masses = (field.at(reference, part) * np.outer(mesh.volumes[part], weights)).ravel()
-        jumps, rates = rates_by_jump(system, points)
-        for jump, sums in zip(jumps, (rates.T * masses) @ polynomials(points), strict=True):
-            total += sums @ polynomials.diffusion(jump)
-    return total
+        sums += (_summed_rates(system, points, factors).T * masses) @ polynomials(points)
+    return np.tensordot(sums, terms, 2)
 
 
 def soft_walls(system: System, field: Field, time: float = 0.0) -> Facets:
@@ -50,14 +57,16 @@ def soft_walls(system: System, field: Field, time: float = 0.0) -> Facets:
     inward = facet_normals(mesh, cells, facing)
     inward /= np.linalg.norm(inward, axis=1, keepdims=True)
     centres = facet_centres(mesh, cells, facing)[0]
-    across = inward @ system.jumps.T
-    steps = _spacings(across)[:, None] * inward
-    on, one, two = (
-        np.nan_to_num(system.propensities(centres + n * steps, time), posinf=0.0)
-        for n in (1e-9, 1, 2)
-    )
-    first, second = ((rates * np.maximum(-across, 0.0)).sum(axis=1) for rates in (one, two))
-    soft = (second >= _SOFT * first) & ((on * np.abs(across)).sum(axis=1) > 1e-7 * second)
+    soft = np.zeros(len(cells), dtype=bool)
+    for part in _parts(system, len(cells)):
+        across = inward[part] @ system.jumps.T
+        steps = _spacings(across)[:, None] * inward[part]
+        on, one, two = (
+            finite_rates(system, centres[part] + n * steps, time) for n in (_INSIDE, 1, 2)
+        )
+        first, second = ((rates * np.maximum(-across, 0.0)).sum(axis=1) for rates in (one, two))
+        absorbs = (on * np.abs(across)).sum(axis=1) <= _STILL * second
+        soft[part] = (second >= _SOFT * first) & ~absorbs
     return cells[soft], facing[soft]
 
 
@@ -78,16 +87,17 @@ def reflection_rates(
     (cells, _), dimension = facets, field.mesh.dimension
     owners, reference, weights = _on_facets(field, facets, polynomials.degree)
     points, inward = positions(field, owners, reference), facet_normals(field.mesh, *facets)
-    jumps, rates = rates_by_jump(system, points, time)
-    across = np.abs(inward @ jumps.T) if unmatched else inward @ jumps.T
+    shape = len(cells), len(weights)
+    places, pushes = points.reshape(*shape, dimension), np.zeros((*shape, dimension))
+    for part in _parts(system, *shape):
+        across = inward[part] @ system.jumps.T
+        rates = finite_rates(system, places[part], time)
+        rates *= (np.abs(across) if unmatched else across)[:, None] / 2
+        pushes[part] = rates @ (system.jumps @ polynomials.axes)
     masses = field.in_cells(owners, reference) * np.tile(weights, len(cells))
     values = polynomials(points) * masses[:, None]
-    total = np.zeros_like(values)
-    for jump, rate, share in zip(jumps, rates.T, across.T, strict=True):
-        pushes = np.repeat(share, len(weights)) * rate / 2
-        total += pushes[:, None] * values @ polynomials.along(jump)
-    shape = len(cells), len(weights)
-    return points.reshape(*shape, dimension), total.reshape(*shape, values.shape[1])
+    total = _combined(pushes.reshape(-1, dimension), values, polynomials.derivatives)
+    return places, total.reshape(*shape, values.shape[1])
 
 
 def lattice_excess(
@@ -104,17 +114,19 @@ def lattice_excess(
     areas = np.linalg.norm(inward, axis=1)
     spacings = _spacings(inward @ system.jumps.T / areas[:, None])
     step = np.einsum("fvd,fd->fv", barycentric_slopes(mesh, cells)[:, 1:], inward)
-    step = np.repeat(step * (_NUDGE * spacings / areas)[:, None], len(weights), axis=0)
+    step = np.repeat(step * (_DIFFERENCE * spacings / areas)[:, None], len(weights), axis=0)
 
     def integrals(at: np.ndarray) -> np.ndarray:
         masses = field.in_cells(owners, at) * np.outer(areas * spacings, weights).ravel()
         return masses @ terms(positions(field, owners, at))
 
     on_wall = integrals(reference)
-    return on_wall / 2 - (integrals(reference + step) - on_wall) / _NUDGE / 12
+    return on_wall / 2 - (integrals(reference + step) - on_wall) / _DIFFERENCE / 12
 
 
-def slow_modes(system: System, field: Field, walls: Facets) -> tuple[Projection, np.ndarray]:
+def slow_modes(
+    system: System, field: Field, walls: Facets
+) -> tuple[ProjectedGenerator, np.ndarray]:
     """The generator on the first and second moments, and the rates (n,) that ``walls`` add."""
     projection = project(system, *weighted_points(field.cut_off(), POINTS), 2)
     points, rates = reflection_rates(system, field, walls, projection.polynomials)
@@ -123,9 +135,27 @@ def slow_modes(system: System, field: Field, walls: Facets) -> tuple[Projection,
 
 def generated(system: System, polynomials: Polynomials, points: np.ndarray) -> np.ndarray:
     """(k, n) L f at points (k, d)."""
-    (jumps, rates), values = rates_by_jump(system, points), polynomials(points)
-    each = zip(jumps, rates.T, strict=True)
-    return sum(rate[:, None] * (values @ polynomials.diffusion(jump)) for jump, rate in each)
+    factors, terms = polynomials.kept_terms(system.jumps)
+    return _combined(_summed_rates(system, points, factors), polynomials(points), terms)
+
+
+def _combined(factors: np.ndarray, values: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    """(k, n) the sum of terms (q, n, n) of polynomials' values (k, n), with factors (k, q)."""
+    return sum(c[:, None] * (values @ term) for c, term in zip(factors.T, terms, strict=True))
+
+
+def _summed_rates(system: System, points: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """(k, q) the sums of the propensities at points (k, d), with factors (m, q)."""
+    sums = np.empty((len(points), factors.shape[1]))
+    for part in _parts(system, len(points)):
+        sums[part] = finite_rates(system, points[part]) @ factors
+    return sums
+
+
+def _parts(system: System, count: int, points_each: int = 1) -> Iterator[slice]:
+    """Slices of ``count`` items, small enough to hold every reaction's rate at their points."""
+    step = max(1, _RATES // (points_each * len(system.jumps)))
+    return (slice(start, start + step) for start in range(0, count, step))
 
 
 def _spacings(across: np.ndarray) -> np.ndarray:
@@ -140,6 +170,5 @@ def _on_facets(
     """Quadrature: each point's cell (f q,) and reference point (f q, d), and the weights (q,)."""
     (cells, facing), dimension = facets, field.mesh.dimension
     in_facet, weights = facet_quadrature(dimension, field.degree + degree + 1)
-    # Just inside, since a law may be 0/0 on a wall.
-    reference = just_inside(in_facet, facing, 1e-9)[:, :, 1:].reshape(-1, dimension)
+    reference = just_inside(in_facet, facing, _INSIDE)[:, :, 1:].reshape(-1, dimension)
     return np.repeat(cells, len(weights)), reference, weights

@@ -12,6 +12,10 @@ import numpy as np
 
 from safem_fenicsx.model import System
 
+_SINGULAR = 1e-13  # of the largest singular value: smaller ones are rounding
+_NARROWEST = 1e-20  # the least variance, in molecules², so that exact counts divide by no zero
+_THINNEST = 1e-14  # the least eigenvalue of the correlations that rounding leaves meaningful
+
 
 @dataclass(frozen=True, eq=False)
 class Polynomials:
@@ -33,9 +37,14 @@ class Polynomials:
         """(n,) which are of degree 1."""
         return _monomials(len(self.centre), self.degree)[0].sum(axis=1) == 1
 
+    @property
+    def derivatives(self) -> np.ndarray:
+        """(d, n, n) the derivative along each of the axes, as a map of coefficients."""
+        return _monomials(len(self.centre), self.degree)[1]
+
     def along(self, jump: np.ndarray) -> np.ndarray:
-        """(n, n) the derivative along a jump (d,), as a map of coefficients."""
-        return np.tensordot(jump @ self.axes, _monomials(len(self.centre), self.degree)[1], 1)
+        """(n, n) the derivative along a jump (d,)."""
+        return np.tensordot(jump @ self.axes, self.derivatives, 1)
 
     def recast(self, other: "Polynomials") -> np.ndarray:
         """(n, n) the map from moments of these to those of the others, each about its centre."""
@@ -45,23 +54,30 @@ class Polynomials:
         images = plain(nodes @ np.linalg.solve(self.axes, other.axes))
         return np.linalg.solve(plain(nodes), images).T
 
-    def diffusion(self, jump: np.ndarray) -> np.ndarray:
-        """(n, n) the two terms of f(x + jump) - f(x) that the Fokker-Planck equation keeps."""
-        step = self.along(jump)
-        return step + step @ step / 2
+    def kept_terms(self, jumps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The two orders of f(x + jump) - f(x) that the Fokker-Planck equation keeps.
 
-    def remainder(self, jump: np.ndarray) -> np.ndarray:
-        """(n, n) the terms that it drops."""
-        step = self.along(jump)
-        term, total = step @ step / 2, np.zeros_like(step)
-        for order in range(3, self.degree + 1):
-            term = term @ step / order
-            total += term
+        Returns:
+            Factors (m, d + d²) for each of the jumps (m, d), and the first and second derivatives
+            (d + d², n, n) that they multiply. So the reactions can be summed before anything else.
+        """
+        steps, first = jumps @ self.axes, self.derivatives
+        squares = (steps[:, :, None] * steps[:, None] / 2).reshape(len(steps), -1)
+        second = (first[:, None] @ first).reshape(-1, *first.shape[1:])
+        return np.hstack([steps, squares]), np.concatenate([first, second])
+
+    def dropped_terms(self, jumps: np.ndarray, moments: np.ndarray) -> np.ndarray:
+        """(n,) the higher orders, summed over jumps (m, d), given E[rate × f] (m, n) for each."""
+        steps, term, total = jumps @ self.axes, moments, np.zeros(moments.shape[1])
+        for order in range(1, self.degree + 1):
+            term = np.einsum("md,dmn->mn", steps, term @ self.derivatives) / order
+            if order > 2:
+                total += term.sum(axis=0)
         return total
 
 
 @dataclass(frozen=True, eq=False)
-class Projection:
+class ProjectedGenerator:
     """The Fokker-Planck generator L on n polynomials f, under a density p.
 
     Attributes:
@@ -84,7 +100,7 @@ class Projection:
     dropped: np.ndarray
     reflecting: bool = False
 
-    def with_walls(self, points: np.ndarray, rates: np.ndarray) -> "Projection":
+    def with_walls(self, points: np.ndarray, rates: np.ndarray) -> "ProjectedGenerator":
         """The same, when reflection at points (..., d) adds rates (..., n) to the moments'."""
         centred = self.polynomials(points.reshape(-1, points.shape[-1])) - self.means
         added = centred.T @ rates.reshape(centred.shape)
@@ -119,26 +135,30 @@ class Projection:
         scale = 1 / np.sqrt(np.maximum(np.diag(self.dissipation)[1:], 1e-300))
         inverses = []
         for matrix in (-self.generator.T, self.dissipation)[: 1 if self.reflecting else 2]:
-            inverse = np.linalg.pinv(scale[:, None] * matrix[1:, 1:] * scale, 1e-13)
+            inverse = np.linalg.pinv(scale[:, None] * matrix[1:, 1:] * scale, _SINGULAR)
             inverses.append(np.pad(scale[:, None] * inverse * scale, (1, 0)))
         return inverses
 
 
 def project(
     system: System, points: np.ndarray, weights: np.ndarray, degree: int, time: float = 0.0
-) -> Projection:
+) -> ProjectedGenerator:
     """The projection under the density that points (k, d) with weights (k,) stand for."""
     jumps, rates = rates_by_jump(system, points, time)
     polynomials = fitted(points, weights, (jumps.T * (weights @ rates)) @ jumps, degree)
     values = polynomials(points)
     means, size = weights @ values, values.shape[1]
-    generator, dissipation, dropped = np.zeros((size, size)), np.zeros((size, size)), np.zeros(size)
-    for jump, rate in zip(jumps, rates.T, strict=True):
-        gram, step = (values.T * (weights * rate)) @ values, polynomials.along(jump)
-        generator += (gram - np.outer(means, gram[0])) @ polynomials.diffusion(jump)
-        dissipation += step.T @ gram @ step / 2
-        dropped += gram[0] @ polynomials.remainder(jump)
-    return Projection(polynomials, weights, means, values - means, generator, dissipation, dropped)
+    factors, terms = polynomials.kept_terms(jumps)
+    # E[c f f] for each coefficient c of the drift and then of D, along the polynomials' axes.
+    grams = (values.T * (weights * (rates @ factors).T)[:, None]) @ values
+    generator = ((grams - means[:, None] * grams[:, :1]) @ terms).sum(axis=0)
+    slopes, dimension = polynomials.derivatives, system.dimension
+    of_noise = grams[dimension:].reshape(dimension, dimension, size, size)
+    dissipation = (slopes.transpose(0, 2, 1)[:, None] @ of_noise @ slopes).sum(axis=(0, 1))
+    dropped = polynomials.dropped_terms(jumps, (rates.T * weights) @ values)
+    return ProjectedGenerator(
+        polynomials, weights, means, values - means, generator, dissipation, dropped
+    )
 
 
 def fitted(points: np.ndarray, weights: np.ndarray, noise: np.ndarray, degree: int) -> Polynomials:
@@ -148,10 +168,10 @@ def fitted(points: np.ndarray, weights: np.ndarray, noise: np.ndarray, degree: i
     otherwise drown in rounding.
     """
     centre = weights @ points
-    scales = np.sqrt(np.maximum(weights @ (points - centre) ** 2, 1e-20))
+    scales = np.sqrt(np.maximum(weights @ (points - centre) ** 2, _NARROWEST))
     scaled = (points - centre) / scales
     spreads, axes = np.linalg.eigh((weights * scaled.T) @ scaled)
-    whiten = axes / np.sqrt(np.maximum(spreads, 1e-14)) / scales[:, None]
+    whiten = axes / np.sqrt(np.maximum(spreads, _THINNEST)) / scales[:, None]
     return Polynomials(centre, whiten @ np.linalg.eigh(whiten.T @ noise @ whiten)[1], degree)
 
 
@@ -159,9 +179,17 @@ def rates_by_jump(
     system: System, points: np.ndarray, time: float = 0.0
 ) -> tuple[np.ndarray, np.ndarray]:
     """The j distinct jumps (j, d), and their total rates (k, j) at points (k, d)."""
-    jumps, kind = np.unique(system.jumps, axis=0, return_inverse=True)
-    rates = np.nan_to_num(system.propensities(points, time), posinf=0.0)
-    return jumps, rates @ np.eye(len(jumps))[kind.ravel()]
+    order = np.lexsort(system.jumps.T)
+    jumps = system.jumps[order]
+    firsts = np.flatnonzero(np.append(True, (jumps[1:] != jumps[:-1]).any(axis=1)))
+    rates = finite_rates(system, points, time)[:, order]
+    return jumps[firsts], np.add.reduceat(rates, firsts, axis=1)
+
+
+def finite_rates(system: System, points: np.ndarray, time: float = 0.0) -> np.ndarray:
+    """The propensities (k, m) at points (k, d), with zero at a pole or where one is undefined."""
+    rates = system.propensities(points, time)
+    return rates if np.isfinite(rates).all() else np.nan_to_num(rates, posinf=0.0)
 
 
 @functools.cache
