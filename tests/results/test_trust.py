@@ -1,11 +1,12 @@
 """The trust judgement, against exact solutions of the master equation."""
 
 import dataclasses
+import tracemalloc
 import warnings
 
 import numpy as np
 import pytest
-from known_densities import density_of, normal_field
+from known_densities import density_of, grid_mesh, interpolate, normal_field
 from master_equation import closed_form_field, distance_from, master_law
 from scipy.stats import multivariate_normal, poisson
 
@@ -163,3 +164,20 @@ def test_the_toggle_switch_is_trusted():
     p = safem.solve(models.toggle_switch(), tol=1e-3)
     true = distance_from(p, *master_law(p._system, [10, 10], [280, 280]))
     assert p.diagnostics.trust.verdict == "good" and true / 2 < p.diagnostics.trust.error
+
+
+def test_two_thousand_reactions_are_judged_like_their_sums_in_bounded_memory():
+    def trust(copies):
+        rates = {"-> X": 6, "X ->": 1, "-> Y": 9, "Y ->": 1}
+        parts = [Reaction(equation, rate=rate / copies) for equation, rate in rates.items()]
+        found = density_of(field, Network(parts * copies)).diagnostics.trust
+        return found.jumps, found.walls, found.amplified
+
+    mesh = grid_mesh([np.linspace(0, 30, 3), np.linspace(0, 40, 1201)])
+    field = interpolate(lambda x: np.exp(-((x - [6, 9]) ** 2) @ [1 / 12, 1 / 18]), mesh, 6)
+    few = trust(1)
+    tracemalloc.start()
+    many, peak = trust(500), tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert min(few) > 1e-3 and many == pytest.approx(few, rel=1e-6)
+    assert peak < 300e6  # the rates at all points of the walls would take 200 MB for each copy

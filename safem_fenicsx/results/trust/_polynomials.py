@@ -150,7 +150,7 @@ def project(
     means, size = weights @ values, values.shape[1]
     factors, terms = polynomials.kept_terms(jumps)
     # E[c f f] for each coefficient c of the drift and then of D, along the polynomials' axes.
-    grams = (values.T * (weights * (rates @ factors).T)[:, None]) @ values
+    grams = np.array([(values.T * (weights * c)) @ values for c in (rates @ factors).T])
     generator = ((grams - means[:, None] * grams[:, :1]) @ terms).sum(axis=0)
     slopes, dimension = polynomials.derivatives, system.dimension
     of_noise = grams[dimension:].reshape(dimension, dimension, size, size)
