@@ -180,4 +180,4 @@ def test_two_thousand_reactions_are_judged_like_their_sums_in_bounded_memory():
     many, peak = trust(500), tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert min(few) > 1e-3 and many == pytest.approx(few, rel=1e-6)
-    assert peak < 300e6  # the rates at all points of the walls would take 200 MB for each copy
+    assert peak < 210e6  # with the rates at all points of the walls at once, 270 MB

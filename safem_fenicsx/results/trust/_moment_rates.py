@@ -31,7 +31,7 @@ _SOFT = 1.4  # the least that a rate grows by from one molecule to two; under ma
 _DIFFERENCE = 1e-4  # of a step, for a derivative
 _INSIDE = 1e-9  # of a step or a cell: just off a wall, since a law may be 0/0 on it
 _STILL = 1e-7  # of the flow two steps away: what a rate that is zero on a wall has at _INSIDE
-_RATES = 1 << 23  # held at once: 64 MB, and still thousands of points for each of 2,000 laws
+_RATES = 1 << 22  # held at once: 32 MB, and still thousands of points for each of 2,000 laws
 
 
 def reaction_rates(system: System, field: Field, polynomials: Polynomials) -> np.ndarray:
