@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from safem_fenicsx.model._echelon import Echelon, Vector
+from safem_fenicsx.model._echelon import Echelon, SparseVector
 from safem_fenicsx.model._reaction import Side
 
 _MOST_CANDIDATES = 500  # for laws without negative weights, whose number can grow exponentially
@@ -72,7 +72,7 @@ def _span(changes: Iterable[Side], most: float = math.inf) -> Echelon:
     return span
 
 
-def dependencies(species: Sequence[str], changes: Iterable[Side]) -> dict[str, Vector]:
+def dependencies(species: Sequence[str], changes: Iterable[Side]) -> dict[str, SparseVector]:
     """The species whose changes follow from those of earlier ones, in order.
 
     Each has the weights with which it follows the earliest independent species.
@@ -94,10 +94,10 @@ def earliest_independent(species: Sequence[str], changes: Iterable[Side]) -> tup
 
 
 @functools.lru_cache(maxsize=64)
-def _null_space(species: frozenset[str], changes: tuple[Side, ...]) -> list[Vector]:
+def _null_space(species: frozenset[str], changes: tuple[Side, ...]) -> list[SparseVector]:
     """Some basis of the conserved sums. It is the costly part, and needs no order of species."""
     rows = _span(sorted(changes, key=len)).rows
-    laws: dict[str, Vector] = {name: {name: 1} for name in sorted(species - rows.keys())}
+    laws: dict[str, SparseVector] = {name: {name: 1} for name in sorted(species - rows.keys())}
     for pivot, row in rows.items():
         for name, value in row.items():
             laws[name][pivot] = -value

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable
 from fractions import Fraction
 
-Vector = dict[str, int | Fraction]
+SparseVector = dict[str, int | Fraction]
 
 
 class Echelon:
@@ -16,13 +16,13 @@ class Echelon:
 
     def __init__(self, priority: Callable[[str], int] | None = None) -> None:
         """A vector's pivot is its entry of highest priority; by default, of the least fill."""
-        self.rows: dict[str, Vector] = {}
+        self.rows: dict[str, SparseVector] = {}
         self._users: defaultdict[str, set[str]] = defaultdict(set)
         self._priority = priority or (lambda name: -len(self._users[name]))
 
-    def remainder(self, entries: Iterable[tuple[str, int | Fraction]]) -> Vector:
+    def remainder(self, entries: Iterable[tuple[str, int | Fraction]]) -> SparseVector:
         """What is left of a vector without its pivots; empty if it lies in the span."""
-        left: Vector = defaultdict(int)
+        left: SparseVector = defaultdict(int)
         for name, value in entries:
             if name not in self.rows:
                 left[name] += value

@@ -26,7 +26,7 @@ TRUE: Tree = ("==", ZERO, ZERO)
 FALSE: Tree = ("!=", ZERO, ZERO)
 
 # The relative error that a few operations leave in a coefficient, such as 3 * (1 / 3).
-ROUNDING = 8 * sys.float_info.epsilon
+FLOAT_ERROR = 8 * sys.float_info.epsilon
 
 
 def simplified(tree: Tree) -> Tree:
@@ -85,7 +85,7 @@ def _terms(tree: Tree, scale: float) -> Iterator[tuple[Tree, float]]:
 def _added(coefficients: list[float]) -> float:
     result = sum(coefficients)
     exact = all(value.is_integer() for value in coefficients)
-    return result if exact or not abs(result) < ROUNDING * max(map(abs, coefficients)) else 0.0
+    return result if exact or not abs(result) < FLOAT_ERROR * max(map(abs, coefficients)) else 0.0
 
 
 def _product(parts: list[Tree]) -> Tree:

@@ -13,7 +13,7 @@ from safem_fenicsx.model.formulas import _expression
 from safem_fenicsx.model.formulas._evaluation import evaluate
 from safem_fenicsx.model.formulas._expression import Tree, number
 from safem_fenicsx.model.formulas._simplify import simplified
-from safem_fenicsx.model.reduction import _walls
+from safem_fenicsx.model.reduction import _state_space
 from safem_fenicsx.model.reduction._laws import Constants, linear_form, linear_tree, snapped
 from safem_fenicsx.model.reduction._species import Essentials, changes_of
 from safem_fenicsx.model.reduction._system import System
@@ -50,7 +50,7 @@ def build_system(network: Network, essentials: Essentials, coordinates: tuple[st
         laws.append(constants.law(channel))
         values += [_value(tree, network, channel) for tree in constants.trees[first:]]
     oblique = {name for name, link in links.items() if len(link) > 1}
-    lower, upper, normals, offsets = _walls.walls(network, channels, species, matrix, offset)
+    lower, upper, normals, offsets = _state_space.walls(network, channels, species, matrix, offset)
     system = System(
         coordinates=coordinates,
         species=species,
@@ -70,7 +70,7 @@ def build_system(network: Network, essentials: Essentials, coordinates: tuple[st
         mass_action=tuple(channel.orders is not None for channel in channels),
         walled=tuple(network.walls),
     )
-    return dataclasses.replace(system, initial=_walls.nearest_state(system))
+    return dataclasses.replace(system, initial=_state_space.nearest_state(system))
 
 
 def _value(tree: Tree, network: Network, channel: Channel) -> float:

@@ -27,7 +27,7 @@ from safem_fenicsx.model.formulas._expression import (
 from safem_fenicsx.model.formulas._parser import parse_condition
 from safem_fenicsx.model.formulas._simplify import (
     FALSE,
-    ROUNDING,
+    FLOAT_ERROR,
     TRUE,
     as_fraction,
     simplified,
@@ -140,7 +140,7 @@ def _with_whole_weights(level: Tree) -> Tree:
         return level
     scaled = {term: weight / unit * multiple for term, weight in terms.items()}
     whole = {term: float(round(weight)) for term, weight in scaled.items()}
-    close = {term for term in terms if math.isclose(scaled[term], whole[term], rel_tol=ROUNDING)}
+    close = {term for term in terms if math.isclose(scaled[term], whole[term], rel_tol=FLOAT_ERROR)}
     if not close >= terms.keys() - {ONE}:
         return level
     return sum_of({term: (whole if term in close else scaled)[term] for term in terms})

@@ -9,6 +9,8 @@ from safem_fenicsx.model.reduction._system import System
 
 # The share of the points, or of a reaction's events, from which a fault in its law matters.
 _NOTICEABLE = 1e-3
+_NO_MOLECULE = 1e-6  # a smaller count is a rounding error
+_NEGLIGIBLE = 1e-9  # and so is a smaller share of the largest value of a law
 
 
 def require_autonomous(system: System) -> None:
@@ -75,7 +77,7 @@ def check_laws(system: System, points: np.ndarray, time: float | np.ndarray = 0.
     # Where jumps come in pairs, every other state would leave half a molecule of something.
     real = [name not in system.observables for name in system.species]
     moves = (states - system.initial) @ system.species_matrix[real].T
-    inside = system.allows(states) & (np.abs(moves - moves.round()) < 1e-6).all(axis=1)
+    inside = system.allows(states) & (np.abs(moves - moves.round()) < _NO_MOLECULE).all(axis=1)
     states, times = states[inside], np.broadcast_to(time, len(points))[inside]
     if not len(states):
         return
@@ -91,13 +93,13 @@ def check_laws(system: System, points: np.ndarray, time: float | np.ndarray = 0.
             raise _not_finite(system, k, counts[~np.isfinite(law)][0])
         if contains(system.laws[k], "piecewise"):
             _require_every_case(system, k, states, times)
-        rounding = 1e-9 * np.abs(law).max()
+        rounding = _NEGLIGIBLE * np.abs(law).max()
         if np.mean(law < -rounding) > _NOTICEABLE:
             raise _negative(system, k, law.min(), counts[law.argmin()])
         if system.mass_action and system.mass_action[k]:
             continue
         for i in np.flatnonzero((changes[k] < 0) & guarded):
-            if np.mean((counts[:, i] < 1e-6) & (law > rounding)) > _NOTICEABLE:
+            if np.mean((counts[:, i] < _NO_MOLECULE) & (law > rounding)) > _NOTICEABLE:
                 raise consumed_at_zero(label, system.species[i])
 
 

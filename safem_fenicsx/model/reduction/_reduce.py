@@ -11,10 +11,10 @@ from safem_fenicsx.model.formulas._expression import names
 from safem_fenicsx.model.reduction._build import build_system, with_observables
 from safem_fenicsx.model.reduction._law_checks import check_start, consumed_at_zero
 from safem_fenicsx.model.reduction._long_run import long_run_counts
-from safem_fenicsx.model.reduction._species import Essentials, changes_of, essentials, select
+from safem_fenicsx.model.reduction._species import Essentials, changes_of, essentials, involved_in
+from safem_fenicsx.model.reduction._state_space import require_room
 from safem_fenicsx.model.reduction._system import System
 from safem_fenicsx.model.reduction._thresholds import without_slivers
-from safem_fenicsx.model.reduction._walls import require_room
 
 # Only a mesh gains from the choice of coordinates, and its cost grows as the cube of their number.
 _MOST_COORDINATES_CHOSEN = 12
@@ -52,14 +52,14 @@ def reduce(
     """
     if coordinates is not None:
         coordinates = (coordinates,) if isinstance(coordinates, str) else tuple(coordinates)
-    selection = select(
+    involved = involved_in(
         network,
         keep_products=keep_products,
         coordinates=coordinates,
         starts=starts,
         from_start=from_start,
     )
-    species, channels, aside = essentials(network, selection)
+    species, channels, aside = essentials(network, involved)
     changed = {name for change in changes_of(channels) for name, _ in change}
     varying = tuple(name for name in species if name in changed)
     core = Essentials(species, without_slivers(channels, varying, network._scope.values), aside)

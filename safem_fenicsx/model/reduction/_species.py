@@ -16,7 +16,7 @@ from safem_fenicsx.model.formulas._expression import names
 from safem_fenicsx.model.formulas._parser import condition_names
 
 
-class Selection(NamedTuple):
+class Involved(NamedTuple):
     """The part of a network that matters.
 
     Attributes:
@@ -46,14 +46,14 @@ def changes_of(channels: list[Channel]) -> list[Side]:
     return [channel.change for channel in channels]
 
 
-def select(
+def involved_in(
     network: Network,
     *,
     keep_products: bool = False,
     coordinates: Sequence[str] | None = None,
     starts: object = None,
     from_start: bool = False,
-) -> Selection:
+) -> Involved:
     """What matters for the question that these arguments of ``reduce`` describe."""
     if not isinstance(network, Network):
         raise ModelError(
@@ -65,7 +65,7 @@ def select(
         displaced |= invaders(network)
     if coordinates is None and _rows_need_more(network, keep_products, displaced, starts):
         displaced = frozenset(network._varying)
-    return _selection(network, keep_products, coordinates or (), displaced)
+    return _involved(network, keep_products, coordinates or (), displaced)
 
 
 def independent_species(network: Network, most: int, **question: Any) -> tuple[str, ...] | None:
@@ -73,10 +73,10 @@ def independent_species(network: Network, most: int, **question: Any) -> tuple[s
 
     None once it is clear that there are more than ``most``.
     """
-    selection = select(network, **question)
-    if rank_exceeds(selection.needed, changes_of(selection.channels), most):
+    involved = involved_in(network, **question)
+    if rank_exceeds(involved.needed, changes_of(involved.channels), most):
         return None
-    return essentials(network, selection).independent
+    return essentials(network, involved).independent
 
 
 def names_a_product(network: Network, conditions: Sequence[str], starts: object = None) -> bool:
@@ -85,16 +85,16 @@ def names_a_product(network: Network, conditions: Sequence[str], starts: object 
         return False
     try:
         aside = essentials(
-            network, _selection(network, False, (), _displaced(network, starts))
+            network, _involved(network, False, (), _displaced(network, starts))
         ).set_aside
     except UnboundedGrowthError:
         return True
     return any(name in aside for text in conditions for name in condition_names(text))
 
 
-def essentials(network: Network, selection: Selection) -> Essentials:
+def essentials(network: Network, involved: Involved) -> Essentials:
     """Set aside the species that are neither needed nor tied to those that are."""
-    channels, needed = selection
+    channels, needed = involved
     products = [name for name in network._varying if name not in needed]
     others = [name for name in network._varying if name in needed]
     links = dependencies(others + products, changes_of(channels)) if products else {}
@@ -111,9 +111,9 @@ def essentials(network: Network, selection: Selection) -> Essentials:
     return Essentials(species, channels, tuple(aside))
 
 
-def _selection(
+def _involved(
     network: Network, keep_products: bool, wanted: Sequence[str], displaced: Collection[str]
-) -> Selection:
+) -> Involved:
     channels = acting_channels(network, {*wanted, *displaced})
 
     def too_few() -> bool:
@@ -134,7 +134,7 @@ def _selection(
     needed = read | {*wanted} | {name for c in channels for name, change in c.change if change < 0}
     needed |= {name for name, (_, upper) in network.walls.items() if upper < np.inf}
     needed |= {*network._varying} if keep_products else set()
-    return Selection(channels, needed)
+    return Involved(channels, needed)
 
 
 def _displaced(network: Network, starts: object) -> frozenset[str]:
@@ -157,7 +157,7 @@ def _rows_need_more(
     rows = [row for row in rows if not isinstance(row, Mapping | None)]
 
     def dimension(unknown: Collection[str]) -> int:
-        return len(essentials(network, _selection(network, keep_products, (), unknown)).independent)
+        return len(essentials(network, _involved(network, keep_products, (), unknown)).independent)
 
     try:
         width = np.array(rows, dtype=float).shape[-1]

@@ -7,7 +7,7 @@ import numpy as np
 
 from safem_fenicsx.model.formulas._evaluation import values_and_slopes_at, values_at
 from safem_fenicsx.model.formulas._expression import ZERO, Tree, contains
-from safem_fenicsx.model.formulas._simplify import ROUNDING
+from safem_fenicsx.model.formulas._simplify import FLOAT_ERROR
 
 # In molecules: how far from a wall to take the limit of what is 0 / 0 on it.
 OFF_THE_WALL = 1e-9
@@ -132,7 +132,7 @@ class System:
         That happens for 1 / (1 + K / X). Where it stays undefined, the jump runs along the wall.
         """
         law, jump = self._cut_laws[k : k + 1], self.jumps[k : k + 1]
-        distance = OFF_THE_WALL + ROUNDING * np.abs(points).max(axis=1, keepdims=True)
+        distance = OFF_THE_WALL + FLOAT_ERROR * np.abs(points).max(axis=1, keepdims=True)
         ahead, behind = points + distance * jump, points - distance * jump
         near = np.where(self.allows(ahead, rounding=0.0)[:, None], ahead, behind)
         limits = values_and_slopes_at(law, near, time, self.constants_at(time), jump)[1][:, 0]

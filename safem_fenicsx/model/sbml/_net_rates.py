@@ -17,7 +17,10 @@ from safem_fenicsx.model.formulas._evaluation import evaluate
 from safem_fenicsx.model.formulas._expression import ONE, TIME_LEAF, ZERO, Tree, product, total
 from safem_fenicsx.model.sbml._document import Source, SourceReaction
 
-_MOST_READINGS = 50
+_MOST_READINGS = 50  # a product of differences has exponentially many
+_TRACE = 1e-30  # stands for an absent species, since zero would give 0 / 0
+_NOTICEABLE = 1e-9  # a backward rate below this share of the forward one comes from the trace
+_LEAST_RATE = 1e-15  # to compare with where the forward rate is zero
 
 
 @dataclass(frozen=True)
@@ -237,7 +240,7 @@ def _judge(
 def _rate(law: Tree, context: Context, absent: Iterable[str] = ()) -> float:
     """The law with some of every species present, and only a trace of those ``absent``."""
     present = {("name", name): context.values["name", name] or 1.0 for name in context.varying}
-    traces = {("name", name): 1e-30 for name in absent}
+    traces = {("name", name): _TRACE for name in absent}
     return float(evaluate(law, {**context.values, **present, **traces}))
 
 
@@ -250,5 +253,5 @@ def _changes_direction(
     forward, backward = _rate(law, context, made), -_rate(law, context, consumed)
     if not made:
         # X (X - 1) is negative at a trace of X too, but by no more than a trace.
-        return flagged and backward > 1e-9 * max(abs(forward), 1e-15)
-    return forward > 0 and backward > 1e-9 * forward
+        return flagged and backward > _NOTICEABLE * max(abs(forward), _LEAST_RATE)
+    return forward > 0 and backward > _NOTICEABLE * forward

@@ -16,6 +16,8 @@ from safem_fenicsx.model.reduction._system import System
 
 _MOST_ROUNDINGS_TRIED = 10  # coordinates, since each doubles the work
 _CLEAR = 1e-6  # molecules from a wall, beyond any rounding error
+_SLACK = 1e-9  # molecules that the rounding of a total may add or take
+_SAME_POOL = 1e-12  # factors that differ relatively by less are one pool, written in two ways
 _SHORT_STEP = 0.01  # molecules
 _MOST_TOUCHED = 100  # walls; for more, the sparse linear program is the quicker
 
@@ -87,15 +89,15 @@ def _pools(
         steps = (form[used] @ changes[used]).round(9)
         drawing = np.flatnonzero(steps < 0)
         if len(set(steps[drawing])) != 1 or not all(
-            any(np.allclose(form, other, rtol=1e-12, atol=0) for other in factors[k])
+            any(np.allclose(form, other, rtol=_SAME_POOL, atol=0) for other in factors[k])
             for k in drawing
         ):
             continue
         draws = (form[:-1] @ start + form[-1]) / -steps.min()
         # Of (N - 2 X) (N - 1 - 2 X), the factor that whole steps bring to zero is the wall.
-        exact = abs(draws - round(draws)) < 1e-9 * (1 + draws)
+        exact = abs(draws - round(draws)) < _SLACK * (1 + draws)
         key = tuple(form[:-1].round(9))
-        if draws > -1e-9 and (key not in pools or exact > pools[key][0]):
+        if draws > -_SLACK and (key not in pools or exact > pools[key][0]):
             pools[key] = exact, form[:-1], form[-1]
     return [(weights, size) for _, weights, size in pools.values()]
 
@@ -146,7 +148,7 @@ def require_room(
     changed = {name for change in changes for name, _ in change}
     varying = [name for name in system.species if name in changed]
     laws = conservation_laws(varying, changes, network.initial)
-    empty = [law for law in laws if law.total < 1 - 1e-9 and min(law.coefficients.values()) > 0]
+    empty = [law for law in laws if law.total < 1 - _SLACK and min(law.coefficients.values()) > 0]
     for name, label in placeholders.items():
         if any(name in law.coefficients for law in empty):
             raise consumed_at_zero(label, name)
@@ -179,7 +181,7 @@ def _has_room(system: System) -> bool:
         b_ub=offsets,
         bounds=[*zip(system.lower, system.upper, strict=True), (None, 1)],
     )
-    return bool(best.success and best.x[-1] > 1e-9)
+    return bool(best.success and best.x[-1] > _SLACK)
 
 
 def _can_leave_walls(system: System) -> bool:
