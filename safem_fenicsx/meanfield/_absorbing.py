@@ -21,14 +21,14 @@ import numpy as np
 
 from safem_fenicsx._arrays import thinned
 from safem_fenicsx.meanfield._flow import propensities
-from safem_fenicsx.meanfield._walls import ROUNDING, planes, slack, whole_states
+from safem_fenicsx.meanfield._walls import ROUNDING, needed_walls, planes, slack, whole_states
 from safem_fenicsx.model import System
 
 _PROBED = 30  # of the given points, each at five scales
 # A hair inside a wall rounding cannot matter, and a rate that vanishes on it is a hair of the rate
 # where even a pair of molecules can react.
 _HAIR, _BEYOND, _VANISHED = 1e-9, 1.5, 1e-7
-_FEW_FACES = 300  # so many can all be tried, as in three dimensions they always are
+_FEW_FACES = 300  # so many can all be tried: those of twelve walls in three dimensions
 
 _WALKERS = 64
 _SCOUTS = 8  # of them try each reaction that makes something once, to get down a long pathway
@@ -85,9 +85,12 @@ def absorbing_sets(system: System, points: np.ndarray, times: np.ndarray) -> lis
     points = thinned(points, _PROBED)
     # The shifts are off the whole counts, at which a falling factorial vanishes.
     probes = np.vstack([points, points + 1.7, 2 * points + 5, points / 2, points / 50])
-    count, sizes = len(system.walls[1]), range(1, system.dimension + 1)
-    few = sum(math.comb(count, size) for size in sizes) <= _FEW_FACES
-    useful = set(range(count)) if few else _stoppable_walls(system, probes, times)
+    # A wall that only touches a corner would give it a second name, and a hair inside that wall
+    # is a hair outside another, where laws do not run.
+    useful, sizes = needed_walls(system), range(1, system.dimension + 1)
+    few = sum(math.comb(len(useful), size) for size in sizes) <= _FEW_FACES
+    if not few:
+        useful = _stoppable(system, useful, probes, times)
     found: list[AbsorbingSet] = []
     candidates: set[tuple[int, ...]] = {(wall,) for wall in useful}
     while candidates:
@@ -149,12 +152,11 @@ def _brakes(
     return [set(itertools.compress(others, column)) for column in slowed.T[running]]
 
 
-def _stoppable_walls(system: System, probes: np.ndarray, times: np.ndarray) -> set[int]:
+def _stoppable(system: System, walls: set[int], probes: np.ndarray, times: np.ndarray) -> set[int]:
     """The walls, less those that are fed from a source, however indirectly."""
-    walls = set(range(len(system.walls[1])))
     brakes = {w: _brakes(system, _face(system, (w,)), walls - {w}, probes, times) for w in walls}
     while fed := {w for w in walls if not all(walls & some for some in brakes[w])}:
-        walls -= fed
+        walls = walls - fed
     return walls
 
 

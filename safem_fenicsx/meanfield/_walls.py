@@ -28,20 +28,37 @@ def slack(system: System, points: np.ndarray) -> np.ndarray:
 
 @functools.lru_cache(maxsize=4)
 def bounding_box(system: System) -> tuple[np.ndarray, np.ndarray]:
-    """The least and greatest counts (d,) that each wall leaves, given the bounds of the rest."""
+    """The least and greatest counts (d,) within the walls, or a little more room than that."""
     low, high = system.lower.astype(float), system.upper.astype(float)
     for _ in range(_PASSES):
-        before = np.array([low, high])
-        for normal, offset in zip(system.wall_normals, system.wall_offsets, strict=True):
-            (axes,) = np.nonzero(normal)
-            most = normal[axes] * np.where(normal > 0, high, low)[axes]
-            others = np.where(np.eye(len(axes), dtype=bool), 0.0, most).sum(axis=1)
-            limits, rising = -(offset + others) / normal[axes], normal[axes] > 0
-            low[axes[rising]] = np.maximum(low[axes], limits)[rising]
-            high[axes[~rising]] = np.minimum(high[axes], limits)[~rising]
-        if np.array_equal(before, [low, high]):
+        least, most = _implied_bounds(system, low, high)
+        if (least <= low).all() and (most >= high).all():
             break
+        low, high = np.maximum(low, least), np.minimum(high, most)
     return low, high
+
+
+def needed_walls(system: System) -> set[int]:
+    """The numbers of the walls, less the bounds on one count that an oblique wall implies."""
+    least, most = _implied_bounds(system, system.lower, system.upper)
+    upper = (system.upper < most - ROUNDING)[np.isfinite(system.upper)]
+    needed = [*(system.lower > least + ROUNDING), *upper, *[True] * len(system.wall_offsets)]
+    return set(np.flatnonzero(needed).tolist())
+
+
+def _implied_bounds(
+    system: System, low: np.ndarray, high: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """What the oblique walls leave to each count (d,), if the others keep to these bounds."""
+    least, most = np.full(len(low), -np.inf), np.full(len(low), np.inf)
+    for normal, offset in zip(system.wall_normals, system.wall_offsets, strict=True):
+        (axes,) = np.nonzero(normal)
+        terms = normal[axes] * np.where(normal > 0, high, low)[axes]
+        others = np.where(np.eye(len(axes), dtype=bool), 0.0, terms).sum(axis=1)
+        limits, rising = -(offset + others) / normal[axes], normal[axes] > 0
+        least[axes[rising]] = np.maximum(least[axes], limits)[rising]
+        most[axes[~rising]] = np.minimum(most[axes], limits)[~rising]
+    return least, most
 
 
 @functools.lru_cache(maxsize=4)
