@@ -145,6 +145,8 @@ def _bars(ax: Any, counts: np.ndarray, values: np.ndarray, style: Mapping[str, A
     up = np.outer(values, [0, 1, 1, 0]).ravel()
     (line,) = ax.plot(across, up, **{"linewidth": 0.8, **style})
     ax.fill_between(across, up, color=line.get_color(), alpha=0.25, linewidth=0)
+    if ax.get_xscale() == "linear":
+        ax.locator_params(axis="x", integer=True)
 
 
 def _plane(
