@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import safem_fenicsx as safem
 from safem_fenicsx.cli._command import Command, Output
-from safem_fenicsx.cli._options import (
+from safem_fenicsx.cli._flags import (
     accuracy,
     add_accuracy_options,
     add_density_options,
     assignment,
-    by_name,
+    last_values,
     number_list,
 )
 from safem_fenicsx.cli._outputs import figure
@@ -150,7 +150,7 @@ def _passage_options(parser: argparse.ArgumentParser) -> None:
 
 
 def _run_passage(network: Network, options: argparse.Namespace) -> "FirstPassage":
-    start, target = by_name(options.start, "The start of"), options.target
+    start, target = last_values(options.start, "The start of"), options.target
     return safem.first_passage(network, start, target, before=options.before, **accuracy(options))
 
 

@@ -27,9 +27,9 @@ from safem_fenicsx.cli._analyses import (
     SWEEP,
 )
 from safem_fenicsx.cli._command import Command
+from safem_fenicsx.cli._flags import StoreLast
 from safem_fenicsx.cli._info import INFO
 from safem_fenicsx.cli._model import add_model_options, network_of
-from safem_fenicsx.cli._options import StoreLast
 from safem_fenicsx.cli._outputs import add_output_options, checked_paths, output_for
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ from typing import Any
 
 from safem_fenicsx import models
 from safem_fenicsx._errors import ModelError
-from safem_fenicsx.cli._options import assignment, by_name
+from safem_fenicsx.cli._flags import assignment, last_values
 from safem_fenicsx.model import Network, load_model, quoted
 
 
@@ -43,10 +43,10 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
 
 def network_of(options: argparse.Namespace) -> Network:
     """The built-in model or the file, with the options applied. Not collective."""
-    parameters = by_name(options.set, "The value of")
-    initial = by_name([*options.initial, *options.fix], "The starting count of")
-    lower = by_name(((name, low) for name, (low, _) in options.wall), "The lower wall of")
-    upper = by_name(((name, high) for name, (_, high) in options.wall), "The upper wall of")
+    parameters = last_values(options.set, "The value of")
+    initial = last_values([*options.initial, *options.fix], "The starting count of")
+    lower = last_values(((name, low) for name, (low, _) in options.wall), "The lower wall of")
+    upper = last_values(((name, high) for name, (_, high) in options.wall), "The upper wall of")
     walls = {name: (lower.get(name), upper.get(name)) for name, _ in options.wall}
     fixed = [name for name, _ in options.fix]
     name = options.model.lower().replace("-", "_")

@@ -37,4 +37,4 @@ from safem_fenicsx.fields._motion import Motion, following_walls, sliding
 from safem_fenicsx.fields._peaks import peaks
 from safem_fenicsx.fields._probability import children, probability
 from safem_fenicsx.fields._sections import marginal_at
-from safem_fenicsx.fields._states import States, states_on
+from safem_fenicsx.fields._states import WholeStates, states_on

@@ -12,7 +12,7 @@ _RATES = 1e7  # states times reactions: more would take over a gigabyte
 
 
 @dataclass(frozen=True, eq=False)
-class States:
+class WholeStates:
     """The n states of one class.
 
     Attributes:
@@ -34,7 +34,7 @@ class States:
         return field.in_cells(self.cells, self.reference)
 
 
-def states_on(system: System, field: Field, origin: np.ndarray, most: float) -> States | None:
+def states_on(system: System, field: Field, origin: np.ndarray, most: float) -> WholeStates | None:
     """Those that the jumps join to the origin (d,); None if there are none or too many.
 
     That is over ``most``, or fewer in a network of very many reactions.
@@ -58,4 +58,4 @@ def states_on(system: System, field: Field, origin: np.ndarray, most: float) -> 
     numbers[places(counts)] = np.arange(len(counts))
     ends = counts[:, None] + system.jumps
     rates = np.nan_to_num(system.propensities(counts), posinf=0.0) * system.allows(ends)
-    return States(counts, cells, reference, rates, numbers[places(ends)])
+    return WholeStates(counts, cells, reference, rates, numbers[places(ends)])

@@ -10,7 +10,14 @@ import numpy as np
 from safem_fenicsx.analysis._green import Dual
 from safem_fenicsx.fem._exits import FREE, CutMesh
 from safem_fenicsx.fem.model_error._jump_terms import changes, jump_terms
-from safem_fenicsx.fields import Field, States, facet_centres, facet_normals, gradient, states_on
+from safem_fenicsx.fields import (
+    Field,
+    WholeStates,
+    facet_centres,
+    facet_normals,
+    gradient,
+    states_on,
+)
 from safem_fenicsx.meanfield import absorbing_sets, in_absorbing_set, reached
 from safem_fenicsx.meshing import boundary_facets
 from safem_fenicsx.model import System, class_count, in_class
@@ -53,7 +60,7 @@ def model_terms(
 def _summed(
     system: System,
     cut: CutMesh,
-    states: States,
+    states: WholeStates,
     g: Field,
     z: Dual,
     source: Field,

@@ -27,7 +27,7 @@ class StoreLast(argparse.Action):
         setattr(namespace, self.dest, values)
 
 
-def by_name(pairs: Iterable[tuple[str, Any]], what: str) -> dict[str, Any]:
+def last_values(pairs: Iterable[tuple[str, Any]], what: str) -> dict[str, Any]:
     """The last values of a repeatable flag, without any None. ``what`` names one in a note."""
     values: dict[str, Any] = {}
     for name, value in pairs:
