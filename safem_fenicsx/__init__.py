@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 from safem_fenicsx import models
+from safem_fenicsx._dolfinx import start_with_the_other_ranks
 from safem_fenicsx._errors import (
     AccuracyWarning,
     ApproximationWarning,
@@ -29,6 +30,8 @@ if TYPE_CHECKING:
     from safem_fenicsx.results import Density, distance, load_density
 
 __version__ = "0.1.0"
+
+start_with_the_other_ranks()
 
 _HOMES = {
     "Density": "results",

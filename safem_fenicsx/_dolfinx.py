@@ -67,7 +67,7 @@ def _check_scalars(scalar: type) -> None:
         )
 
 
-def _start_with_the_other_ranks() -> None:
+def start_with_the_other_ranks() -> None:
     """PETSc starts on all ranks together, so it cannot wait for a solve that only some make.
 
     Such a program imports MPI and then this package on every rank. No other moment is known to be
@@ -77,6 +77,3 @@ def _start_with_the_other_ranks() -> None:
     if mpi and mpi.Is_initialized() and not mpi.Is_finalized() and mpi.COMM_WORLD.size > 1:
         with suppress(SafemError):  # it is raised again where DOLFINx is needed
             require_dolfinx()
-
-
-_start_with_the_other_ranks()

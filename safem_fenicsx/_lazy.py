@@ -4,10 +4,6 @@ import importlib
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from safem_fenicsx._dolfinx import require_dolfinx
-
-_NEED_DOLFINX = ("safem_fenicsx.analysis", "safem_fenicsx.fem")
-
 
 def lazy_names(package: str, homes: Mapping[str, str]) -> Callable[[str], Any]:
     """A package's ``__getattr__``, given the module, relative to it, that holds each name."""
@@ -16,8 +12,6 @@ def lazy_names(package: str, homes: Mapping[str, str]) -> Callable[[str], Any]:
         if name not in homes:
             raise AttributeError(f"module {package!r} has no attribute {name!r}")
         home = f"{package}.{homes[name]}"
-        if home.startswith(_NEED_DOLFINX):
-            require_dolfinx()
         module = importlib.import_module(home)
         return module if homes[name] == name else getattr(module, name)
 

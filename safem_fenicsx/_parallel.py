@@ -6,7 +6,7 @@ import pickle
 import sys
 import time
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import TypeVar
 
@@ -121,6 +121,13 @@ def divided(comm: MPI.Intracomm, count: int, task: Callable[[slice], np.ndarray]
     with shared_failure(comm):
         rows = task(share(comm, count))
     return concatenate(comm, rows)
+
+
+def slowest(comm: MPI.Intracomm, timings: Mapping[str, float]) -> dict[str, float]:
+    """Each stage's time on the rank that took longest over it. Collective."""
+    everyone = comm.allgather(dict(timings))
+    names = dict.fromkeys(name for rank in everyone for name in rank)
+    return {name: float(np.max([rank.get(name, 0.0) for rank in everyone])) for name in names}
 
 
 def _portable(failure: BaseException | None) -> BaseException | None:

@@ -142,6 +142,19 @@ class Settings:
         return f"Settings({', '.join(f'{k}={v!r}' for k, v in shown if v is not None)})"
 
 
+def with_defaults(settings: Settings) -> Settings:
+    """Fill in the choices that need no samples."""
+    defaults = {
+        "degree": 4,
+        "grading": "sqrt",
+        "diagonal": "oriented",
+        "refinement": "tight",
+        "far_cells": False,
+        "adapt": settings.H is None,
+    }
+    return settings.replace(**{k: v for k, v in defaults.items() if getattr(settings, k) is None})
+
+
 def check_arguments(tol: Any, seed: Any, settings: Any) -> None:
     """Refuse a tolerance, seed or settings record of the wrong kind."""
     if not isinstance(settings, Settings | None):

@@ -6,7 +6,20 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).resolve().parents[1] / "safem_fenicsx"
-LAYERS = "model kernels meanfield sampling meshing fields fem results analysis cli".split()
+LAYERS = [
+    "model",
+    "kernels",
+    "meanfield",
+    "sampling",
+    "meshing",
+    "fields",
+    "results",
+    "linalg",
+    "discretisation",
+    "fem",
+    "analysis",
+    "cli",
+]
 
 
 def name_of(source):

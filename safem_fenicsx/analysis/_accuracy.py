@@ -7,8 +7,9 @@ from mpi4py import MPI
 from safem_fenicsx._errors import SafemError
 from safem_fenicsx._progress import note, showing
 from safem_fenicsx._settings import Settings
+from safem_fenicsx.analysis._first import look_ahead
 from safem_fenicsx.analysis._stationary import solve
-from safem_fenicsx.discretisation._problem import Problem, pose
+from safem_fenicsx.discretisation import Problem, pose
 from safem_fenicsx.model import Network
 from safem_fenicsx.results import DOUBLED, AccuracyTest, distance
 
@@ -75,7 +76,7 @@ def _with_runs(problem: Problem) -> Settings:
     settings = problem.settings
     if None not in (settings.T, settings.Q, settings.B):
         return settings
-    samples = problem.scout().samples
+    samples = look_ahead(problem).samples
     assert samples is not None
     runs = {name: getattr(samples, name) for name in ("T", "Q", "B", "sampler")}
     return settings.replace(**runs, starts=samples.starts.tolist())

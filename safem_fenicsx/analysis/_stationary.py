@@ -1,9 +1,8 @@
-"""The stationary density."""
+"""The stationary density: the null vector of A."""
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
-from contextlib import closing
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,54 +10,54 @@ from mpi4py import MPI
 
 import numpy as np
 
-from safem_fenicsx._progress import note, showing, stage, stopwatch
+from safem_fenicsx._progress import showing, stage, stopwatch
 from safem_fenicsx._settings import Settings
 from safem_fenicsx.analysis._adapt import Attempt, Outcome, adapt, report
-from safem_fenicsx.analysis._well_weights import unknowable, weight_errors
-from safem_fenicsx.discretisation._problem import Problem, pose
-from safem_fenicsx.fem._forms import Operator
-from safem_fenicsx.fem._outflow import leaks, pressed, with_outflow
-from safem_fenicsx.fem._space import Space
-from safem_fenicsx.fem.estimates._balance import balance, raised_to
-from safem_fenicsx.fem.estimates._degrees import (
-    cell_errors,
-    coarsening_errors,
-    compared_degrees,
-    jump_errors,
-)
-from safem_fenicsx.fem.estimates._truncation import artificial_boundary
-from safem_fenicsx.fem.model_error._crossing import weight_bias
-from safem_fenicsx.fem.solvers._hierarchy import Rungs, factorisations
-from safem_fenicsx.fields import Field
-from safem_fenicsx.linalg._mixture import UNDERFLOW, Mixture, mixture, responses
-from safem_fenicsx.linalg._pinned import Pinned, null_vector
-from safem_fenicsx.meshing import Preview, TreeMesh, build, coarsened
+from safem_fenicsx.analysis._first import for_long_run, look_ahead
+from safem_fenicsx.analysis._well_weights import WeightErrors, weight_errors
+from safem_fenicsx.discretisation import Discretisation, Errors, Function, Problem, Space, pose
+from safem_fenicsx.linalg import UNDERFLOW, Mixture, Pinned, stationary
+from safem_fenicsx.meshing import Preview
 from safem_fenicsx.model import Network
-from safem_fenicsx.results import Density, make_density
+from safem_fenicsx.results import Density
 
-Sequel = Callable[[Operator, Pinned, Field, Mixture | None], Any]
-"""Work to do with the solution of each degree, while its factorisation is at hand."""
+_FARTHEST = 2.0  # the L1 distance between densities that have nothing in common
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
-    """The stationary density on one mesh.
+class NullVector:
+    """The stationary density in one space.
 
     Attributes:
-        field: The Galerkin solution, of integral 1, negative values included.
+        degree: That of the space.
+        density: The Galerkin solution, of integral 1, negative values included.
+        wells: The same as a sum over the wells.
         residual: The relative size of A p.
-        wall_mass: The probability beyond the artificial walls.
         solver: The linear solver that succeeded.
-        sequel: What the ``Sequel`` returned.
-        wells: The L1 distance from the master equation's weights, if there are several wells.
     """
 
-    field: Field
+    degree: int
+    density: Function
+    wells: Mixture
     residual: float
-    wall_mass: float
     solver: str
-    sequel: Any = None
-    wells: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class StationarySolution:
+    """The stationary density on one discretisation.
+
+    Attributes:
+        result: In the space that gives the result.
+        densities: In every space, by degree.
+        wall_mass: The probability beyond the artificial boundary.
+        bias: The L1 distance from the master equation's weights, if there are several wells.
+    """
+
+    result: NullVector
+    densities: Mapping[int, Function]
+    wall_mass: float
+    bias: float | None
 
 
 def solve(
@@ -92,162 +91,99 @@ def solve(
         with stage("model"):
             problem = pose(network, tol, seed, settings, comm)
         with showing(problem.comm, progress):
-            preview = problem.scout()
-            outcome = adapt(problem, preview.layout, preview.wells, solver(problem, preview.wells))
-    return conclude(problem, preview, outcome, timings)
+            preview, outcome = adapt_stationary(problem)
+    return conclude(preview, outcome, timings)
+
+
+def adapt_stationary(problem: Problem) -> tuple[Preview, Outcome[StationarySolution]]:
+    """Sample, and refine until the density meets the tolerance. Collective."""
+    preview = look_ahead(problem)
+    first = for_long_run(problem, preview, density_alone=True)
+    return preview, adapt(first, functools.partial(with_best_boundary, wells=preview.wells))
+
+
+def with_best_boundary(
+    discretisation: Discretisation, wells: np.ndarray
+) -> Attempt[StationarySolution]:
+    """Solve, and again with another boundary condition if that may do better. Collective."""
+    attempt = attempt_stationary(discretisation, wells)
+    if (other := discretisation.alternative(attempt.errors)) is None:
+        return attempt
+    return min(attempt, attempt_stationary(other, wells), key=lambda each: each.error)
+
+
+def attempt_stationary(
+    discretisation: Discretisation, wells: np.ndarray, guesses: Mapping[int, Function] | None = None
+) -> Attempt[StationarySolution]:
+    """Solve in each space in turn, each starting from the last, and compare them. Collective.
+
+    ``wells`` holds a point (w, d) in each. ``guesses``, by degree, are better starts.
+    """
+    found: list[NullVector] = []
+    with discretisation.hierarchy(wells) as hierarchy:
+        for space in hierarchy.spaces:
+            poorer = found[-1].density if found else None
+            K, guess = hierarchy.factorise(space), (guesses or {}).get(space.degree, poorer)
+            found.append(null_vector_in(discretisation, space, K, guess))
+        with stage("estimate"):
+            weights = weight_errors(discretisation, space, K, found[-1].wells, poorer)
+    return estimated(discretisation, found, weights)
+
+
+def null_vector_in(
+    discretisation: Discretisation, space: Space, K: Pinned, guess: Function | None
+) -> NullVector:
+    """Solve with one pinned matrix. Collective."""
+    start = None if guess is None else space.unknowns(guess)
+    wells = stationary(K, space.cell_loads(), start, discretisation.problem.settings.petsc_options)
+    # Transfers of the wrong sign, from cells far too coarse, leave a residual. The error estimate
+    # answers for those, and for the spaces that serve only it.
+    coarse = (wells.chain.transfers < -UNDERFLOW).any()
+    residual = K.residual(
+        wells.unknowns, checked=space.degree == discretisation.degree and not coarse
+    )
+    density = space.field(wells.unknowns).normalised()
+    return NullVector(space.degree, density, wells, residual, K.solver.setting)
+
+
+def estimated(
+    discretisation: Discretisation, found: Sequence[NullVector], weights: WeightErrors
+) -> Attempt[StationarySolution]:
+    """The solutions in all the spaces, with the error of the one that is the result. Collective."""
+    (result,) = [each for each in found if each.degree == discretisation.degree]
+    densities = {each.degree: each.density for each in found}
+    with stage("estimate"):
+        cells = discretisation.density_errors(list(densities.values()))
+        balance = discretisation.balance(result.density)
+    errors = balance.errors(cells + weights.cells)
+    if weights.tails is not None:
+        errors = Errors(errors.cells, errors.tails + weights.tails)
+    obstacle = weights.obstacle or balance.obstacle(errors.total, discretisation.problem.tol)
+    solution = StationarySolution(result, densities, balance.tails.mass, weights.bias)
+    dofs = result.wells.parts.shape[1]
+    return Attempt(solution, discretisation, dofs, dataclasses.replace(errors, obstacle=obstacle))
 
 
 def conclude(
-    problem: Problem, preview: Preview, outcome: Outcome[Solution], timings: dict[str, float]
+    preview: Preview, outcome: Outcome[StationarySolution], timings: dict[str, float]
 ) -> Density:
     """The density with its diagnostics. Collective."""
-    solution, samples = outcome.attempt.result, preview.samples
-    used: dict[str, Any] = {"solver": solution.solver}
-    if samples is not None and problem.settings.samples is None:
-        used |= {name: getattr(samples, name) for name in ("T", "Q", "B", "sampler")}
-        used["starts"] = samples.starts.tolist()
-    diagnostics = report(problem, outcome, timings, solution.residual, preview.warnings)
+    solution, discretisation = outcome.attempt.result, outcome.attempt.discretisation
+    used: dict[str, Any] = {"solver": solution.result.solver}
+    if preview.samples is not None and discretisation.problem.settings.samples is None:
+        used |= {name: getattr(preview.samples, name) for name in ("T", "Q", "B", "sampler")}
+        used["starts"] = preview.samples.starts.tolist()
+    diagnostics = report(outcome, timings, solution.result.residual, preview.warnings)
     diagnostics = dataclasses.replace(
         diagnostics,
-        error_estimate=min(diagnostics.error_estimate, 2.0) if preview.decided else 2.0,
+        error_estimate=min(diagnostics.error_estimate, _FARTHEST) if preview.decided else _FARTHEST,
         wall_mass=solution.wall_mass,
         settings=diagnostics.settings.replace(**used),
     )
-    return make_density(
-        problem.network,
-        problem.system,
-        solution.field,
+    return discretisation.density(
+        solution.result.density,
         diagnostics,
-        problem.comm,
-        samples=samples,
-        wells=2.0 if preview.contested else solution.wells,
+        samples=preview.samples,
+        wells=_FARTHEST if preview.contested else solution.bias,
         unjudged="the weight of a well that was left out" if preview.incomplete else None,
     )
-
-
-def solver(problem: Problem, wells: np.ndarray) -> Callable[[TreeMesh], Attempt[Solution]]:
-    """The function that ``adapt`` calls with each mesh, given a point (w, d) in each well."""
-    if problem.degree > 1 or problem.settings.adapt:
-        attempt = functools.partial(
-            _attempt, problem, wells=wells, degrees=compared_degrees(problem.degree)
-        )
-        # Losses would swamp rare transfers, and the walls of a given box are meant to reflect.
-        if len(wells) > 1 or problem.settings.box or not problem.settings.adapt:
-            return attempt
-        return _draining_if_need_be(problem, attempt)
-
-    def attempt_with_coarser_mesh(meshed: TreeMesh) -> Attempt[Solution]:
-        # On a large fixed mesh of degree 1, a solve of degree 2 would cost far more than it.
-        attempt = _attempt(problem, meshed, wells, range(1, 2))
-        note("  estimating the error, on a coarser mesh")
-        with stage("estimate"), stopwatch():
-            coarser = build(coarsened(meshed), problem.comm, wells)
-            errors = np.full(len(meshed.cuboids), 2 / len(meshed.cuboids))
-            if len(coarser.cuboids) < len(meshed.cuboids):
-                rough = _attempt(problem, coarser, wells, range(1, 2)).result.field
-                errors = coarsening_errors(attempt.result.field, rough)
-        return dataclasses.replace(attempt, cell_errors=attempt.cell_errors + errors)
-
-    return attempt_with_coarser_mesh
-
-
-def _draining_if_need_be(
-    problem: Problem, attempt: Callable[..., Attempt[Solution]]
-) -> Callable[[TreeMesh], Attempt[Solution]]:
-    """Reflecting walls can trap a flow, and draining ones can empty a slow mode.
-
-    So whenever refining stops helping, the other kind is tried, and the better one is kept.
-    """
-    before, drained = 0.5, False
-
-    def attempt_either(meshed: TreeMesh) -> Attempt[Solution]:
-        nonlocal before, drained
-        latest = attempt(meshed, drained=drained)
-        stuck = latest.error > max(before, problem.tol)
-        if stuck and len(pressed(artificial_boundary(problem.system, meshed))):
-            other = attempt(meshed, drained=not drained)
-            if other.error < latest.error:
-                latest, drained = other, not drained
-        before = min(before, latest.error)
-        return latest
-
-    return attempt_either
-
-
-def _attempt(
-    problem: Problem, meshed: TreeMesh, wells: np.ndarray, degrees: range, drained: bool = False
-) -> Attempt[Solution]:
-    rungs = factorisations(problem, meshed, wells, degrees, reused=False, drained=drained)
-    return climb(problem, meshed, rungs)
-
-
-def climb(
-    problem: Problem,
-    meshed: TreeMesh,
-    rungs: Rungs,
-    sequel: Sequel | None = None,
-    guesses: Mapping[int, Field] | None = None,
-) -> Attempt[Solution]:
-    """Solve with each degree in turn, each starting from the last, and compare them. Collective.
-
-    The sequel follows the solve of every degree. ``guesses``, by degree, are better starts.
-    """
-    system, count = problem.system, len(meshed.cuboids)
-    fields: list[Field] = []
-    errors, transits, obstacle, bias = np.zeros(count), None, "", None
-    with closing(rungs):
-        for form, K in rungs:
-            space = form.space
-            parts = mixture(K, space.cell_loads()) if len(K.pins) > 1 else None
-            start = (guesses or {}).get(space.degree, fields[-1] if fields else None)
-            guess = None if start is None else space.unknowns(start)
-            options = problem.settings.petsc_options
-            unknowns = parts.unknowns if parts else null_vector(K, guess, options)
-            field = space.field(unknowns).normalised()
-            following = sequel(form, K, field, parts) if sequel else None
-            if space.degree == problem.degree:
-                # Transfers of the wrong sign, from a mesh far too coarse, leave a residual. The
-                # error estimate answers for those.
-                coarse = parts is not None and (parts.transfers < -UNDERFLOW).any()
-                residual = K.residual(unknowns, checked=not coarse)
-                kind = K.solver.setting
-                solution, dofs = Solution(field, residual, 0.0, kind, following), space.size
-            if parts and unknowable(parts):
-                errors = np.full(count, 2 / count)
-                obstacle = "the wells switch too rarely for floating point to give their weights"
-            elif parts and space.degree == (
-                compared_degrees(problem.degree)[-1] if fields else problem.degree
-            ):
-                with stage("estimate"):
-                    endings = responses(K, transposed=True)
-                    bias = weight_bias(system, space, parts, endings)
-                    if fields:
-                        errors, transits = weight_errors(
-                            system, meshed, space, K, parts, endings, fields[-1], problem.tol
-                        )
-            fields.append(field)
-
-    with stage("estimate"):
-        errors = errors + jump_errors(system, solution.field)
-        if len(fields) > 1:
-            errors += cell_errors(fields, problem.degree, problem.comm)
-        walls = artificial_boundary(system, meshed)
-        tails = walls.tails(solution.field, problem.comm)
-        drained = None
-        if K.losses is not None:
-            drained = leaks(system, walls, solution.field), _place(space, K.pins[0])
-        found = balance(system, solution.field, walls, problem.comm, drained)
-        if drained is not None:
-            tails = with_outflow(tails, drained[0], found.mixing_time)
-        solution = dataclasses.replace(solution, wall_mass=float(tails.masses.sum()), wells=bias)
-        errors, tails = raised_to(found, errors, tails)
-    attempt = Attempt(solution, dofs, errors, tails + transits if transits else tails, obstacle)
-    return dataclasses.replace(
-        attempt, obstacle=obstacle or found.obstacle(attempt.error, problem.tol)
-    )
-
-
-def _place(space: Space, pin: int) -> np.ndarray:
-    """The vertex (d,) that a pin is at."""
-    cell, node = np.argwhere(space.dofs == pin)[0]
-    return space.simplices.vertices[space.simplices.cells[cell, node]]

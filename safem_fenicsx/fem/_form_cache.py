@@ -9,7 +9,7 @@ import functools
 import hashlib
 import os
 import platform
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
@@ -19,10 +19,11 @@ import dolfinx
 import ffcx
 import llvmlite.binding
 import ufl
+from dolfinx.fem.forms import CompiledForm
 
 from safem_fenicsx._cache import cache_directory
 from safem_fenicsx._errors import SafemError, SolverError
-from safem_fenicsx._parallel import shared_failure
+from safem_fenicsx._progress import compiling
 
 # FFCx writes twelve products for each entry, which are three once the compiler may regroup them.
 # Infinities and NaN keep their meaning, unlike under -ffast-math.
@@ -30,29 +31,23 @@ _FLAGS = (
     "-O3 -g0 -fno-math-errno -fassociative-math -fno-signed-zeros -fno-trapping-math "
     "-ffp-contract=fast"
 )
+_PATIENCE = 120  # seconds to wait for another process, where the file system has no locks
 
 
-def compile_form(form: ufl.Form, comm: MPI.Intracomm) -> dolfinx.fem.Form:
-    """``dolfinx.fem.form``, tuned to this processor and cached on disk. Collective."""
-    with shared_failure(comm):
-        _read_configuration()
-        folder = cache_directory("forms") / f"{_processor()}-{form.signature()[:24]}"
-    # Another machine may have a disk of its own, so one rank on each looks after the folder.
-    places = comm.allgather((MPI.Get_processor_name(), folder))
-    in_charge = places.index(places[comm.rank]) == comm.rank
-    with shared_failure(comm), ExitStack() as held:
-        if in_charge and comm.rank > 0:
-            held.enter_context(_alone_in(folder))
-    with ExitStack() as held:
-        with shared_failure(comm):
-            if comm.rank == 0:
-                held.enter_context(_alone_in(folder))
-        flags = _FLAGS.split()
-        if platform.machine() == "x86_64":
-            flags.append("-march=native")
-        options = {"cache_dir": folder, "cffi_extra_compile_args": flags, "timeout": 120}
+def compile_form(form: ufl.Form, name: str) -> CompiledForm:
+    """The form's machine code, tuned to this processor and cached on disk. Not collective.
+
+    Of the processes that share a cache, the first compiles and the others wait for it.
+    """
+    _read_configuration()
+    folder = cache_directory("forms") / f"{_processor()}-{form.signature()[:24]}"
+    flags = _FLAGS.split() + ["-march=native"] * (platform.machine() == "x86_64")
+    options = {"cache_dir": folder, "cffi_extra_compile_args": flags, "timeout": _PATIENCE}
+    with _alone_in(folder):
+        if not any(folder.glob("*.sha256")):
+            compiling(name)
         try:
-            compiled = dolfinx.fem.form(form, jit_options=options)
+            compiled = dolfinx.fem.compile_form(MPI.COMM_SELF, form, jit_options=options)
         except MemoryError:
             raise
         except Exception as error:
@@ -60,9 +55,26 @@ def compile_form(form: ufl.Form, comm: MPI.Intracomm) -> dolfinx.fem.Form:
                 f"The weak form could not be compiled ({error}). FEniCS needs a C compiler, "
                 f"Python's headers, and room in {folder.parent}, which SAFEM_CACHE_DIR moves."
             ) from error
-        if in_charge:
-            _seal(folder)
+        _seal(folder)
     return compiled
+
+
+def bind(
+    compiled: CompiledForm,
+    V: dolfinx.fem.FunctionSpace,
+    functions: Sequence[dolfinx.fem.Function] = (),
+    constants: Sequence[dolfinx.fem.Constant] = (),
+) -> dolfinx.fem.Form:
+    """The form on a space, with data for its coefficients and constants, oldest first."""
+    form = compiled.ufl_form
+    return dolfinx.fem.create_form(
+        compiled,
+        [V] * len(form.arguments()),
+        V.mesh,
+        {},
+        dict(zip(form.coefficients(), functions, strict=True)),
+        dict(zip(form.constants(), constants, strict=True)),
+    )
 
 
 @contextmanager

@@ -1,92 +1,96 @@
-"""The weak form of the chemical Fokker-Planck equation, and its assembly."""
+"""The weak form of the chemical Fokker-Planck equation, compiled once for all networks."""
 
-from dataclasses import dataclass
+import functools
+from collections.abc import Sequence
+from typing import Any
 
-import dolfinx
-import dolfinx.fem.petsc
+import basix
+import basix.ufl
 import numpy as np
 import ufl
-from petsc4py import PETSc
+from dolfinx.fem.forms import CompiledForm
 
-from safem_fenicsx._errors import SolverError
-from safem_fenicsx._progress import stage
-from safem_fenicsx.fem._coefficients import Propensities, propensities
+from safem_fenicsx.fem._coefficients import upper_triangle
 from safem_fenicsx.fem._form_cache import compile_form
-from safem_fenicsx.fem._space import Space, Unknowns
-from safem_fenicsx.fem._sparsity import empty_matrix
-from safem_fenicsx.linalg._lifetimes import owned
-from safem_fenicsx.model import System
+from safem_fenicsx.fields import CELL_TYPES, ufl_element
 
-_SMOOTH_DEGREE = 3  # a law that is no polynomial is integrated as if it had this degree
-_WORTH_A_PATTERN = 5000  # unknowns; smaller problems need not wait for its kernel to compile
+SMOOTH_DEGREE = 3  # a law that is no polynomial is integrated as if it had this degree
+# By dimension, the laws that are integrated exactly: those of up to this many molecules. In three
+# dimensions the rule for cubic laws would take a third more points, and assembly costs most there.
+EXACT_DEGREE = {1: 8, 2: SMOOTH_DEGREE, 3: 2}
 
 
-def weak_form(
-    jumps: np.ndarray, rates: Propensities, p: ufl.Argument, phi: ufl.Argument
-) -> ufl.Form:
+def weak_form(D: Any, v: Any, p: Any, phi: ufl.Argument, dx: ufl.Measure) -> ufl.Form:
     """a(p, φ) = ∫ (D∇p − v p)·∇φ dx, with D = ½ Σ ν νᵀ α and v = Σ ν α − div D.
 
     The unknowns are molecule counts, the noise is Itô's, and no probability crosses the boundary.
     With the mass matrix M and this form's matrix A, the density evolves by M dp/dt = −A p.
     """
-    terms = list(zip(jumps.tolist(), rates.expressions, strict=True))
-    axes = range(jumps.shape[1])
-    D = ufl.as_matrix([[sum(nu[i] * nu[j] / 2 * a for nu, a in terms) for j in axes] for i in axes])
-    v = ufl.as_vector([sum(nu[i] * a for nu, a in terms) for i in axes]) - ufl.div(D)
-
-    degree = phi.ufl_element().embedded_superdegree
-    exact = 2 * degree - 1 + (_SMOOTH_DEGREE if rates.degree is None else rates.degree)
-    dx = ufl.Measure("dx", metadata={"quadrature_degree": exact})
     return ufl.dot(D * ufl.grad(p) - v * p, ufl.grad(phi)) * dx
 
 
-@dataclass(frozen=True, eq=False)
-class Operator:
-    """The compiled weak form on a space. Its methods are collective."""
-
-    space: Space
-    rates: Propensities
-    form: dolfinx.fem.Form
-
-    def matrix(self, system: System, time: float = 0.0, into: PETSc.Mat | None = None) -> PETSc.Mat:
-        """The matrix A, for the values of any system of this structure."""
-        self.rates.update(system, time)
-        matrix = assemble(self.form, self.space, into)
-        if not np.isfinite(matrix.norm(PETSc.NormType.FROBENIUS)):
-            raise SolverError(
-                "A rate law or its derivative is not finite somewhere on the mesh. Check the laws "
-                "for poles and for roots or logarithms of negative numbers, and set walls= to "
-                "keep the species where the laws hold."
-            )
-        return matrix
+def form_of_rates(
+    jumps: Sequence[Any], rates: Sequence[Any], law_degree: int, p: Any, phi: ufl.Argument
+) -> ufl.Form:
+    """The weak form of m jumps (d,) whose rates are UFL expressions of about this degree."""
+    terms, axes = list(zip(jumps, rates, strict=True)), range(len(jumps[0]))
+    D = ufl.as_matrix([[sum(nu[i] * nu[j] / 2 * a for nu, a in terms) for j in axes] for i in axes])
+    v = ufl.as_vector([sum(nu[i] * a for nu, a in terms) for i in axes]) - ufl.div(D)
+    exact = 2 * phi.ufl_element().embedded_superdegree - 1 + law_degree
+    return weak_form(D, v, p, phi, ufl.Measure("dx", metadata={"quadrature_degree": exact}))
 
 
-def make_operator(system: System, space: Space) -> Operator:
-    """Compile the weak form, or find it in the cache. Collective."""
-    with stage("form"):
-        rates = propensities(system, space.V.mesh)
-        form = weak_form(system.jumps, rates, ufl.TrialFunction(space.V), ufl.TestFunction(space.V))
-        return Operator(space, rates, compile_form(form, space.comm))
+@functools.cache
+def quadrature_rule(dimension: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """The reference points (q, d) at which the generator takes D and v, and their weights (q,)."""
+    # The default rules on tetrahedra have negative weights, which could make D's part indefinite.
+    kind = basix.QuadratureType.xiao_gimbutas if dimension > 1 else basix.QuadratureType.default
+    exact = 2 * degree - 1 + EXACT_DEGREE[dimension]
+    points, weights = basix.make_quadrature(CELL_TYPES[dimension], exact, rule=kind)
+    return np.array(points), np.array(weights)
 
 
-def mass_matrix(space: Space) -> PETSc.Mat:
-    """The matrix M of ∫ p φ dx. Collective."""
-    with stage("form"):
-        form = compile_form(
-            ufl.TrialFunction(space.V) * ufl.TestFunction(space.V) * ufl.dx, space.comm
-        )
-    return assemble(form, space)
+@functools.cache
+def generator_form(dimension: int, degree: int) -> CompiledForm:
+    """The weak form whose one coefficient holds D and v, as ``coefficients`` gives them."""
+    V, entries = _abstract_space(dimension, degree), upper_triangle(dimension)
+    points, weights = quadrature_rule(dimension, degree)
+    element = basix.ufl.quadrature_element(
+        CELL_TYPES[dimension], (len(entries) + dimension,), points=points, weights=weights
+    )
+    data, axes = ufl.Coefficient(ufl.FunctionSpace(V.ufl_domain(), element)), range(dimension)
+    D = ufl.as_matrix([[data[entries.index((min(i, j), max(i, j)))] for j in axes] for i in axes])
+    v = ufl.as_vector([data[len(entries) + i] for i in axes])
+    form = weak_form(D, v, ufl.TrialFunction(V), ufl.TestFunction(V), ufl.dx)
+    return compile_form(form, _name("weak form", dimension, degree))
 
 
-def assemble(form: dolfinx.fem.Form, space: Unknowns, into: PETSc.Mat | None = None) -> PETSc.Mat:
-    """Assemble a bilinear form, into a new matrix or over an old one of the same space."""
-    with stage("assembly"):
-        if into is not None:
-            into.zeroEntries()
-        elif isinstance(space, Space) and space.size >= _WORTH_A_PATTERN:
-            into = empty_matrix(space)
-        else:
-            into = owned(dolfinx.fem.petsc.create_matrix(form))
-        dolfinx.fem.petsc.assemble_matrix(into, form)
-        into.assemble()
-        return into
+@functools.cache
+def mass_form(dimension: int, degree: int) -> CompiledForm:
+    """∫ p φ dx."""
+    V = _abstract_space(dimension, degree)
+    form = ufl.TrialFunction(V) * ufl.TestFunction(V) * ufl.dx
+    return compile_form(form, _name("mass form", dimension, degree))
+
+
+@functools.cache
+def action_form(dimension: int, degree: int) -> CompiledForm:
+    """The weak form of one reaction, applied to a density.
+
+    Its constant is the jump. Its coefficients, both in the space, are the rate and the density.
+    """
+    V = _abstract_space(dimension, degree)
+    jump = ufl.Constant(V.ufl_domain(), (dimension,))
+    rate, p = ufl.Coefficient(V), ufl.Coefficient(V)
+    jumps = [[jump[axis] for axis in range(dimension)]]
+    form = form_of_rates(jumps, [rate], SMOOTH_DEGREE, p, ufl.TestFunction(V))
+    return compile_form(form, _name("derivative's form", dimension, degree))
+
+
+def _abstract_space(dimension: int, degree: int) -> ufl.FunctionSpace:
+    geometry = basix.ufl.element("Lagrange", CELL_TYPES[dimension], 1, shape=(dimension,))
+    return ufl.FunctionSpace(ufl.Mesh(geometry), ufl_element(dimension, degree))
+
+
+def _name(kind: str, dimension: int, degree: int) -> str:
+    return f"the {kind} of degree {degree} for {dimension} species"

@@ -1,72 +1,171 @@
-"""Letting probability out through the artificial walls that a strong drift presses on.
+"""The terms that take probability off the mesh: into absorbing states, and through its boundary.
 
-A reflecting wall is harmless where the drift points away from it. But along a fast flow, such as
-the spike of an oscillator, every outer corner of the mesh's staircase is a well that the model
-does not have, and the finer the mesh the more of the probability it traps. So there the flow passes
-through, and the pin feeds in again what was lost.
+Where the noise across a wall vanishes, the equation takes no boundary condition, and probability
+leaves with the velocity v. An artificial boundary that the flow runs into may get the same outlet.
+Reflecting, it would hold a layer too thin for the mesh. Along a fast flow, such as the spike of an
+oscillator, every outer corner of the mesh's staircase would be a well that the model does not have.
 """
 
 import dataclasses
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from petsc4py import PETSc
 
-from safem_fenicsx.fem._losses import Loss
-from safem_fenicsx.fem._space import Space
-from safem_fenicsx.fem.estimates._truncation import ArtificialBoundary, Tails
-from safem_fenicsx.fields import Field, facet_quadrature
-from safem_fenicsx.meshing import Simplices
+from safem_fenicsx._parallel import share
+from safem_fenicsx.fem._space import LagrangeSpace
+from safem_fenicsx.fem.estimates._truncation import ArtificialBoundary
+from safem_fenicsx.fields import (
+    Facets,
+    Field,
+    barycentric_slopes,
+    basis,
+    facet_quadrature,
+    just_inside,
+    quadrature,
+)
+from safem_fenicsx.meanfield import AbsorbingSet
+from safem_fenicsx.meshing import Simplices, boundary_facets
 from safem_fenicsx.model import System
 
-_HELD = 2.0  # a wall still reflects a drift that raises log p by this much across a cuboid
+# The cell Péclet numbers up to which an artificial boundary still reflects. Over time the limit is
+# what the elements resolve. In the long run a layer traps probability far sooner than that.
+RESOLVED_LAYER, _HARMLESS_LAYER = 8.0, 2.0
+_SINK = 12.0  # the peak rate of a sink, against the rate at which the last molecules react
+_OFF_THE_FACET = 1e-6  # of a cell's height; on a wall itself a law may be cut to zero
 
 
-def drain(matrix: PETSc.Mat, system: System, space: Space, walls: ArtificialBoundary) -> np.ndarray:
-    """Add ∮ s p φ to A, where s is the outward speed. Collective.
+@dataclass(frozen=True, eq=False)
+class Outflow:
+    """The form ∫ κ p φ over k cells, or over a facet of each.
 
-    Returns:
-        (size,) the rate at which each unknown loses probability.
+    Attributes:
+        cells: (k,).
+        reference: (k, q, d) the quadrature points in each cell.
+        rates: Gives (k, q) κ times the quadrature weights, at a time.
     """
-    if not len(pressed(walls)):
-        return np.zeros(space.size)
-    loss = _outflow(system, space.simplices, walls, space.degree)
-    loss.adder(space)(matrix, 0.0)
-    return np.bincount(space.dofs[loss.cells].ravel(), loss.loads(space.degree).ravel(), space.size)
+
+    cells: np.ndarray
+    reference: np.ndarray
+    rates: Callable[[float], np.ndarray]
+
+    def adder(self, space: LagrangeSpace) -> Callable[[PETSc.Mat, float], None]:
+        """A function that adds the form at a time to a matrix of this space. Collective."""
+        mine = share(space.comm, len(self.cells))
+        shapes, dofs = self._shapes(space.degree)[mine], space.dofs[self.cells[mine]]
+
+        def add(matrix: PETSc.Mat, time: float) -> None:
+            if len(dofs):
+                local = (shapes * self.rates(time)[mine, :, None]).transpose(0, 2, 1) @ shapes
+                matrix.setValuesRCV(dofs, dofs, local.reshape(len(dofs), -1), addv=True)
+            matrix.assemble()
+
+        return add
+
+    def loads(self, space: LagrangeSpace) -> np.ndarray:
+        """(size,) the rate at which each unknown loses probability, at time 0."""
+        loads = np.einsum("kq,kqn->kn", self.rates(0.0), self._shapes(space.degree))
+        return space.summed(loads, self.cells)
+
+    def flows(self, densities: Sequence[Field], times: Sequence[float]) -> np.ndarray:
+        """(times, k, q) the probability that leaves through each point per unit time."""
+        shapes = self._shapes(densities[0].degree)
+        rates = {time: self.rates(time) for time in set(times)}
+        values = (np.einsum("kqn,kn->kq", shapes, p.values[self.cells]) for p in densities)
+        return np.array([at * rates[time] for at, time in zip(values, times, strict=True)])
+
+    def part(self, chosen: np.ndarray) -> "Outflow":
+        """The form over some of its cells."""
+        rates = self.rates
+        return dataclasses.replace(
+            self,
+            cells=self.cells[chosen],
+            reference=self.reference[chosen],
+            rates=lambda time: rates(time)[chosen],
+        )
+
+    def _shapes(self, degree: int) -> np.ndarray:
+        count, points, dimension = self.reference.shape
+        shapes = basis(dimension, degree, self.reference.reshape(-1, dimension))
+        return shapes.reshape(count, points, -1)
 
 
-def leaks(system: System, walls: ArtificialBoundary, density: Field) -> np.ndarray:
-    """(f,) the rate at which probability drains through each facet."""
-    rates = np.zeros(len(walls.cells))
-    if len(facets := pressed(walls)):
-        loss = _outflow(system, density.mesh, walls, density.degree)
-        rates[facets] = (loss.loads(density.degree) * density.values[loss.cells]).sum(axis=1)
-    return rates
+def into_absorbing(
+    system: System, mesh: Simplices, sets: Sequence[AbsorbingSet], degree: int, layer: float
+) -> list[Outflow]:
+    """The outflow into the model's absorbing states, where the Péclet number is above ``layer``."""
+    (cells, facing), on_wall = _facets_by_wall(system, mesh)
+    chosen = on_wall[:, [one.walls[0] for one in sets if one.is_face]].any(axis=1)
+    sinks = [_sink(system, mesh, one, degree) for one in sets if not one.is_face]
+    outlets = _outlets(system, mesh, (cells[chosen], facing[chosen]), degree, layer)
+    return outlets + [sink for sink in sinks if len(sink.cells)]
 
 
-def with_outflow(tails: Tails, rates: np.ndarray, mixing_time: float) -> Tails:
-    """The tails, plus what ``leaks``: that is out of place until the process has mixed."""
-    # Ripples carry far more out and in again than is lost, and a wider mesh would not lessen them.
-    net = rates.sum()
-    if not net:
-        return tails
-    shares = np.maximum(rates * np.sign(net), 0.0)
-    lost = shares / shares.sum() * min(abs(net) * mixing_time, 2.0) / 2
-    lengths = np.where(lost > tails.masses, tails.sizes / 2, tails.lengths)
-    return dataclasses.replace(tails, masses=np.maximum(tails.masses, lost), lengths=lengths)
+def through_boundary(system: System, mesh: Simplices, degree: int, layer: float) -> list[Outflow]:
+    """The same through the whole artificial boundary."""
+    (cells, facing), on_wall = _facets_by_wall(system, mesh)
+    chosen = ~on_wall.any(axis=1)
+    return _outlets(system, mesh, (cells[chosen], facing[chosen]), degree, layer)
 
 
-def pressed(walls: ArtificialBoundary) -> np.ndarray:
-    """The indices of the facets that drain."""
-    return np.flatnonzero(-walls.pull * walls.sides > _HELD * walls.noise)
+def pressed(boundary: ArtificialBoundary) -> np.ndarray:
+    """The indices of the facets against which a stationary density would pile up."""
+    return np.flatnonzero(-boundary.pull * boundary.sides > _HARMLESS_LAYER * boundary.noise)
 
 
-def _outflow(system: System, mesh: Simplices, walls: ArtificialBoundary, degree: int) -> Loss:
-    facets = pressed(walls)
-    barycentric, weights = facet_quadrature(mesh.dimension, 2 * degree)
-    points = barycentric @ walls.corners[facets]
-    corners = mesh.vertices[mesh.cells[walls.cells[facets]]]
-    reference = (points - corners[:, :1]) @ mesh.inverse_jacobians(walls.cells[facets])
-    speeds = np.einsum("fqi,fi->fq", system.drift(points), walls.normals[facets])
-    speeds -= (_HELD * walls.noise / walls.sides)[facets, None]
-    sinks = np.maximum(np.nan_to_num(speeds), 0.0) * weights * walls.areas[facets, None]
-    return Loss(walls.cells[facets], reference, lambda time: sinks)
+def through_pressed(
+    system: System, mesh: Simplices, boundary: ArtificialBoundary, degree: int
+) -> list[Outflow]:
+    """The outflow through those."""
+    chosen = pressed(boundary)
+    facets = boundary.cells[chosen], boundary.facing[chosen]
+    return _outlets(system, mesh, facets, degree, _HARMLESS_LAYER)
+
+
+def _facets_by_wall(system: System, mesh: Simplices) -> tuple[Facets, np.ndarray]:
+    """The facets of the mesh's boundary, and (f, w) which lie on which of ``System.walls``."""
+    cells, facing = boundary_facets(mesh)
+    dimension, (normals, offsets) = mesh.dimension, system.walls
+    corners = mesh.vertices[mesh.cells[cells]]
+    facets = corners[np.arange(dimension + 1) != facing[:, None]].reshape(-1, dimension, dimension)
+    heights = np.abs(facets @ normals.T + offsets).max(axis=1)
+    return (cells, facing), heights < _OFF_THE_FACET * np.ptp(corners, axis=1).max(axis=1)[:, None]
+
+
+def _outlets(
+    system: System, mesh: Simplices, facets: Facets, degree: int, layer: float
+) -> list[Outflow]:
+    """κ is the outward part of v, less the speed whose layer is still held. Empty, if no facet."""
+    cells, facing = facets
+    if not len(cells):
+        return []
+    in_facet, weights = facet_quadrature(mesh.dimension, 2 * degree + 1)
+    barycentric = just_inside(in_facet, facing, _OFF_THE_FACET)
+    places = barycentric @ mesh.vertices[mesh.cells[cells]]
+    outward = -barycentric_slopes(mesh, cells)[np.arange(len(cells)), facing]
+    across = (outward @ system.jumps.T)[:, None]  # (k, 1, m) the jumps, in heights of the cell
+    measure = mesh.dimension * np.outer(mesh.volumes[cells], weights)
+
+    def rates(time: float) -> np.ndarray:
+        here, slopes = system.rates_and_slopes(places, time)
+        velocity = (across * (here - slopes / 2)).sum(axis=2)
+        noise = (across**2 * here).sum(axis=2) / 2
+        return measure * np.maximum(np.nan_to_num(velocity - layer * noise), 0.0)
+
+    return [Outflow(cells, barycentric[:, :, 1:], rates)]
+
+
+def _sink(system: System, mesh: Simplices, corner: AbsorbingSet, degree: int) -> Outflow:
+    """A corner has no area to flow through, so its probability is taken from within a molecule."""
+    cells = np.flatnonzero(corner.distance(mesh.vertices)[mesh.cells].min(axis=1) < 1)
+    reference, weights = quadrature(mesh.dimension, 2 * degree + 4)
+    places = mesh.points(reference, cells)
+    bump = np.maximum(1 - corner.distance(places), 0.0) ** 3
+    bump *= np.outer(mesh.volumes[cells], weights)
+    beside = corner.nearest(places.reshape(-1, mesh.dimension), corner.depth + 1)
+
+    def rates(time: float) -> np.ndarray:
+        return _SINK * bump * corner.escape_rate(system, beside, time).reshape(bump.shape)
+
+    return Outflow(cells, np.broadcast_to(reference, places.shape), rates)

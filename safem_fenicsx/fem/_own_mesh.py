@@ -2,19 +2,17 @@
 
 import basix
 import dolfinx
+import dolfinx.fem.petsc
 import numpy as np
 import ufl
 
 from safem_fenicsx._errors import SafemError, warn
-from safem_fenicsx._parallel import concatenate, on_root
-from safem_fenicsx.fem._coefficients import propensities
-from safem_fenicsx.fem._form_cache import compile_form
-from safem_fenicsx.fem._forms import assemble, weak_form
-from safem_fenicsx.fem._space import Unknowns
-from safem_fenicsx.linalg._lifetimes import petsc_scope
-from safem_fenicsx.linalg._mixture import mixture
-from safem_fenicsx.linalg._pinned import null_vector, pinned
-from safem_fenicsx.linalg._solver import Method
+from safem_fenicsx._parallel import concatenate, on_root, shared_failure
+from safem_fenicsx.fem._assembly import assemble
+from safem_fenicsx.fem._form_cache import bind, compile_form
+from safem_fenicsx.fem._space import sharing
+from safem_fenicsx.fem._ufl_laws import explicit_form
+from safem_fenicsx.linalg import Method, Unknowns, owned, petsc_scope, pinned, stationary
 from safem_fenicsx.meanfield import phase_portrait
 from safem_fenicsx.meshing import require_meshable
 from safem_fenicsx.model import Network, System, reduce, require_autonomous
@@ -31,8 +29,7 @@ def fokker_planck_form(network: Network, V: dolfinx.fem.FunctionSpace) -> ufl.Fo
     system = reduce(network)
     require_autonomous(system)
     _require_scalar_space(V, system)
-    rates = propensities(system, V.mesh)
-    return weak_form(system.jumps, rates, ufl.TrialFunction(V), ufl.TestFunction(V))
+    return explicit_form(system, V)
 
 
 def stationary_function(network: Network, V: dolfinx.fem.FunctionSpace) -> dolfinx.fem.Function:
@@ -42,7 +39,7 @@ def stationary_function(network: Network, V: dolfinx.fem.FunctionSpace) -> dolfi
     """
     a, system = fokker_planck_form(network, V), reduce(network, quiet=True)
     _require_lagrange(V)
-    space = Unknowns(V, V.mesh.comm)
+    space = Unknowns(*sharing(V, V.mesh.comm))
     wells = on_root(space.comm, lambda: _wells(system))
     own = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local, : system.dimension]
     nodes = concatenate(space.comm, own)
@@ -53,17 +50,23 @@ def stationary_function(network: Network, V: dolfinx.fem.FunctionSpace) -> dolfi
             "The mesh reaches negative counts, or beyond a wall of the network, where the equation "
             "does not hold. Keep it within the walls."
         )
-    form = compile_form(a, space.comm)
+    with shared_failure(space.comm):
+        form = bind(compile_form(a, "this network's weak form"), V, a.coefficients(), a.constants())
+        test = bind(compile_form(ufl.TestFunction(V) * ufl.dx, "the integrals of the basis"), V)
     scale = np.ptp(nodes, axis=0)
     pins = np.unique([np.square((nodes - well) / scale).sum(axis=1).argmin() for well in wells])
-    test = compile_form(ufl.TestFunction(V) * ufl.dx, space.comm)
     local = dolfinx.fem.assemble_vector(test)
     local.scatter_reverse(dolfinx.la.InsertMode.add)
     integrals = concatenate(space.comm, local.array[: len(own)].copy())
-    with petsc_scope(space.comm), pinned(assemble(form, space), space, pins, Method()) as K:
-        unknowns = null_vector(K) if len(pins) == 1 else mixture(K, integrals).unknowns
-        K.residual(unknowns)
-    return space.function(unknowns / (unknowns @ integrals))
+    with petsc_scope(space.comm):
+        matrix = assemble(form, owned(dolfinx.fem.petsc.create_matrix(form)))
+        with pinned(matrix, space, pins, Method()) as K:
+            unknowns = stationary(K, integrals).unknowns
+            K.residual(unknowns)
+    function = dolfinx.fem.Function(V)
+    function.x.array[: len(own)] = unknowns[space.owned] / (unknowns @ integrals)
+    function.x.scatter_forward()
+    return function
 
 
 def _require_scalar_space(V: object, system: System) -> None:

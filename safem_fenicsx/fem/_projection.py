@@ -7,9 +7,9 @@ holds all polynomials up to its degree, so solving with the mass matrix keeps th
 import numpy as np
 from petsc4py import PETSc
 
-from safem_fenicsx.fem._space import Space
+from safem_fenicsx.fem._space import LagrangeSpace
 from safem_fenicsx.fields import Field, basis, blocks, lagrange, quadrature
-from safem_fenicsx.linalg._solver import LinearSolver, Method
+from safem_fenicsx.linalg import LinearSolver, Method
 from safem_fenicsx.meshing import Simplices, locator
 
 _MASS_SOLVER = Method(("iterative",), {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-12})
@@ -48,11 +48,11 @@ def field_loads(mesh: Simplices, degree: int, field: Field) -> np.ndarray:
     return loads + exact * mesh.volumes[:, None]
 
 
-def projected(space: Space, M: PETSc.Mat, loads: np.ndarray, degree: int) -> np.ndarray:
+def projected(space: LagrangeSpace, M: PETSc.Mat, loads: np.ndarray, degree: int) -> np.ndarray:
     """The unknowns (size,) that bear a load, which is of this degree or higher. Collective."""
     dimension = space.simplices.dimension
     own = loads @ basis(dimension, space.degree, lagrange(dimension, degree).points)
-    rhs = space.vector(np.bincount(space.dofs.ravel(), own.ravel(), space.size))
+    rhs = space.vector(space.summed(own))
     solution = space.vector()
     with LinearSolver(M.copy(), _MASS_SOLVER) as solver:
         solver.solve(rhs, solution)

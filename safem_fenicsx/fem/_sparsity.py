@@ -10,20 +10,18 @@ import scipy.sparse
 from petsc4py import PETSc
 
 from safem_fenicsx._errors import MeshTooLargeError
-from safem_fenicsx.fem._space import Space
+from safem_fenicsx.fem._space import LagrangeSpace
 from safem_fenicsx.kernels import cached
-from safem_fenicsx.linalg._lifetimes import owned
+from safem_fenicsx.linalg import owned
 
 
-def empty_matrix(space: Space) -> PETSc.Mat:
+def empty_matrix(space: LagrangeSpace) -> PETSc.Mat:
     """A matrix with a zero for each two unknowns that share a cell. Collective."""
     own, others = _pattern(space)
     sizes = (space.owned.stop - space.owned.start, space.size)
     arrays = own if space.comm.size == 1 else (own, others)
     matrix = owned(PETSc.Mat().createAIJWithArrays((sizes, sizes), arrays, comm=space.petsc_comm))
-    ghosts = space.V.dofmap.index_map.ghosts
-    numbers = np.append(np.arange(space.owned.start, space.owned.stop), ghosts)
-    numbering = PETSc.LGMap().create(numbers.astype(PETSc.IntType), comm=space.petsc_comm)
+    numbering = PETSc.LGMap().create(space.local.astype(PETSc.IntType), comm=space.petsc_comm)
     matrix.setLGMap(numbering, numbering)
     numbering.destroy()
     matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, True)
@@ -31,7 +29,7 @@ def empty_matrix(space: Space) -> PETSc.Mat:
     return matrix
 
 
-def _pattern(space: Space) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+def _pattern(space: LagrangeSpace) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """This rank's rows in CSR form: first its own columns, counted from 0, then the others."""
     first, stop = space.owned.start, space.owned.stop
     dofs = space.dofs[((space.dofs >= first) & (space.dofs < stop)).any(axis=1)]

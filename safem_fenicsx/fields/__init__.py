@@ -1,6 +1,5 @@
 """Piecewise polynomials on simplices, and what is read from them. No DOLFINx is needed."""
 
-# ruff: noqa: E402
 from safem_fenicsx._dolfinx import require_basix
 
 require_basix()
@@ -38,3 +37,4 @@ from safem_fenicsx.fields._peaks import peaks
 from safem_fenicsx.fields._probability import children, probability
 from safem_fenicsx.fields._sections import marginal_at
 from safem_fenicsx.fields._states import WholeStates, states_on
+from safem_fenicsx.fields._to_dolfinx import to_function, ufl_element

@@ -1,1 +1,23 @@
 """Linear algebra on PETSc and SLEPc, which knows nothing of meshes."""
+
+from safem_fenicsx._dolfinx import require_dolfinx
+
+require_dolfinx()
+
+from safem_fenicsx.linalg._earlier import EarlierFactors
+from safem_fenicsx.linalg._eigen import dominant
+from safem_fenicsx.linalg._exponential import Exponential
+from safem_fenicsx.linalg._lifetimes import destroy, owned, petsc_scope
+from safem_fenicsx.linalg._memory import memory_budget
+from safem_fenicsx.linalg._mixture import Mixture, stationary, stationary_slope
+from safem_fenicsx.linalg._options import OptionUse, by_name, configured, keeping_full_precision
+from safem_fenicsx.linalg._pinned import Pinned, pinned
+from safem_fenicsx.linalg._runge_kutta import RungeKutta
+from safem_fenicsx.linalg._solver import (
+    LinearSolver,
+    Method,
+    factorisation_options,
+    has_mixed_precision,
+)
+from safem_fenicsx.linalg._unknowns import Unknowns
+from safem_fenicsx.linalg._well_chain import UNDERFLOW, EndValues, WellChain

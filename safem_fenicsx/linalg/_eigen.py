@@ -9,9 +9,9 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from safem_fenicsx._progress import stage
-from safem_fenicsx.fem._space import Unknowns
 from safem_fenicsx.linalg._lifetimes import destroy, owned
 from safem_fenicsx.linalg._options import configured
+from safem_fenicsx.linalg._unknowns import Unknowns
 
 
 @dataclass(eq=False)

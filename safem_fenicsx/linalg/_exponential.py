@@ -15,10 +15,9 @@ from slepc4py import SLEPc
 from safem_fenicsx._errors import SolverError
 from safem_fenicsx._parallel import concatenate
 from safem_fenicsx._progress import stage
-from safem_fenicsx.fem._space import Space
-from safem_fenicsx.fields import lagrange
 from safem_fenicsx.linalg._lifetimes import destroy
 from safem_fenicsx.linalg._solver import LinearSolver, Method
+from safem_fenicsx.linalg._unknowns import Unknowns
 
 _REACH = 16  # the longest step, in units of γ
 _LARGEST_BASIS = 72
@@ -26,10 +25,10 @@ _CHECK = 4  # new vectors between looks at the error
 _MOST_CUTS = 12
 
 
-def l1_weights(space: Space, M: PETSc.Mat) -> np.ndarray:
+def l1_weights(space: Unknowns, M: PETSc.Mat) -> np.ndarray:
     """Positive weights (size,) that sum the absolute unknowns to about the L1 norm. Collective."""
     diagonal = space.gather(M.getDiagonal(space.vector()))
-    return diagonal * (space.simplices.volumes.sum() / diagonal.sum())
+    return diagonal * (space.product(M, np.ones(space.size)).sum() / diagonal.sum())
 
 
 class Exponential:
@@ -37,6 +36,7 @@ class Exponential:
 
     Args:
         space: The unknowns.
+        nodes: (size, d) the counts at which each lies.
         M: The mass matrix.
         A: The operator, with the same pattern of entries.
         method: How to factorise.
@@ -44,11 +44,17 @@ class Exponential:
     """
 
     def __init__(
-        self, space: Space, M: PETSc.Mat, A: PETSc.Mat, method: Method, step: float
+        self,
+        space: Unknowns,
+        nodes: np.ndarray,
+        M: PETSc.Mat,
+        A: PETSc.Mat,
+        method: Method,
+        step: float,
     ) -> None:
         self._space, self._M, self._A, self._method = space, M, A, method
         self._weights = l1_weights(space, M)[space.owned]
-        self._powers = _power_integrals(space, M)
+        self._powers = _power_integrals(space, nodes, M)
         self._work = space.vector(), space.vector()
         self._held = ExitStack()
         self._factorise(step)
@@ -167,11 +173,8 @@ class Exponential:
             return coefficients(size, True) @ basis[:size], errors_at(size, True), size
 
 
-def _power_integrals(space: Space, M: PETSc.Mat) -> np.ndarray:
-    """(3, d, owned) the integrals of 1, x and x² against the basis, about the mesh's centre."""
-    mesh = space.simplices
-    nodes = np.empty((space.size, mesh.dimension))
-    nodes[space.dofs] = mesh.points(lagrange(mesh.dimension, space.degree).points)
+def _power_integrals(space: Unknowns, nodes: np.ndarray, M: PETSc.Mat) -> np.ndarray:
+    """(3, d, owned) the integrals of 1, x and x² against the basis, about the nodes' centre."""
     centred = (nodes - np.median(nodes, axis=0)).T
     return np.array(
         [[space.product(M, x**power)[space.owned] for x in centred] for power in range(3)]

@@ -5,7 +5,7 @@ other holder, such as a solver, is destroyed, the object goes with that holder; 
 among PETSc's garbage. So some ranks keep an object that others have freed, and with it PETSc's
 inner communicator, which the others then wait to make anew.
 
-So pass each new object to ``owned``; ``Unknowns.vector`` and ``assemble`` do so themselves. Make it
+So pass each new object to ``owned``; ``Unknowns.vector`` and assembly do so themselves. Make it
 on ``Unknowns.petsc_comm``, so that nothing of it can outlast its mesh.
 """
 

@@ -1,18 +1,15 @@
-"""The null vector for several wells, however rarely they exchange probability.
+"""The stationary density as a mixture of its wells, however rarely they exchange probability."""
 
-Between the pins, probability moves as a small Markov chain. Its transfers come out of solves with
-K as products of small numbers, never as differences, so they keep their relative accuracy far
-below the rounding error. Nothing here reads the chain's diagonal, which does not.
-"""
-
+from collections.abc import Mapping
 from dataclasses import dataclass
-from fractions import Fraction
+from typing import Any
 
 import numpy as np
 
-from safem_fenicsx.linalg._pinned import Pinned
+from safem_fenicsx.linalg._pinned import Pinned, null_vector
+from safem_fenicsx.linalg._well_chain import UNDERFLOW, WellChain
 
-UNDERFLOW = 1e-280
+_STEP = 1e-4  # in the logarithm of a transfer: its square is the error of the central difference
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,23 +17,18 @@ class Mixture:
     """The stationary density as a sum of one part for each of w pins.
 
     Attributes:
-        parts: (w, size) the unknowns of the density that a unit source at each pin keeps up.
+        parts: (w, size) the unknowns of the density that a source at each pin keeps up.
         masses: (w,) their integrals.
-        transfers: (w, w) the share of each pin's source (row) that ends at each pin (column).
+        chain: Where each pin's source ends.
     """
 
     parts: np.ndarray
     masses: np.ndarray
-    transfers: np.ndarray
-
-    @property
-    def chain(self) -> np.ndarray:
-        """The transfers, made positive. One is negative only on a mesh too coarse for it."""
-        return np.maximum(np.abs(self.transfers), UNDERFLOW)
+    chain: WellChain
 
     def shares(self, factors: np.ndarray | float = 1.0) -> np.ndarray:
         """(w,) the probability in each part, were the transfers multiplied by ``factors``."""
-        shares = np.maximum(_balance(self.chain * factors) * np.abs(self.masses), 1e-300)
+        shares = np.maximum(self.chain.balance(factors) * np.abs(self.masses), 1e-300)
         return shares / shares.sum()
 
     @property
@@ -45,60 +37,52 @@ class Mixture:
         return (self.shares() / np.abs(self.masses)) @ self.parts
 
 
-def mixture(K: Pinned, integrals: np.ndarray) -> Mixture:
-    """Solve for each pin's part, given the integrals (size,) of the basis. Collective."""
-    parts = responses(K)
-    return Mixture(parts, parts @ integrals, parts[:, K.pins] * K.strengths)
+def stationary(
+    K: Pinned,
+    integrals: np.ndarray,
+    guess: np.ndarray | None = None,
+    options: Mapping[str, Any] | None = None,
+) -> Mixture:
+    """The null vector of A, given the integrals (size,) of the basis. Collective.
 
-
-def responses(K: Pinned, *, transposed: bool = False) -> np.ndarray:
-    """(w, size) for each pin, the density that a unit source there keeps up. Collective.
-
-    Transposed, they are the probabilities of ending at each pin.
+    With one well, SLEPc finds it from the ``guess``, under the user's ``options``. With several,
+    an eigensolver would lose their weights to rounding, so each pin's part is solved for.
     """
-    amounts = np.diag(K.strengths) if transposed else np.eye(len(K.pins))
-    return np.array([K.solve(K.sources(row), transposed=transposed) for row in amounts])
+    if len(K.pins) == 1:
+        part = null_vector(K, guess, options)
+        return Mixture(part[None] / (part @ integrals), np.ones(1), WellChain(np.ones((1, 1))))
+    parts = K.responses()
+    return Mixture(parts, parts @ integrals, WellChain(parts[:, K.pins] * K.strengths))
 
 
-def solve_backward(K: Pinned, wells: Mixture, endings: np.ndarray, load: np.ndarray) -> np.ndarray:
-    """Solve Aᵀz = load, for a load (size,) whose stationary mean is zero. Collective.
+def stationary_slope(
+    K: Pinned, wells: Mixture, loads: np.ndarray, integrals: np.ndarray, dilation: np.ndarray
+) -> np.ndarray:
+    """The derivative (size,) of the stationary density: A p′ = −A′ p, with ∫ p′ = 0. Collective.
 
-    Returns:
-        (w, size): z less its value at each pin in turn. Between rarely switching wells z is huge,
-        so its variation near a pin survives rounding only in that pin's row.
+    Args:
+        K: The matrix that gave ``wells``.
+        wells: The density.
+        loads: (w, size) A′ times each well's part.
+        integrals: (size,) those of the basis.
+        dilation: (size,) their derivatives, where the basis moves.
     """
-    direct = K.solve(load, transposed=True)
-    chain = [[Fraction(share) for share in row] for row in wells.chain]
-    right = [Fraction(value) for value in direct[K.pins]]
-    # Σ_j chain[i][j] (z_i − z_j) = right[i], in exact arithmetic, with z = 0 in the heaviest well.
-    ground, *order = np.argsort(-wells.shares())
-    for step, last in reversed(list(enumerate(order))):
-        rest = [ground, *order[:step]]
-        leaving = sum(chain[last][j] for j in rest)
-        right[last] /= leaving
-        for j in rest:
-            chain[last][j] /= leaving
-        for i in rest:
-            right[i] += chain[i][last] * right[last]
-            for j in rest:
-                chain[i][j] += chain[i][last] * chain[last][j]
-    z = {ground: Fraction(0)}
-    for well in order:
-        z[well] = right[well] + sum(chain[well][j] * value for j, value in z.items())
-    bound, wells_in_turn = Fraction(10**300), range(len(z))
-    gaps = [[min(max(z[j] - z[i], -bound), bound) for j in wells_in_turn] for i in wells_in_turn]
-    return direct + np.array(gaps, dtype=float) @ endings
+    slopes = np.array([K.solve(-load) for load in loads])
+    gains = (slopes @ integrals + wells.parts @ dilation) / wells.masses
+    growth = _log_slopes(wells, slopes[:, K.pins] * K.strengths) + gains
+    shares = wells.shares()
+    factors = growth - shares @ growth - gains
+    return shares / np.abs(wells.masses) @ (slopes + factors[:, None] * wells.parts)
 
 
-def _balance(transfers: np.ndarray) -> np.ndarray:
-    """The sources (w,) at which each pin takes in what it gives out, by the elimination of
-    Grassmann, Taksar and Heyman, which never subtracts."""
-    shares = transfers.copy()
-    for last in range(len(shares) - 1, 0, -1):
-        shares[:last, last] /= shares[last, :last].sum()
-        shares[:last, :last] += np.outer(shares[:last, last], shares[last, :last])
-    sources = np.ones(len(shares))
-    for well in range(1, len(shares)):
-        sources[well] = sources[:well] @ shares[:well, well]
-        sources[: well + 1] /= sources[: well + 1].max()
-    return sources
+def _log_slopes(wells: Mixture, slopes: np.ndarray) -> np.ndarray:
+    """(w,) the derivative of the logarithm of each share, from those (w, w) of the transfers.
+
+    Like the transfers themselves, their derivatives are accurate however small they are.
+    """
+    transfers = wells.chain.transfers
+    known = np.abs(transfers) > UNDERFLOW
+    rates = np.where(known, slopes, 0.0) / np.where(known, transfers, 1.0)
+    step = _STEP / max(np.abs(rates).max(), 1e-300)
+    more, less = (wells.shares(np.exp(sign * step * rates)) for sign in (1, -1))
+    return np.log(more / less) / (2 * step)

@@ -15,11 +15,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from safem_fenicsx._errors import SolverError
-from safem_fenicsx.fem._space import Unknowns
 from safem_fenicsx.linalg._eigen import dominant
 from safem_fenicsx.linalg._solver import LinearSolver, Method, backward_error
+from safem_fenicsx.linalg._unknowns import Unknowns
 
-_RESIDUAL = 1e-7
+_RESIDUAL = 1e-7  # ten times what a linear solve may leave
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +54,14 @@ class Pinned:
         rhs[self.pins] = amounts
         return rhs
 
+    def responses(self) -> np.ndarray:
+        """(w, size) for each pin, the density that a unit source there keeps up."""
+        return np.array([self.solve(self.sources(row)) for row in np.eye(len(self.pins))])
+
+    def committors(self) -> list[np.ndarray]:
+        """For each pin, the chance (size,) of ending there."""
+        return [self.solve(self.sources(row), transposed=True) for row in np.diag(self.strengths)]
+
     def residual(self, unknowns: np.ndarray, *, checked: bool = True) -> float:
         """The relative size of A p, refused unless it is small or left unchecked."""
         lost = 0.0 if self.losses is None else self.losses @ unknowns
@@ -84,7 +92,7 @@ def pinned(
     sinks = np.zeros(space.size)
     sinks[pins] = strengths
     matrix.setDiagonal(space.vector(sinks), addv=PETSc.InsertMode.ADD_VALUES)
-    with LinearSolver(matrix, method, space) as solver:
+    with LinearSolver(matrix, method) as solver:
         yield Pinned(space, solver, pins, strengths, losses)
 
 

@@ -7,11 +7,11 @@ from petsc4py import PETSc
 
 from safem_fenicsx._errors import SolverError
 from safem_fenicsx._progress import stage
-from safem_fenicsx.fem._space import Space
 from safem_fenicsx.linalg._exponential import l1_weights
 from safem_fenicsx.linalg._lifetimes import destroy, owned
 from safem_fenicsx.linalg._options import by_name, configured
 from safem_fenicsx.linalg._solver import Method
+from safem_fenicsx.linalg._unknowns import Unknowns
 
 # Iterations after which a new factorisation is cheaper than going on with the old, by dimension.
 _STALE = {1: 3, 2: 6, 3: 12}
@@ -23,11 +23,12 @@ _USUAL_STEPS = 60
 _FIXED = ("ksp_type", "ksp_rtol", "ksp_atol", "ksp_norm_type", "ksp_convergence_test")
 
 
-class Stepper:
+class RungeKutta:
     """Advances densities under an operator that changes. Collective.
 
     Args:
         space: The unknowns.
+        dimension: That of the mesh or lattice, on which the cost of factorising depends.
         M: The mass matrix.
         operator: Gives A at a time, with the pattern of M. It may reuse one matrix.
         method: Its options go to PETSc.
@@ -36,7 +37,8 @@ class Stepper:
 
     def __init__(
         self,
-        space: Space,
+        space: Unknowns,
+        dimension: int,
         M: PETSc.Mat,
         operator: Callable[[float], PETSc.Mat],
         method: Method,
@@ -44,10 +46,10 @@ class Stepper:
     ) -> None:
         self._space, self._M, self._operator = space, M, operator
         self._options = {k: v for k, v in by_name(method.options).items() if k not in _FIXED}
-        self._stops = stops
+        self._stops, self._dimension = stops, dimension
         self._weights = l1_weights(space, M)
 
-    def __enter__(self) -> "Stepper":
+    def __enter__(self) -> "RungeKutta":
         return self
 
     def __exit__(self, *failure: object) -> None:
@@ -95,7 +97,7 @@ class Stepper:
             A(t).copy(J, same)
             J.scale(length)
             J.axpy(shift, M, same)
-            slow = ts.getSNES().getKSP().getIterationNumber() > _STALE[space.simplices.dimension]
+            slow = ts.getSNES().getKSP().getIterationNumber() > _STALE[min(self._dimension, 3)]
             if slow or not 0.4 < shift / factorised[0] < 2.5:
                 J.copy(P, same)
                 factorised[0] = shift
@@ -109,7 +111,10 @@ class Stepper:
         ts.setTolerances(rtol=0.0, atol=space.vector(tol / (space.size * self._weights)))
         ts.setTimeStep(0.02 * (stops[0] - since) / length)
         found = []
-        with stage("stepping"), configured(ts, _defaults(space, tol), self._options):
+        with (
+            stage("stepping"),
+            configured(ts, _defaults(space, self._dimension, tol), self._options),
+        ):
             for stop in stops:
                 if (stop - since) / length > ts.getTime() + 1e-13:
                     ts.setMaxTime((stop - since) / length)
@@ -121,7 +126,7 @@ class Stepper:
         return np.array(found), steps
 
 
-def _defaults(space: Space, tol: float) -> dict[str, object]:
+def _defaults(space: Unknowns, dimension: int, tol: float) -> dict[str, object]:
     options: dict[str, object] = {
         "ts_type": "arkimex",
         "ts_arkimex_type": "4",
@@ -134,7 +139,7 @@ def _defaults(space: Space, tol: float) -> dict[str, object]:
         "ksp_max_it": 100,
         "pc_type": "lu",
     }
-    small = space.comm.size == 1 and space.simplices.dimension == 1
+    small = space.comm.size == 1 and dimension == 1
     if PETSc.Sys.hasExternalPackage("mumps") and not small:
         options["pc_factor_mat_solver_type"] = "mumps"
     return options

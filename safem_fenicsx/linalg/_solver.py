@@ -10,12 +10,12 @@ from petsc4py import PETSc
 
 from safem_fenicsx._errors import MeshTooLargeError, SolverError
 from safem_fenicsx._progress import note, stage
-from safem_fenicsx.fem._blocks import block_starts, order_by_blocks
-from safem_fenicsx.fem._space import Unknowns
 from safem_fenicsx.linalg._lifetimes import destroy, owned
 from safem_fenicsx.linalg._options import by_name, configured, translated_errors
 
-_RTOL = 1e-10
+_RTOL = 1e-10  # of iterations: about what a factorisation in double precision leaves
+_ACCEPTED = 1e-8  # the backward error above which the next method is tried
+_WORKSPACES = (30, 300)  # per cent over MUMPS's guess at its workspace, which pivoting can outgrow
 _NO_ROOM = "ran out of memory"
 _OUT_OF_STEPS = PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
 _WORTH_DISSECTING = 30_000  # unknowns; with fewer, METIS takes longer than the work it saves
@@ -53,8 +53,8 @@ class LinearSolver:
         residual: The largest relative residual of any solve.
     """
 
-    def __init__(self, matrix: PETSc.Mat, method: Method, space: Unknowns | None = None) -> None:
-        self.matrix, self._method, self._space = owned(matrix), method, space
+    def __init__(self, matrix: PETSc.Mat, method: Method) -> None:
+        self.matrix, self._method = owned(matrix), method
         self._left = [("preconditioned", context) for context in method.preconditioners]
         self._left += [(kind, None) for kind in method.chain]
         self.preconditioner: Any = None
@@ -70,7 +70,7 @@ class LinearSolver:
             while True:
                 (self.ksp.solveTranspose if transposed else self.ksp.solve)(rhs, solution)
                 residual = backward_error(self.matrix, solution, rhs, transposed)
-                if self.ksp.getConvergedReason() > 0 and residual < 1e-8:
+                if self.ksp.getConvergedReason() > 0 and residual < _ACCEPTED:
                     self.residual = max(self.residual, residual)
                     return
                 # A preconditioner is tried on the chance that it is quicker, so this is routine.
@@ -104,8 +104,7 @@ class LinearSolver:
             self.kind, self.preconditioner = self._left.pop(0)
             if failure:
                 note(f"  the {failed} solver {failure}; trying the {self._name()} one")
-            # MUMPS guesses its workspace, and pivoting can outgrow the guess.
-            for extra_workspace in (30, 300):
+            for extra_workspace in _WORKSPACES:
                 failure = self._set_up({"mat_mumps_icntl_14": extra_workspace})
                 if not failure:
                     return
@@ -132,8 +131,6 @@ class LinearSolver:
             if self.kind == "preconditioned":
                 self.ksp.getPC().setPythonContext(self.preconditioner)
                 self.ksp.setMonitor(_give_up_when_slow(self.ksp.max_it))
-            elif self.kind != "iterative" and self._space and not self._method.options:
-                order_by_blocks(self.ksp.getPC(), block_starts(self._space))
             self.ksp.setInitialGuessNonzero(self.ksp.getType() != "preonly")
             self.ksp.setUp()
             self.ksp.getPC().setUpOnBlocks()

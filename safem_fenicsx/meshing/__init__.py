@@ -22,10 +22,9 @@ from safem_fenicsx.meshing._placement import (
     evenly,
     height,
     place,
-    with_defaults,
 )
 from safem_fenicsx.meshing._plan import MeshPlan, plan_mesh
-from safem_fenicsx.meshing._preview import Preview, sample, scout
+from safem_fenicsx.meshing._preview import CHECKED_SAMPLES, Preview, preview_of, sample
 from safem_fenicsx.meshing._region import Region, ellipsoids
 from safem_fenicsx.meshing._search import locator
 from safem_fenicsx.meshing._simplices import (

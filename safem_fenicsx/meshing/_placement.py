@@ -30,19 +30,6 @@ _ENOUGH = 30_000  # samples; more are thinned
 _MARGIN = 0.6  # the radius of a sample's ellipsoid, in standard deviations
 
 
-def with_defaults(settings: Settings) -> Settings:
-    """Fill in the choices that need no samples."""
-    defaults = {
-        "degree": 4,
-        "grading": "sqrt",
-        "diagonal": "oriented",
-        "refinement": "tight",
-        "far_cells": False,
-        "adapt": settings.H is None,
-    }
-    return settings.replace(**{k: v for k, v in defaults.items() if getattr(settings, k) is None})
-
-
 def place(
     system: System,
     points: np.ndarray,

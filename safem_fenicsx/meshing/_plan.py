@@ -13,12 +13,17 @@ from safem_fenicsx._errors import SafemError
 from safem_fenicsx._machine import available_memory
 from safem_fenicsx._parallel import communicator
 from safem_fenicsx._pickling import Picklable
-from safem_fenicsx._settings import DEFAULT_TOL, Settings, check_arguments, require_plain
+from safem_fenicsx._settings import (
+    DEFAULT_TOL,
+    Settings,
+    check_arguments,
+    require_plain,
+    with_defaults,
+)
 from safem_fenicsx.meshing._dimension import require_meshable
 from safem_fenicsx.meshing._distribute import distribute
 from safem_fenicsx.meshing._layout import TreeMesh, build
-from safem_fenicsx.meshing._placement import with_defaults
-from safem_fenicsx.meshing._preview import Preview, scout
+from safem_fenicsx.meshing._preview import Preview, preview_of
 from safem_fenicsx.model import Network, reduce
 
 _BYTES_PER_CELL = 500
@@ -116,5 +121,5 @@ def plan_mesh(
     settings = with_defaults(settings or Settings())
     require_meshable(network, starts=settings.starts)
     system, comm = reduce(network, starts=settings.starts), communicator(comm)
-    preview = scout(system, settings, tol or DEFAULT_TOL, seed, comm)
+    preview = preview_of(system, settings, tol or DEFAULT_TOL, seed, comm)
     return MeshPlan(system.coordinates, preview, comm)

@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from safem_fenicsx._arrays import thinned
 from safem_fenicsx._errors import AccuracyWarning, SafemError, SafemWarning, warn
 from safem_fenicsx._parallel import on_root
 from safem_fenicsx._progress import note, stage
@@ -17,6 +18,8 @@ from safem_fenicsx.meshing._layout import Box, Layout
 from safem_fenicsx.meshing._placement import place
 from safem_fenicsx.model import System, check_laws, require_autonomous
 from safem_fenicsx.sampling import Samples, explore, start_points
+
+CHECKED_SAMPLES = 20_000  # at which the laws are checked; more would show nothing new
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +49,7 @@ class Preview:
     incomplete: bool = False
 
 
-def scout(
+def preview_of(
     system: System,
     settings: Settings,
     tol: float,
@@ -69,7 +72,7 @@ def scout(
             ranking = on_root(comm, lambda: rank_wells(system, portrait))
     with stage("sampling"):
         samples, points, extremes = sample(system, ranking.portrait, settings, seed, comm)
-        check_laws(system, points[:: 1 + len(points) // 20_000])
+        check_laws(system, thinned(points, CHECKED_SAMPLES))
     with stage("placement"):
         # A well that the user's samples or starts missed still has its weight.
         paths = (*portrait.paths, *portrait.cycles, *portrait.wells[:, None])

@@ -8,12 +8,12 @@ from scipy.stats import nbinom, poisson
 
 import safem_fenicsx as safem
 from safem_fenicsx import Network, Reaction, Settings, models
+from safem_fenicsx._settings import with_defaults
 from safem_fenicsx.fem.estimates._balance import balance
 from safem_fenicsx.fem.estimates._truncation import artificial_boundary
 from safem_fenicsx.fields._field import Field, lagrange
 from safem_fenicsx.meshing._layout import build
-from safem_fenicsx.meshing._placement import with_defaults
-from safem_fenicsx.meshing._preview import scout
+from safem_fenicsx.meshing._preview import preview_of
 from safem_fenicsx.model import reduce
 
 
@@ -55,7 +55,7 @@ def test_a_mesh_that_starts_far_too_small_grows_until_the_moments_balance():
 def test_an_imbalance_implies_the_distance_from_the_right_density(mean, variance):
     """No solve is involved, so no estimate from degrees or tails could see these."""
     system, comm = reduce(models.birth_death()), MPI.COMM_WORLD
-    preview = scout(system, with_defaults(Settings()), 1e-6, 0, comm)
+    preview = preview_of(system, with_defaults(Settings()), 1e-6, 0, comm)
     meshed = build(preview.layout, comm, preview.wells)
     x = meshed.simplices.points(lagrange(1, 4).points)[..., 0]
 

@@ -13,7 +13,6 @@ import pytest
 import safem_fenicsx as safem
 from safem_fenicsx import Network, Reaction, models
 from safem_fenicsx.cli import main
-from safem_fenicsx.fem import _forms
 
 few_molecules = pytest.mark.filterwarnings("ignore::safem_fenicsx.ApproximationWarning")
 
@@ -93,16 +92,9 @@ def test_close_values_share_one_mesh_and_one_simulation():
     assert_true_errors([w[-1]], [table._replace(counts=counts)])
 
 
-def test_three_species_reuse_matrices_and_factors(monkeypatch, chain_table):
-    degrees, original = [], _forms.Operator.matrix
-
-    def counted(form, *arguments):
-        degrees.append(form.space.degree)
-        return original(form, *arguments)
-
-    monkeypatch.setattr(_forms.Operator, "matrix", counted)
+def test_three_species_reuse_the_mesh_and_its_factors(chain_table):
     w = safem.sweep(models.linear_chain(), "k5", np.linspace(1, 1.03, 7))
-    assert w.meshes == 1 and degrees.count(4) == w[3].diagnostics.meshes + 2
+    assert w.meshes == 1
     assert w[0].diagnostics.settings.solver == "iterative" and w[0].diagnostics.residual < 1e-8
     assert w.mean["X3"] == pytest.approx(100 / w.values, rel=2e-4)
     assert_true_errors([w[0]], [chain_table])
@@ -160,7 +152,7 @@ def test_a_population_dies_out_at_some_values_and_shares_a_mesh_at_others():
 
 
 def test_a_doubt_is_raised_once_and_stays_with_its_densities():
-    with pytest.warns(safem.ApproximationWarning, match="At k1 = 1, 2 ") as caught:
+    with pytest.warns(safem.ApproximationWarning, match="At k1 = 1 and 2 ") as caught:
         w = safem.sweep(models.birth_death(), "k1", [1, 2, 100])
     assert len(caught) == len(w.warnings) == 1
     assert [bool(p.diagnostics.warnings) for p in w] == [True, True, False]

@@ -5,17 +5,21 @@ from contextlib import closing
 
 import numpy as np
 import pytest
-from pinned_problems import COMM, assert_is_the_direct_solution, first_mesh, pinned_matrix
+from pinned_problems import (
+    COMM,
+    assert_is_the_direct_solution,
+    factorisations,
+    first_mesh,
+    pinned_matrix,
+    space_of,
+)
 
 from safem_fenicsx import Settings, models
-from safem_fenicsx.fem._forms import make_operator
-from safem_fenicsx.fem._outflow import drain
-from safem_fenicsx.fem._space import make_space
+from safem_fenicsx.fem._outflow import through_pressed
 from safem_fenicsx.fem.estimates._truncation import artificial_boundary
-from safem_fenicsx.fem.solvers._hierarchy import factorisations, pin_vertices
 from safem_fenicsx.fem.solvers._multigrid import Multigrid
 from safem_fenicsx.fem.solvers._schwarz import Schwarz
-from safem_fenicsx.fem.solvers._subdomains import _border_takers, parts
+from safem_fenicsx.fem.solvers._subdomains import _border_takers, subdomains
 from safem_fenicsx.linalg._pinned import null_vector, pinned
 from safem_fenicsx.linalg._solver import Method
 
@@ -32,26 +36,26 @@ def cycle():
     return first_mesh(models.oregonator())
 
 
-def in_parts(problem, space):
+def in_parts(elements, space):
     """A method with nothing to fall back on."""
-    (pin,) = space.at_vertices(pin_vertices(*problem[1:]))
+    (pin,) = elements.pins(space, elements.attached_to)
     return Method((), preconditioners=(Schwarz(space, pin, "direct"),), patience=60)
 
 
-def from_below(problem, space):
+def from_below(elements, space):
     """The solution of one degree less, which is the guess that a solve starts from."""
     lower = space.of_degree(space.degree - 1)
-    with pinned_matrix(problem, lower, Method()) as K:
+    with pinned_matrix(elements, lower, Method()) as K:
         return space.unknowns(lower.field(null_vector(K)))
 
 
 def test_one_rank_answers_for_each_unknown_of_a_stage(chain):
-    space = make_space(chain[1].simplices, 3, COMM)
+    space = space_of(chain, 3)
 
     def ranks_with(unknowns):
         return COMM.allreduce(np.bincount(unknowns, minlength=space.size))
 
-    own, seam = parts(space)
+    own, seam = subdomains(space)
     assert (ranks_with(own.unknowns[own.kept]) == 1).all()
     in_seam = ranks_with(seam.unknowns[seam.kept])
     assert np.array_equal(in_seam, ranks_with(seam.unknowns) > 0)
@@ -63,7 +67,7 @@ def test_one_rank_answers_for_each_unknown_of_a_stage(chain):
 
 @pytest.mark.parametrize("ranks", [2, 3, 8])
 def test_one_border_is_shared_evenly(chain, ranks):
-    mesh = chain[1].simplices
+    mesh = chain.mesh.simplices
     across = mesh.vertices[mesh.cells][..., 0].mean(axis=1)
     homes = (across > np.median(across)).astype(int)
     takers = _border_takers(mesh, homes, ranks)
@@ -73,7 +77,7 @@ def test_one_border_is_shared_evenly(chain, ranks):
 
 
 def test_two_borders_go_whole_to_two_ranks(chain):
-    mesh = chain[1].simplices
+    mesh = chain.mesh.simplices
     across = mesh.vertices[mesh.cells][..., 0].mean(axis=1)
     slabs = np.searchsorted(np.quantile(across, [0.2, 0.8]), across)
     takers = _border_takers(mesh, slabs % 2, 2)
@@ -82,14 +86,14 @@ def test_two_borders_go_whole_to_two_ranks(chain):
 
 
 def test_the_density_is_the_direct_one(chain):
-    space = make_space(chain[1].simplices, 3, COMM)
+    space = space_of(chain, 3)
     with pinned_matrix(chain, space, in_parts(chain, space)) as K:
         assert_is_the_direct_solution(K, chain, from_below(chain, space))
         assert (K.solver.kind, K.solver.setting) == ("preconditioned", "direct")
 
 
 def test_factorising_in_place_leaves_the_matrix_as_it_was(chain):
-    space = make_space(chain[1].simplices, 2, COMM)
+    space = space_of(chain, 2)
 
     def diagonal(method):
         with pinned_matrix(chain, space, method) as K:
@@ -100,14 +104,14 @@ def test_factorising_in_place_leaves_the_matrix_as_it_was(chain):
 
 @pytest.mark.parametrize("box", [(70, 130), (60, 140), (70, 131)])
 def test_one_rank_may_have_every_cell(box):
-    problem = first_mesh(models.birth_death(), Settings(H=0, box={"X": box}))
-    space = make_space(problem[1].simplices, 3, COMM)
-    with pinned_matrix(problem, space, in_parts(problem, space)) as K:
-        assert_is_the_direct_solution(K, problem, from_below(problem, space))
+    elements = first_mesh(models.birth_death(), Settings(H=0, box={"X": box}))
+    space = space_of(elements, 3)
+    with pinned_matrix(elements, space, in_parts(elements, space)) as K:
+        assert_is_the_direct_solution(K, elements, from_below(elements, space))
 
 
 def test_it_serves_as_the_coarse_level_of_multigrid(chain):
-    coarse = make_space(chain[1].simplices, 3, COMM)
+    coarse = space_of(chain, 3)
     fine = coarse.of_degree(4)
     with pinned_matrix(chain, coarse, in_parts(chain, coarse)) as below:
         null_vector(below, from_below(chain, coarse))
@@ -117,16 +121,16 @@ def test_it_serves_as_the_coarse_level_of_multigrid(chain):
 
 
 def test_walls_that_drain_give_the_direct_density(cycle):
-    problem, meshed, wells = cycle
-    space = make_space(meshed.simplices, 3, COMM)
-    guess = from_below(cycle, space)
+    space, system = space_of(cycle, 3), cycle.problem.system
+    guess, boundary = from_below(cycle, space), artificial_boundary(system, cycle.mesh)
 
     def density(method):
-        matrix = make_operator(problem.system, space).matrix(problem.system)
-        losses = drain(matrix, problem.system, space, artificial_boundary(problem.system, meshed))
+        matrix = cycle.generator(space)
+        (outflow,) = through_pressed(system, space.simplices, boundary, space.degree)
+        outflow.adder(space)(matrix, 0.0)
+        losses = outflow.loads(space)
         assert losses.any()
-        pins = space.at_vertices(pin_vertices(meshed, wells))
-        with pinned(matrix, space, pins, method, losses) as K:
+        with pinned(matrix, space, cycle.pins(space, cycle.attached_to), method, losses) as K:
             found = null_vector(K, guess)
         return found / found.sum()
 
@@ -134,14 +138,14 @@ def test_walls_that_drain_give_the_direct_density(cycle):
 
 
 def test_a_useless_guess_costs_no_accuracy(chain):
-    space = make_space(chain[1].simplices, 3, COMM)
+    space = space_of(chain, 3)
     method = dataclasses.replace(in_parts(chain, space), chain=("direct",))
     with pinned_matrix(chain, space, method) as K:
         assert_is_the_direct_solution(K, chain, np.random.default_rng(0).normal(size=space.size))
 
 
 def test_one_step_drains_what_is_supplied(chain):
-    space = make_space(chain[1].simplices, 3, COMM)
+    space = space_of(chain, 3)
     rhs, x = np.random.default_rng(0).random(space.size), space.vector()
     with pinned_matrix(chain, space, in_parts(chain, space)) as K:
         null_vector(K, from_below(chain, space))
@@ -154,8 +158,8 @@ def test_one_step_drains_what_is_supplied(chain):
 @pytest.mark.skipif(COMM.size == 1, reason="one rank factorises the whole")
 def test_a_cycle_is_solved_in_parts_in_a_few_steps(cycle):
     below, steps = None, {}
-    with closing(factorisations(*cycle, range(2, 4), reused=False)) as rungs:
-        for _, K in rungs:
+    with closing(factorisations(cycle, 3)) as hierarchy:
+        for K in hierarchy:
             guess = K.sources(np.ones(1)) if below is None else K.space.unknowns(below)
             below = K.space.field(K.solve(K.sources(K.strengths * guess[K.pins]), guess=guess))
             steps[type(K.solver.preconditioner)] = K.solver.ksp.getIterationNumber()

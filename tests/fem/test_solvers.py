@@ -8,17 +8,24 @@ import dolfinx.fem.petsc
 import exact
 import numpy as np
 import pytest
-from pinned_problems import COMM, assert_is_the_direct_solution, first_mesh, pinned_matrix
+from pinned_problems import (
+    COMM,
+    assert_is_the_direct_solution,
+    factorisations,
+    first_mesh,
+    pinned_matrix,
+    space_of,
+)
 
 import safem_fenicsx as safem
 from safem_fenicsx import Settings, models
-from safem_fenicsx.fem._blocks import block_starts
-from safem_fenicsx.fem._forms import assemble, make_operator
-from safem_fenicsx.fem._space import make_space
+from safem_fenicsx.fem._assembly import assemble
+from safem_fenicsx.fem._form_cache import bind
+from safem_fenicsx.fem._forms import mass_form
 from safem_fenicsx.fem._sparsity import empty_matrix
-from safem_fenicsx.fem.solvers._hierarchy import factorisations
 from safem_fenicsx.fem.solvers._multigrid import Multigrid
 from safem_fenicsx.fem.solvers._prolongation import Prolongation
+from safem_fenicsx.linalg import owned
 from safem_fenicsx.linalg._pinned import null_vector
 from safem_fenicsx.linalg._solver import Method
 
@@ -40,11 +47,10 @@ def chain():
     ],
 )
 def test_our_pattern_gives_the_matrix_of_dolfinx(network, settings, degree):
-    study, meshed, _ = first_mesh(network, settings)
-    space = make_space(meshed.simplices, degree, COMM)
-    operator = make_operator(study.system, space)
-    ours = operator.matrix(study.system, into=empty_matrix(space))
-    theirs = assemble(operator.form, space, dolfinx.fem.petsc.create_matrix(operator.form))
+    space = space_of(first_mesh(network, settings), degree)
+    form = bind(mass_form(space.simplices.dimension, degree), space.V)
+    ours = assemble(form, empty_matrix(space))
+    theirs = assemble(form, owned(dolfinx.fem.petsc.create_matrix(form)))
     (*pattern, values), (*same_pattern, same_values) = ours.getValuesCSR(), theirs.getValuesCSR()
     assert all(map(np.array_equal, pattern, same_pattern))
     assert np.allclose(values, same_values, rtol=0, atol=1e-14 * theirs.norm())
@@ -52,7 +58,7 @@ def test_our_pattern_gives_the_matrix_of_dolfinx(network, settings, degree):
 
 @pytest.mark.parametrize("degree", [1, 2, 3])
 def test_prolongation_keeps_the_function(chain, degree):
-    coarse = make_space(chain[1].simplices, degree, COMM)
+    coarse = space_of(chain, degree)
     fine = coarse.of_degree(degree + 1)
     values, raised = np.random.default_rng(0).normal(size=coarse.size), fine.vector()
     Prolongation(coarse, fine).prolong(coarse.vector(values), raised)
@@ -60,7 +66,7 @@ def test_prolongation_keeps_the_function(chain, degree):
 
 
 def test_restriction_keeps_the_loads(chain):
-    coarse = make_space(chain[1].simplices, 2, COMM)
+    coarse = space_of(chain, 2)
     fine = coarse.of_degree(3)
     by_cell, lowered = np.random.default_rng(0).random(len(fine.dofs)), coarse.vector()
     Prolongation(coarse, fine).restrict(fine.vector(fine.cell_loads(by_cell)), lowered)
@@ -69,7 +75,7 @@ def test_restriction_keeps_the_loads(chain):
 
 
 def test_multigrid_finds_the_direct_solution(chain):
-    coarse = make_space(chain[1].simplices, 3, COMM)
+    coarse = space_of(chain, 3)
     fine = coarse.of_degree(4)
     with pinned_matrix(chain, coarse, Method()) as below:
         multigrid = Multigrid(coarse, fine, below.solver.ksp.getPC(), rough=False)
@@ -79,10 +85,10 @@ def test_multigrid_finds_the_direct_solution(chain):
 
 
 def test_multigrid_over_every_degree_finds_the_direct_solution():
-    problem, by_multigrid = first_mesh(models.linear_chain(), finer=3.0), []
-    with closing(factorisations(*problem, range(2, 4), reused=False)) as rungs:
-        for _, K in rungs:
-            assert_is_the_direct_solution(K, problem)
+    elements, by_multigrid = first_mesh(models.linear_chain(), finer=3.0), []
+    with closing(factorisations(elements, 3)) as hierarchy:
+        for K in hierarchy:
+            assert_is_the_direct_solution(K, elements)
             by_multigrid.append(isinstance(K.solver.preconditioner, Multigrid))
     assert by_multigrid == [True, True]
 
@@ -96,11 +102,11 @@ def test_the_iterative_solver_finds_the_direct_solution():
     assert safem.distance(iterated, solved("direct")) < 1e-7
 
 
-def multigrid_steps(problem, degrees):
+def multigrid_steps(elements, highest):
     """The iterations at each degree that multigrid solves."""
     steps = {}
-    with closing(factorisations(*problem, degrees, reused=False)) as rungs:
-        for _, K in rungs:
+    with closing(factorisations(elements, highest)) as hierarchy:
+        for K in hierarchy:
             K.solve(K.sources(np.ones(1)))
             if isinstance(K.solver.preconditioner, Multigrid):
                 steps[K.space.degree] = K.solver.ksp.getIterationNumber()
@@ -110,8 +116,7 @@ def multigrid_steps(problem, degrees):
 @pytest.mark.slow
 def test_multigrid_from_degree_one_needs_no_more_steps_on_a_finer_mesh():
     coarse, fine = (
-        multigrid_steps(first_mesh(models.linear_chain(), finer=finer), range(2, 4))
-        for finer in (3.0, 4.5)
+        multigrid_steps(first_mesh(models.linear_chain(), finer=finer), 3) for finer in (3.0, 4.5)
     )
     assert set(coarse) == set(fine) == {2, 3}
     assert all(fine[degree] <= coarse[degree] + 3 for degree in (2, 3))
@@ -121,24 +126,24 @@ def test_multigrid_from_degree_one_needs_no_more_steps_on_a_finer_mesh():
 def test_multigrid_needs_about_as_many_steps_on_several_ranks_as_on_one():
     network = exact.random_linear(3, 0).network()
     alone, together = (
-        multigrid_steps(first_mesh(network, finer=2.0, comm=comm), range(2, 5))
+        multigrid_steps(first_mesh(network, finer=2.0, comm=comm), 4)
         for comm in (MPI.COMM_SELF, COMM)
     )
     assert set(alone) == set(together) == {3, 4}
     assert all(together[degree] <= alone[degree] + 2 for degree in (3, 4))
 
 
-def test_multigrid_lets_go_of_the_matrices_of_every_degree():
-    problem, matrices = first_mesh(models.linear_chain(), finer=2.0), []
-    with closing(factorisations(*problem, range(2, 5), reused=False)) as rungs:
-        for _, K in rungs:
+def test_multigrid_lets_go_of_the_hierarchyof_every_degree():
+    elements, matrices = first_mesh(models.linear_chain(), finer=2.0), []
+    with closing(factorisations(elements, 4)) as hierarchy:
+        for K in hierarchy:
             null_vector(K)
             matrices.append(K.solver.ksp.getOperators()[0])
     assert [matrix.getRefCount() for matrix in matrices] == [1, 1, 1]
 
 
 def test_a_small_matrix_is_ordered_cheaply_unless_many_solves_follow(chain):
-    space = make_space(chain[1].simplices, 2, COMM)
+    space = space_of(chain, 2)
 
     def ordering(method):
         with pinned_matrix(chain, space, method) as K:
@@ -164,21 +169,8 @@ class Feeble:
 
 @pytest.mark.parametrize("factor", [1.0, np.nan])
 def test_a_hopeless_iteration_is_left_early_for_a_factorisation(chain, factor):
-    space, feeble = make_space(chain[1].simplices, 3, COMM), Feeble(factor)
+    space, feeble = space_of(chain, 3), Feeble(factor)
     with pinned_matrix(chain, space, Method(preconditioners=(feeble,), patience=30)) as K:
         assert_is_the_direct_solution(K, chain)
         assert K.solver.kind == "direct"
     assert 0 < feeble.calls < 15
-
-
-def test_blocks_are_the_vertices_edges_faces_and_cells(chain):
-    space = make_space(chain[1].simplices, 4, COMM)
-    starts = block_starts(space)
-    sizes = np.diff(starts, append=space.size)
-    mesh = chain[1].simplices
-    assert set(sizes) == {1, 3}
-    assert (sizes == 1).sum() == len(mesh.vertices) + len(mesh.cells)
-    with pinned_matrix(chain, space, Method()) as K:
-        assert K.residual(null_vector(K)) < 1e-10
-        by_blocks = K.solver.ksp.getPC().getFactorMatrix().getMumpsIcntl(15) == 1
-        assert by_blocks

@@ -16,14 +16,15 @@ PACKAGE = Path(safem.__file__).parent
 SOLVE = """
 import dolfinx, numpy as np, ufl
 from safem_fenicsx import models
-from safem_fenicsx.fem._form_cache import compile_form
+from safem_fenicsx.fem._form_cache import bind, compile_form
 from safem_fenicsx.meshing._search import _triple
 from safem_fenicsx.model import reduce
 from safem_fenicsx.fields._sections import _bisect
 from safem_fenicsx.kernels import _kinetics, _source
 
 mesh = dolfinx.mesh.create_interval(MPI.COMM_WORLD, 8, [0, 2])
-form = compile_form(ufl.SpatialCoordinate(mesh)[0] ** 3 * ufl.dx, mesh.comm)
+V = dolfinx.fem.functionspace(mesh, ("Lagrange", 1))
+form = bind(compile_form(ufl.SpatialCoordinate(mesh)[0] ** 3 * ufl.dx, "a cubic"), V)
 assert np.isclose(mesh.comm.allreduce(dolfinx.fem.assemble_scalar(form)), 4)
 assert _triple(np.diag([2.0, 3.0, 4.0]), 0, 1, 2) == 24
 assert _bisect(np.arange(9.0), 3.5) == 4

@@ -60,7 +60,7 @@ import json, resource, sys, warnings
 from mpi4py import MPI
 import psutil
 import safem_fenicsx as safem
-from safem_fenicsx.fem import _memory
+from safem_fenicsx.linalg import _memory
 
 network, kind, seen = safem.models.linear_chain(), sys.argv[1], sys.argv[2] == "True"
 safem.solve(network)

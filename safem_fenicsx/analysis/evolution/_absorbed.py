@@ -15,7 +15,7 @@ import numpy as np
 from safem_fenicsx.analysis.evolution._pilot_runs import Course
 from safem_fenicsx.analysis.evolution._sheets import Heap
 from safem_fenicsx.analysis.evolution._window import Absorption
-from safem_fenicsx.discretisation._problem import Problem
+from safem_fenicsx.discretisation import Problem
 from safem_fenicsx.meanfield import AbsorbingSet, in_absorbing_set
 from safem_fenicsx.meshing import Simplices
 from safem_fenicsx.model import starting_at
@@ -184,7 +184,9 @@ def absorbed_parts(
     before = dataclasses.replace(
         legacy.resting, traps=np.reshape(rows, (-1, course.system.dimension + 1))
     )
-    places = [[before, *heaps] for heaps in _at_rest(course, resting, times, problem.degree)]
+    places = [
+        [before, *heaps] for heaps in _at_rest(course, resting, times, problem.settings.degree or 1)
+    ]
     # Early deposits are small but may grow the most, so they get more than their share of runs.
     claims = np.sqrt([deposit.masses.sum() for deposit in moving])
     runs = min(_MOST_RUNS, 4 / problem.tol**2) * min(1.0, 10 * (claims**2).sum() ** 0.5)

@@ -13,7 +13,7 @@ import numpy as np
 
 from safem_fenicsx.analysis.evolution._pilot_runs import Course, Snapshot
 from safem_fenicsx.analysis.evolution._window import Passage, State
-from safem_fenicsx.discretisation._problem import Problem
+from safem_fenicsx.discretisation import Problem
 from safem_fenicsx.fields import Field
 from safem_fenicsx.meanfield import absorbing_sets
 from safem_fenicsx.model import Frame, System, reduce, starting_at

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from safem_fenicsx._errors import AccuracyWarning, SafemError, SolverError, warn
-from safem_fenicsx._parallel import communicator, shared_failure
+from safem_fenicsx._parallel import communicator, shared_failure, slowest
 from safem_fenicsx._progress import note, showing, stage, stopwatch
 from safem_fenicsx._settings import Settings, require_plain
 from safem_fenicsx.analysis._adapt import CAUTION
@@ -38,7 +38,6 @@ from safem_fenicsx.analysis.evolution._start import (
 )
 from safem_fenicsx.analysis.evolution._trust import judged
 from safem_fenicsx.analysis.evolution._window import _MOST_EVENTS, State
-from safem_fenicsx.discretisation._problem import slowest
 from safem_fenicsx.fields import Field
 from safem_fenicsx.meshing import Simplices
 from safem_fenicsx.model import Network
@@ -224,9 +223,9 @@ def _follow(
         report = dataclasses.replace(
             report,
             dofs=leg.outcome.attempt.dofs,
-            cells=len(leg.outcome.meshed.cuboids),
+            cells=leg.outcome.attempt.discretisation.cells,
             wall_mass=passage.wall_mass,
-            meshes=report.meshes + leg.outcome.meshes,
+            meshes=report.meshes + leg.outcome.attempts,
         )
         # What leaves is as far off, in proportion, as the density that it leaves from.
         alive = np.append(state.alive, passage.alive[:-1])

@@ -3,7 +3,8 @@
 import functools
 import itertools
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -15,11 +16,11 @@ from safem_fenicsx.analysis.evolution._coordinates import Chart, scarcest, while
 from safem_fenicsx.analysis.evolution._pilot_runs import Course, Snapshot, snapshots
 from safem_fenicsx.analysis.evolution._plan import Window, plan_window
 from safem_fenicsx.analysis.evolution._window import Passage, State, Task, attempt
-from safem_fenicsx.discretisation._problem import Problem
-from safem_fenicsx.fem.estimates._truncation import all_but
+from safem_fenicsx.discretisation import Problem
+from safem_fenicsx.fem import FiniteElements, all_but
 from safem_fenicsx.fields import Field, draw, moments
 from safem_fenicsx.meanfield import phase_portrait
-from safem_fenicsx.meshing import Region, TreeMesh, ellipsoids, stretch
+from safem_fenicsx.meshing import Region, ellipsoids, stretch
 from safem_fenicsx.model import System
 
 _RUNS = {1: 300, 2: 700, 3: 1000}
@@ -153,15 +154,18 @@ def _cross(task: Task) -> tuple[Outcome[Passage], float]:
     """Adapt the window's mesh. Also returns the discretisation error of the first."""
     errors: list[float] = []
 
-    def counted(meshed: TreeMesh) -> Attempt[Passage]:
-        latest = attempt(task, meshed, len(errors))
-        errors.append(float(latest.cell_errors.sum()))
+    def counted(elements: Any) -> Attempt[Passage]:
+        latest = attempt(task, elements, len(errors))
+        errors.append(float(latest.errors.cells.sum()))
         return latest
 
     points = task.window.points
     if isinstance(task.start.place, Field):
         points = np.vstack([points, _peaks(task.start.place)])
-    outcome = adapt(task.problem, task.window.layout, points, counted, quiet=True)
+    first = FiniteElements(
+        replace(task.problem, system=task.course.seen), task.window.layout, points
+    )
+    outcome = adapt(first, counted, quiet=True)
     return outcome, max(errors[0], 1e-300)
 
 

@@ -16,7 +16,7 @@ from safem_fenicsx._settings import Settings
 from safem_fenicsx.analysis.evolution._absorbed import Part, is_still, pooled
 from safem_fenicsx.analysis.evolution._pilot_runs import Course
 from safem_fenicsx.analysis.evolution._window import State
-from safem_fenicsx.discretisation._problem import Problem, pose
+from safem_fenicsx.discretisation import Problem, pose
 from safem_fenicsx.fields import Field, moments
 from safem_fenicsx.meanfield import in_absorbing_set
 from safem_fenicsx.meshing import Simplices, require_meshable

@@ -1,6 +1,5 @@
 """A density carried through time on one mesh, with what it loses on the way."""
 
-import functools
 import itertools
 from collections.abc import Sequence
 
@@ -9,22 +8,17 @@ from petsc4py import PETSc
 
 from safem_fenicsx.analysis.evolution._comoving import Comoving
 from safem_fenicsx.analysis.evolution._pilot_runs import Course
-from safem_fenicsx.fem._forms import make_operator, mass_matrix
-from safem_fenicsx.fem._losses import Loss
-from safem_fenicsx.fem._projection import projected
-from safem_fenicsx.fem._space import Space
-from safem_fenicsx.fields import Field, basis
-from safem_fenicsx.linalg._exponential import Exponential
-from safem_fenicsx.linalg._lifetimes import destroy, owned
-from safem_fenicsx.linalg._runge_kutta import Stepper
-from safem_fenicsx.linalg._solver import Method
+from safem_fenicsx.fem import FiniteElements, LagrangeSpace, Outflow, projected
+from safem_fenicsx.fields import Field
+from safem_fenicsx.linalg import Exponential, Method, RungeKutta, destroy
 from safem_fenicsx.model import is_steady
 
 
 def transport(
     course: Course,
-    space: Space,
-    losses: Sequence[Loss],
+    elements: FiniteElements,
+    space: LagrangeSpace,
+    losses: Sequence[Outflow],
     method: Method,
     loads: Sequence[tuple[np.ndarray, int, float]],
     since: float,
@@ -35,7 +29,8 @@ def transport(
 
     Args:
         course: The network and the times at which its rates change.
-        space: The unknowns.
+        elements: The discretisation.
+        space: One of its spaces.
         losses: Terms to add to the weak form.
         method: How to factorise.
         loads: For each start, its load, the degree of that load, and the L1 error allowed.
@@ -46,11 +41,11 @@ def transport(
     Returns:
         For each start, the fields at the times, and the error that the time steps made.
     """
-    system, form, M = course.seen, make_operator(course.seen, space), mass_matrix(space)
-    adders, A = [loss.adder(space) for loss in losses], owned(M.copy())
+    system, generator, M = course.seen, elements.generator_over_time(space), elements.mass(space)
+    adders = [loss.adder(space) for loss in losses]
 
     def operator(time: float) -> PETSc.Mat:
-        form.matrix(system, time, A)
+        A = generator(time)
         for add in adders:
             add(A, time)
         return A
@@ -63,10 +58,10 @@ def transport(
         stops = np.append(times[(times > begin) & (times < end)], end)
         if not isinstance(system, Comoving) and is_steady(system, begin, end):
             solver = Exponential(
-                space, M, operator((begin + end) / 2), method, min(step, end - begin)
+                space, space.nodes(), M, operator((begin + end) / 2), method, min(step, end - begin)
             )
         else:
-            solver = Stepper(space, M, operator, method, course.marks)  # type: ignore[assignment]
+            solver = RungeKutta(space, system.dimension, M, operator, method, course.marks)  # type: ignore[assignment]
         with solver:
             starts = np.array([states[-1] for states in found])
             tols = np.array([tol for *_, tol in loads]) / (len(jumps) + 1)
@@ -75,7 +70,7 @@ def transport(
             states.extend(result)
         errors += spent
         made.extend(stops)
-    destroy(A, M)
+    destroy(M)
     kept = np.searchsorted(made, times)
     return [
         ([space.field(states[k]) for k in kept], float(error))
@@ -84,17 +79,14 @@ def transport(
 
 
 def outflow(
-    losses: Sequence[Loss], fields: Sequence[Field], times: np.ndarray
+    losses: Sequence[Outflow], fields: Sequence[Field], times: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Points (n, d), and the probability (times, n) that leaves through each per unit time."""
-    mesh, degree = fields[0].mesh, fields[0].degree
+    mesh = fields[0].mesh
     points, flows = [np.empty((0, mesh.dimension))], [np.empty((len(times), 0))]
     for loss in losses:
-        reference, rates = loss.reference.reshape(-1, mesh.dimension), functools.cache(loss.rates)
-        shapes = basis(mesh.dimension, degree, reference).reshape(*loss.reference.shape[:2], -1)
         corners = mesh.vertices[mesh.cells[loss.cells]]
         places = corners[:, :1] + loss.reference @ (corners[:, 1:] - corners[:, :1])
         points.append(places.reshape(-1, mesh.dimension))
-        values = [np.einsum("kqn,kn->kq", shapes, field.values[loss.cells]) for field in fields]
-        flows.append(np.array([(v * rates(t)).ravel() for v, t in zip(values, times, strict=True)]))
+        flows.append(loss.flows(fields, times).reshape(len(times), -1))
     return np.vstack(points), np.hstack(flows)

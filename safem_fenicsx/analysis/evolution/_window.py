@@ -16,20 +16,22 @@ from safem_fenicsx.analysis._adapt import Attempt
 from safem_fenicsx.analysis.evolution._pilot_runs import Course
 from safem_fenicsx.analysis.evolution._plan import Window
 from safem_fenicsx.analysis.evolution._transport import outflow, transport
-from safem_fenicsx.discretisation._problem import Problem
-from safem_fenicsx.fem._losses import Loss, losses
-from safem_fenicsx.fem._projection import field_loads, point_loads
-from safem_fenicsx.fem._space import make_space
-from safem_fenicsx.fem.estimates._degrees import (
-    cell_errors,
-    compared_degrees,
+from safem_fenicsx.discretisation import Errors, Problem, Tails
+from safem_fenicsx.fem import (
+    RESOLVED_LAYER,
+    FiniteElements,
+    Outflow,
+    choose_method,
     difference,
-    jump_errors,
+    field_loads,
+    fits,
+    into_absorbing,
+    point_loads,
+    through_boundary,
+    unknowns,
 )
-from safem_fenicsx.fem.estimates._truncation import Tails, find_tails
-from safem_fenicsx.fem.solvers._policy import unknowns
 from safem_fenicsx.fields import Field, moments
-from safem_fenicsx.meshing import Simplices, TreeMesh, stretch, unstretch
+from safem_fenicsx.meshing import Simplices, stretch, unstretch
 
 # Shares of the tolerance.
 _STEPPING = 0.05  # for the time steps of the whole evolution
@@ -131,28 +133,20 @@ class Task:
     wells: Callable[[], np.ndarray | None]
 
 
-def attempt(task: Task, meshed: TreeMesh, tried: int) -> Attempt[Passage]:
+def attempt(task: Task, elements: FiniteElements, tried: int) -> Attempt[Passage]:
     """Cross the window on a mesh, after ``tried`` others. Collective."""
     problem, start, times = task.problem, task.start, task.window.checks
-    into_traps, outlets = losses(
-        task.course.seen,
-        meshed.simplices,
-        task.course.traps,
-        problem.degree,
-        open_walls=task.window.passing,
-    )
-    solved = _solve(task, meshed, [*into_traps, *outlets])
-    fields = solved.rungs[compared_degrees(problem.degree).index(problem.degree)]
+    seen, mesh, degree = task.course.seen, elements.mesh.simplices, elements.degree
+    layer = 0.0 if task.window.passing else RESOLVED_LAYER  # so that no ripple is caught
+    into_traps = into_absorbing(seen, mesh, task.course.traps, degree, layer)
+    outlets = through_boundary(seen, mesh, degree, layer)
+    solved = _solve(task, elements, [*into_traps, *outlets])
+    (fields,) = [rung for rung in solved.rungs if rung[0].degree == degree]
     with stage("estimate"):
         absorption, leaks, let_out = _balance(task, solved, fields, into_traps, outlets)
-        cells = np.array(
-            [
-                cell_errors(rungs, problem.degree, problem.comm)
-                + jump_errors(task.course.seen, field, time)
-                for field, time, *rungs in zip(fields, times, *solved.rungs, strict=True)
-            ]
-        )
-        tails, escapes = _tails(task, meshed, fields)
+        each = zip(times, *solved.rungs, strict=True)
+        cells = np.array([elements.density_errors(rungs, time) for time, *rungs in each])
+        tails, escapes = _tails(task, elements, fields)
         carried = np.zeros(len(times))
         carried[:] = [field.absolute_integrals().sum() for field in solved.inherited] or 0.0
 
@@ -195,7 +189,7 @@ def attempt(task: Task, meshed: TreeMesh, tried: int) -> Attempt[Passage]:
     if np.abs(leaks).max() - let_out > problem.tol / 10 and _events(task, end) > _MOST_EVENTS:
         obstacle = "rounding adds up over so long a time, whose limit solve gives"
     tails = dataclasses.replace(tails, masses=masses)
-    return Attempt(passage, solved.dofs, indicators, tails, obstacle)
+    return Attempt(passage, elements, solved.dofs, Errors(indicators, tails, obstacle))
 
 
 @dataclass(frozen=True, eq=False)
@@ -209,18 +203,14 @@ class _Solved:
     dofs: int
 
 
-def _solve(task: Task, meshed: TreeMesh, terms: list[Loss]) -> _Solved:
-    problem, start, window, mesh = task.problem, task.start, task.window, meshed.simplices
-    if (
-        problem.comm.size > 1
-        and unknowns(len(mesh.cells), mesh.dimension, problem.degree) < _SHARED
-    ):
-        alone = dataclasses.replace(task, problem=dataclasses.replace(problem, comm=MPI.COMM_SELF))
-        return on_root(problem.comm, lambda: _solve(alone, meshed, terms))
-    degrees, tol = (
-        compared_degrees(problem.degree),
-        max(_STEPPING * problem.tol * task.share, 1e-11),
-    )
+def _solve(task: Task, elements: FiniteElements, terms: list[Outflow]) -> _Solved:
+    problem, start, window = elements.problem, task.start, task.window
+    mesh, own = elements.mesh.simplices, elements.degree
+    if problem.comm.size > 1 and unknowns(len(mesh.cells), mesh.dimension, own) < _SHARED:
+        alone = elements.for_problem(dataclasses.replace(problem, comm=MPI.COMM_SELF))
+        return on_root(problem.comm, lambda: _solve(task, alone, terms))
+    spaces, tol = elements.spaces(), max(_STEPPING * problem.tol * task.share, 1e-11)
+    degrees = [space.degree for space in spaces]
     with stage("transfer"):
         if isinstance(start.place, Field):
             load = field_loads(mesh, degrees[-1], start.place)
@@ -231,33 +221,41 @@ def _solve(task: Task, meshed: TreeMesh, terms: list[Loss]) -> _Solved:
             raise SafemError("The start lies outside the box. Widen the box, or leave it unset.")
         load *= start.alive / load.sum()
         error = [] if start.error is None else [field_loads(mesh, degrees[-2], start.error)]
-    space = make_space(mesh, degrees[0], problem.comm)
     rungs: list[list[Field]] = []
     inherited: list[Field] = []
-    for degree in degrees:
-        space = space.of_degree(degree)
+    for space, degree in zip(spaces, degrees, strict=True):
         # The lower degrees serve only the estimate.
-        loads = [
-            (load, degrees[-1], tol if degree == problem.degree else _STEPPING * problem.tol / 2)
-        ]
+        loads = [(load, degrees[-1], tol if degree == own else _STEPPING * problem.tol / 2)]
         if degree == degrees[-2]:
             loads += [(part, degree, _STEPPING * problem.tol) for part in error]
         # Many solves share a factorisation, so single precision would not pay.
         chosen = problem.settings.solver or problem.settings.petsc_options
-        exact = not chosen and problem.fits(len(mesh.cells), exact=True)
-        method = problem.method(len(mesh.cells), degree, exact=exact)
+        precise = not chosen and fits(problem, len(mesh.cells), precise=True)
+        method = choose_method(problem, len(mesh.cells), degree, precise=precise)
         (fields, spent), *others = transport(
-            task.course, space, terms, method, loads, window.since, window.checks, window.step
+            task.course,
+            elements,
+            space,
+            terms,
+            method,
+            loads,
+            window.since,
+            window.checks,
+            window.step,
         )
         rungs.append(fields)
         inherited = others[0][0] if others else inherited
-        if degree == problem.degree:
+        if degree == own:
             stepping, dofs = spent, space.size
     return _Solved(rungs, inherited, stepping, missed, dofs)
 
 
 def _balance(
-    task: Task, solved: _Solved, fields: list[Field], into_traps: list[Loss], outlets: list[Loss]
+    task: Task,
+    solved: _Solved,
+    fields: list[Field],
+    into_traps: list[Outflow],
+    outlets: list[Outflow],
 ) -> tuple[Absorption, np.ndarray, float]:
     """What was absorbed, what had leaked (k,) by each check, and the most that walls explain.
 
@@ -267,7 +265,7 @@ def _balance(
     gone = start.alive - np.array([field.integrals().sum() for field in fields])
     clock = times if task.course.seen.depends_on_time else np.zeros(len(times))
 
-    def amounts(terms: list[Loss], fields: list[Field]) -> tuple[np.ndarray, np.ndarray]:
+    def amounts(terms: list[Outflow], fields: list[Field]) -> tuple[np.ndarray, np.ndarray]:
         points, rates = outflow(terms, fields, clock)
         means = (rates + np.vstack([rates[:1], rates[:-1]])) / 2
         return points, means * np.diff(times, prepend=start.time)[:, None]
@@ -289,7 +287,7 @@ def _balance(
     return absorption, gone - absorbed + solved.missed, let_out
 
 
-def _tails(task: Task, meshed: TreeMesh, fields: list[Field]) -> tuple[Tails, np.ndarray]:
+def _tails(task: Task, elements: FiniteElements, fields: list[Field]) -> tuple[Tails, np.ndarray]:
     """The most that lies beyond each artificial wall, and what may leave there for good (f,).
 
     A wall on the way to another well has little beyond it at any moment, and yet holds back all
@@ -299,14 +297,14 @@ def _tails(task: Task, meshed: TreeMesh, fields: list[Field]) -> tuple[Tails, np
     spans, last = np.diff(times, prepend=task.start.time), fields[-1]
     values = [field.values for field in fields]
     envelope = last.with_values(functools.reduce(np.maximum, map(np.abs, values)))
-    tails = find_tails(system, meshed, envelope, times[-1])
+    tails = elements.tails(envelope, times[-1])
     tails = dataclasses.replace(
         tails,
         lengths=np.minimum(tails.lengths, _LONGEST_TAIL[system.dimension] * tails.sizes),
         inside=np.max([field.integrals() for field in fields], axis=0).clip(0.0),
     )
     stays = last.with_values(sum(map(np.multiply, spans, values)))
-    dwell, grid = find_tails(system, meshed, stays, times[-1]), meshed.tree.grid
+    dwell, grid = elements.tails(stays, times[-1]), elements.mesh.tree.grid
     beyond = stretch(dwell.points, grid.graded) + dwell.lengths[:, None] * grid.spacing
     noise = [system.diffusion(dwell.points, time) for time in times[:: 1 + len(times) // 4]]
     rates = np.diagonal(np.mean(noise, axis=0), axis1=1, axis2=2)

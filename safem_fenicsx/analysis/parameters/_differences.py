@@ -10,8 +10,7 @@ import math
 import numpy as np
 
 from safem_fenicsx._errors import ModelError, SafemError
-from safem_fenicsx.fem._derivative import Stencil
-from safem_fenicsx.fields import Field, Motion, following_walls, touching
+from safem_fenicsx.discretisation import Stencil
 from safem_fenicsx.model import (
     Network,
     System,
@@ -30,7 +29,7 @@ _LEAP = 300  # the most that a step grows by; with more than 1 / _STRAIGHT it co
 _TRIALS = 40
 
 
-def nudge(network: Network, system: System, name: str, points: np.ndarray) -> Stencil:
+def stencil_for(network: Network, system: System, name: str, points: np.ndarray) -> Stencil:
     """A difference formula for one parameter, judged at typical states (n, d). Not collective.
 
     The parameter's value is only a first guess at its scale: it may be zero, or tiny beside what
@@ -57,48 +56,22 @@ def nudge(network: Network, system: System, name: str, points: np.ndarray) -> St
             if bend < 1e3 * _LEAST_CHANGE:
                 shorter = _stencil(network, system, name, step / 4, points)
                 if _change_and_bend(shorter, points)[0] < change / 6:  # as K² is at K = 0
-                    return Stencil(system, (system,) * 3, trial.steps)
+                    return Stencil(name, value, system, (system,) * 3, trial.steps)
             step = longest = step / 30
         elif change > 10 * _CHANGE:
             step = longest = step * _CHANGE / change
         elif change < _CHANGE / 1e3 and step < longest:
             step = min(step * _LEAP, longest)
         elif change > _LEAST_CHANGE:
-            return _checked(trial, name, points)
+            return _checked(trial, points)
         else:
             break
     if flat is not None:
-        return _checked(flat, name, points)
+        return _checked(flat, points)
     raise SafemError(
         f"The density has no derivative by {name} at {value:g}: {failure}. Choose another value, "
         "or compare densities with safem.sweep."
     )
-
-
-def wall_motion(nudge: Stencil, name: str, density: Field, tol: float) -> Motion | None:
-    """The motion that keeps the density's mesh within the walls as the parameter changes.
-
-    Raises:
-        SafemError: A wall that holds probability moves one way only, or by a leap.
-    """
-    normals, own = nudge.system.walls
-
-    def offsets(system: System) -> np.ndarray:
-        others, values = system.walls
-        innermost = np.where((normals[:, None] == others).all(axis=2), values, np.inf).min(axis=1)
-        return np.where(np.isfinite(innermost), innermost, own)
-
-    first, second = np.diff([offsets(system) for system in nudge.systems], axis=0)
-    kinked = np.abs(second - first) > 0.01 * np.abs(second + first) + 1e-13 * np.abs(own)
-    on_kinked = touching(nudge.system, density.mesh)[:, kinked].any(axis=1)[density.mesh.cells]
-    heights = np.abs(density.values[:, : on_kinked.shape[1]])
-    if (heights[on_kinked] > 0.01 * tol * density.values.max()).any():
-        raise SafemError(
-            f"The density has no derivative by {name} at this value, because two species reach "
-            "zero at the same state and it moves only one of them. Make their conserved totals "
-            "differ, or give both in terms of one parameter."
-        )
-    return following_walls(nudge.system, density.mesh, np.where(kinked, 0.0, nudge.slope(offsets)))
 
 
 def _require_same_constants(network: Network, name: str, value: float, step: float) -> None:
@@ -140,7 +113,7 @@ def _stencil(
     sides += [(0, -1, -2)] if value < 0 else [(0, 1, 2), (0, -1, -2)][: 1 + len(sides)]
     for steps in sides:
         try:
-            return Stencil(system, tuple(map(at, steps)), step * np.array(steps))
+            return Stencil(name, value, system, tuple(map(at, steps)), step * np.array(steps))
         except ModelError as error:
             failure = error
     raise failure
@@ -156,7 +129,7 @@ def _change_and_bend(trial: Stencil, points: np.ndarray) -> tuple[float, float]:
     return float(first.max()) * (first.max() > rounding), max(float(second.max()) - rounding, 0.0)
 
 
-def _checked(trial: Stencil, name: str, points: np.ndarray) -> Stencil:
+def _checked(trial: Stencil, points: np.ndarray) -> Stencil:
     """Refuse a threshold. The law's derivative by it is a delta function, which no node sees."""
     system, other = trial.system, trial.systems[-1]
     tails = 3 * points - 2 * points.mean(axis=0)
@@ -174,8 +147,8 @@ def _checked(trial: Stencil, name: str, points: np.ndarray) -> Stencil:
             moves = np.ptp(other.evaluate((switch,), ends)[..., 0], axis=0) == 0
             if (moves & (gaps > 1e-6 * system.propensities(points)[:, k].mean())).any():
                 raise SafemError(
-                    f"{name} moves a threshold at which the propensity of {system.labels[k]!r} "
-                    "jumps, and that derivative cannot be computed. Smooth the step, with a Hill "
-                    "law say, or compare densities with safem.sweep."
+                    f"{trial.name} moves a threshold at which the propensity of "
+                    f"{system.labels[k]!r} jumps, and that derivative cannot be computed. Smooth "
+                    "the step, with a Hill law say, or compare densities with safem.sweep."
                 )
     return trial

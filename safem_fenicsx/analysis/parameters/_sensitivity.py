@@ -2,55 +2,59 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
-import scipy.linalg
 
+from safem_fenicsx._arrays import thinned
 from safem_fenicsx._errors import SafemError
 from safem_fenicsx._parallel import shared_failure
 from safem_fenicsx._progress import showing, stage, stopwatch
 from safem_fenicsx._settings import Settings
 from safem_fenicsx.analysis._adapt import Attempt, Outcome, adapt
-from safem_fenicsx.analysis._stationary import Solution, climb, conclude
-from safem_fenicsx.analysis.parameters._differences import nudge, wall_motion
-from safem_fenicsx.discretisation._problem import Problem, pose, require_agreement
-from safem_fenicsx.fem._derivative import Perturbation, Stencil
-from safem_fenicsx.fem._forms import Operator
-from safem_fenicsx.fem.estimates._degrees import cell_errors, compared_degrees, jump_errors
-from safem_fenicsx.fem.estimates._truncation import Tails, find_tails
-from safem_fenicsx.fem.solvers._hierarchy import factorisations
-from safem_fenicsx.fields import Field, Motion, moments, sliding, touching
-from safem_fenicsx.linalg._mixture import Mixture
-from safem_fenicsx.linalg._pinned import Pinned
-from safem_fenicsx.meshing import TreeMesh
-from safem_fenicsx.model import Network, System, crossed, quoted, switches, value_of
-from safem_fenicsx.results import Sensitivity, Slope, extrapolated
+from safem_fenicsx.analysis._first import for_long_run, look_ahead
+from safem_fenicsx.analysis._stationary import (
+    NullVector,
+    StationarySolution,
+    conclude,
+    estimated,
+    null_vector_in,
+)
+from safem_fenicsx.analysis._well_weights import weight_errors
+from safem_fenicsx.analysis.parameters._differences import stencil_for
+from safem_fenicsx.discretisation import (
+    Discretisation,
+    Errors,
+    Function,
+    Stencil,
+    Tails,
+    pose,
+    require_agreement,
+)
+from safem_fenicsx.model import Network, quoted, value_of
+from safem_fenicsx.results import Sensitivity, Slope
 
 # By dimension, how far under tol the first mesh aims. A derivative has two or three times the
 # density's error, and its moments reach farther out. Below three dimensions cells are cheap.
 _FINER = {1: 100.0, 2: 4.0, 3: 1.8}
 # The default in three dimensions, where a finer mesh than that of solve costs many solves.
 _LOOSE = 5e-2
-# By dimension, the mean, in standard deviations, from which the drag is worth its solves.
-_FAR = {1: 0.0, 2: 4.0, 3: 15.0}
 _STEEPEST = 30.0  # z² at the usual edge of a well; a tail farther from the mean is another well's
 _DIFFERENCES = 1e-6  # the relative error that differencing the rate laws may leave
 _SLIGHT = 1e-2  # of the relative change of the rates: a smaller derivative is measured against this
+_TYPICAL = 400  # samples at which the laws are differenced
 
 
 @dataclass(frozen=True, eq=False)
-class _Parameter:
-    """A parameter, and the relative change of all the rates together for a unit of it."""
+class _Derivatives:
+    """The density's own attempt, and its derivatives."""
 
-    name: str
-    value: float
-    nudge: Stencil
-    strength: float
+    stationary: Attempt[StationarySolution]
+    slopes: Sequence[Slope]
 
 
 def sensitivity(
@@ -89,36 +93,37 @@ def sensitivity(
         with stage("model"):
             problem = pose(network, tol, seed, settings, comm)
             with shared_failure(problem.comm):
-                values = _values(network, parameters)
-            require_agreement(problem.comm, tuple(values))
+                names = _names(network, parameters)
+            require_agreement(problem.comm, tuple(names))
         with showing(problem.comm, progress):
             aim = problem.tol / _FINER[problem.system.dimension]
             if tol is None and problem.system.dimension == 3:
                 aim, problem = problem.tol, dataclasses.replace(problem, tol=_LOOSE)
-            preview = dataclasses.replace(problem, tol=aim).scout()
+            preview = look_ahead(dataclasses.replace(problem, tol=aim))
             with stage("model"):
                 points = _typical(preview.points, preview.wells)
-                varied = [_parameter(problem, *named, points) for named in values.items()]
-            attempt = functools.partial(_attempt, problem, preview.wells, varied)
-            outcome = adapt(problem, preview.layout, preview.wells, attempt)
+                stencils = [stencil_for(network, problem.system, name, points) for name in names]
+                floors = [_SLIGHT * _strength(stencil, points) for stencil in stencils]
+            attempt = functools.partial(_attempt, preview.wells, stencils, floors)
+            outcome = adapt(for_long_run(problem, preview), attempt)
     found = outcome.attempt.result
-    own = Outcome(found, outcome.meshed, outcome.meshes, outcome.warnings)
-    density = conclude(problem, preview, own, timings)
+    own = Outcome(found.stationary, outcome.attempts, outcome.warnings)
+    density = conclude(preview, own, timings)
     error = max(outcome.attempt.error, density.diagnostics.error_estimate)
     trust = density.diagnostics.trust
     trust = trust and dataclasses.replace(trust, unjudged=trust.unjudged or "the derivatives")
     diagnostics = dataclasses.replace(density.diagnostics, error_estimate=error, trust=trust)
-    slopes = tuple(found.result.sequel)
-    return Sensitivity(density, diagnostics, slopes, isinstance(parameters, str))
+    return Sensitivity(density, diagnostics, tuple(found.slopes), isinstance(parameters, str))
 
 
-def _values(network: Network, parameters: Any) -> dict[str, float]:
+def _names(network: Network, parameters: Any) -> list[str]:
     given = network.parameters if parameters is None else parameters
     several = isinstance(given, Iterable) and not isinstance(given, str)
     names: list[Any] = list(given) if several else [given]
     if isinstance(given, set | frozenset):
         raise SafemError("Give the parameters as a list. A set has no order for the derivatives.")
-    values = [value_of(network, name) for name in names]
+    for name in names:
+        value_of(network, name)  # refuses what is no parameter
     if not names:
         raise SafemError(
             "There is no parameter to differentiate by. Name the rate constants in parameters=, "
@@ -126,135 +131,85 @@ def _values(network: Network, parameters: Any) -> dict[str, float]:
         )
     if len(set(names)) < len(names):
         raise SafemError(f"{quoted(names)} names a parameter twice. Give each once.")
-    return dict(zip(names, values, strict=True))
+    return names
 
 
 def _typical(samples: np.ndarray, wells: np.ndarray) -> np.ndarray:
     """States (n, d) among the samples and wells; not whole counts, where the kinks of laws lie."""
-    points = np.vstack([samples[:: 1 + len(samples) // 400], wells])
+    points = np.vstack([thinned(samples, _TYPICAL), wells])
     # Moving towards the middle keeps them within the walls.
     return points + (points.mean(axis=0) - points) * np.linspace(0.01, 0.02, len(points))[:, None]
 
 
-def _parameter(problem: Problem, name: str, value: float, points: np.ndarray) -> _Parameter:
-    found = nudge(problem.network, problem.system, name, points)
-    change = np.abs(found.slope(lambda system: system.propensities(points))).sum()
-    return _Parameter(name, value, found, change / problem.system.propensities(points).sum())
+def _strength(stencil: Stencil, points: np.ndarray) -> float:
+    """The relative change of all the rates together, for a unit of the parameter."""
+    change = np.abs(stencil.slope(lambda system: system.propensities(points))).sum()
+    return change / stencil.system.propensities(points).sum()
 
 
 def _attempt(
-    problem: Problem, wells: np.ndarray, parameters: list[_Parameter], meshed: TreeMesh
-) -> Attempt[Attempt[Solution]]:
-    """Solve for the density and its derivatives with each degree in turn, and compare them.
+    wells: np.ndarray,
+    stencils: Sequence[Stencil],
+    floors: Sequence[float],
+    discretisation: Discretisation,
+) -> Attempt[_Derivatives]:
+    """Solve for the density and its derivatives in each space in turn, and compare them.
 
-    The result is the density's own attempt, whose sequel is the slopes.
+    A derivative's error is relative to its own L1 norm, or to its floor if that is more.
     """
-    motions: list[Motion | None] = []
-    ladders: list[list[Field]] = [[] for _ in parameters]  # at fixed points, by degree
-
-    def differentiate(form: Operator, K: Pinned, p: Field, parts: Mixture | None) -> list[Slope]:
-        if not motions:
-            motions.extend(
-                wall_motion(each.nudge, each.name, p, problem.tol) for each in parameters
-            )
-        perturbation, slopes = Perturbation(form.space, K, p, parts), []
-        for parameter, motion, steps in zip(parameters, motions, ladders, strict=True):
-            field = perturbation.derivative(parameter.nudge, motion)
-            steps.append(motion.at_rest(p, field) if motion else field)
-            if p.degree == problem.degree:
-                slopes.append(_slope(parameter, p, field, motion))
-        return _without_drag(problem.system, perturbation, p, slopes) if slopes else []
-
-    rungs = factorisations(problem, meshed, wells, compared_degrees(problem.degree), reused=True)
-    stationary = climb(problem, meshed, rungs, differentiate)
+    found: list[NullVector] = []
+    derivatives, slopes = [], []
+    with discretisation.hierarchy(wells, many_solves=True) as hierarchy:
+        for space in hierarchy.spaces:
+            K, poorer = hierarchy.factorise(space), found[-1].density if found else None
+            found.append(null_vector_in(discretisation, space, K, poorer))
+            fields, results = discretisation.derivatives(space, K, found[-1].wells, stencils)
+            derivatives.append(fields)
+            slopes += results
+        with stage("estimate"):
+            weights = weight_errors(discretisation, space, K, found[-1].wells, poorer)
+    stationary = estimated(discretisation, found, weights)
     with stage("estimate"):
-        errors, envelope = [stationary.cell_errors], np.zeros_like(ladders[0][-1].values)
-        for parameter, steps in zip(parameters, ladders, strict=True):
-            size = max(steps[-1].absolute_integrals().sum(), _SLIGHT * parameter.strength)
-            if steps[-1].values.any():
-                own = cell_errors(steps, problem.degree, problem.comm)
-                own += jump_errors(problem.system, steps[-1])
-                errors.append(own / size)
-                envelope = np.maximum(envelope, np.abs(steps[-1].values) / size)
-        worst = np.max(errors, axis=0)
-        worst *= (np.sum(errors, axis=1).max() + _DIFFERENCES) / max(worst.sum(), 1e-300)
-        tails = find_tails(problem.system, meshed, ladders[0][-1].with_values(envelope))
-        tails = _with_leverage(stationary, tails, worst.sum())
-    obstacle = stationary.obstacle
-    if not obstacle and max(problem.tol, worst.sum()) < 1.5 * _DIFFERENCES:
+        errors = _errors(stationary, list(zip(*derivatives, strict=True)), floors)
+    return Attempt(_Derivatives(stationary, slopes), discretisation, stationary.dofs, errors)
+
+
+def _errors(
+    stationary: Attempt[StationarySolution],
+    derivatives: Sequence[Sequence[Function]],
+    floors: Sequence[float],
+) -> Errors:
+    """The worst of the density's and each derivative's, given those in every space."""
+    discretisation, shape = stationary.discretisation, derivatives[0][-1]
+    errors, envelope = [stationary.errors.cells], np.zeros_like(shape.values)
+    for fields, floor in zip(derivatives, floors, strict=True):
+        if fields[-1].values.any():
+            size = max(fields[-1].absolute_integrals().sum(), floor)
+            errors.append(discretisation.density_errors(fields) / size)
+            envelope = np.maximum(envelope, np.abs(fields[-1].values) / size)
+    worst = np.max(errors, axis=0)
+    worst *= (np.sum(errors, axis=1).max() + _DIFFERENCES) / max(worst.sum(), 1e-300)
+    tails = _with_leverage(
+        stationary, discretisation.tails(shape.with_values(envelope)), worst.sum()
+    )
+    obstacle = stationary.errors.obstacle
+    if not obstacle and max(discretisation.problem.tol, worst.sum()) < 1.5 * _DIFFERENCES:
         obstacle = f"derivatives are computed to {_DIFFERENCES:g} at best"
-    return Attempt(stationary, stationary.dofs, worst, tails, obstacle)
+    return Errors(worst, tails, obstacle)
 
 
-def _with_leverage(stationary: Attempt[Solution], tails: Tails, inner: float) -> Tails:
+def _with_leverage(stationary: Attempt[StationarySolution], tails: Tails, inner: float) -> Tails:
     """All the tails, raised if need be until the estimate covers the moments' derivatives too.
 
     A cut z standard deviations out takes z² times its mass from the variance, and the mass beyond
     it changes about z² times faster than the variance does.
     """
-    own, (mean, covariance) = stationary.tails, moments(stationary.result.field.cut_off())
+    own = stationary.errors.tails
+    mean, covariance = stationary.discretisation.moments(stationary.result.result.density)
     squares = (own.points - mean) ** 2 / np.diag(covariance)
     levered = own.masses[:, None] * squares * np.minimum(squares, _STEEPEST)
     tails, worst = tails + own, levered[:, levered.sum(axis=0).argmax()]
-    lacking = worst.sum() - inner - 2 * tails.masses.sum()
+    lacking = worst.sum() - inner - tails.error
     if lacking > 0:
         return dataclasses.replace(tails, masses=tails.masses + worst * lacking / (2 * worst.sum()))
     return tails
-
-
-def _slope(parameter: _Parameter, density: Field, field: Field, motion: Motion | None) -> Slope:
-    offsets = parameter.nudge.slope(lambda system: system.species_offset)
-    pace = max(_pace(field, motion), np.abs(offsets).max())
-    mean, covariance = _moment_slopes(density, field, motion)
-    return Slope(
-        parameter.name, parameter.value, field, motion, offsets, mean, covariance, 1e-6 / pace
-    )
-
-
-def _pace(field: Field, motion: Motion | None) -> float:
-    """The relative change of the density or of its mesh, for a unit of the parameter."""
-    stretching = np.abs(motion.divergence).max() if motion else 0.0
-    return max(field.absolute_integrals().sum(), stretching, 1e-100)
-
-
-def _moment_slopes(density: Field, field: Field, motion: Motion | None) -> list[np.ndarray]:
-    """The derivatives of the mean (d,) and the covariance (d, d)."""
-    step = 1e-4 / _pace(field, motion)
-    more, less = (moments(extrapolated(density, field, motion, s)) for s in (step, -step))
-    return [(a - b) / (2 * step) for a, b in zip(more, less, strict=True)]
-
-
-def _without_drag(
-    system: System, perturbation: Perturbation, density: Field, slopes: list[Slope]
-) -> list[Slope]:
-    """Take out of the moments' derivatives what comes of the density sliding over a fixed mesh.
-
-    At a million molecules a rate shifts the density a thousand times more than it widens it. The
-    slightest cut in the tails then spoils the derivative of the variance. Sliding the mesh under
-    an unchanged model has the opposite effect, which one solve for each direction measures.
-    """
-    mesh, (mean, covariance) = density.mesh, moments(density)
-    far = np.abs(mean) > _FAR[mesh.dimension] * np.sqrt(np.abs(np.diag(covariance)))
-    corners = mesh.vertices[mesh.cells]
-    if not far.any() or any(
-        switches(law) and crossed(system, law, corners).any() for law in system.laws
-    ):
-        return slopes
-    met = system.walls[0][touching(system, mesh).any(axis=0)]
-    directions = scipy.linalg.null_space(np.vstack([met, np.zeros(mesh.dimension)])).T
-    if not len(directions):
-        return slopes
-    drags = []
-    for direction in directions:
-        sliding_mesh = Motion(mesh, np.broadcast_to(direction, mesh.vertices.shape))
-        drags.append(_moment_slopes(density, perturbation.carried(system, direction), sliding_mesh))
-    of_mean, of_covariance = map(np.array, zip(*drags, strict=True))
-    speeds = sliding(density, [slope.field for slope in slopes], directions)
-    return [
-        dataclasses.replace(
-            slope,
-            mean=slope.mean + speed @ of_mean,
-            covariance=slope.covariance + np.tensordot(speed, of_covariance, 1),
-        )
-        for slope, speed in zip(slopes, speeds, strict=True)
-    ]

@@ -4,37 +4,38 @@ The middle value is solved in full. Its mesh then serves the values on either si
 own error estimate, until one of them finds it wanting. Those beyond are treated in the same way.
 """
 
+import re
 import time
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from mpi4py import MPI
 
 import numpy as np
 
-from safem_fenicsx._errors import SafemError, SafemWarning, warn
-from safem_fenicsx._parallel import communicator, failing_together, shared_failure
+from safem_fenicsx._errors import ApproximationWarning, SafemError, SafemWarning, warn
+from safem_fenicsx._parallel import communicator, shared_failure
 from safem_fenicsx._progress import note, showing, stage, stopwatch
 from safem_fenicsx._settings import Settings, check_arguments
-from safem_fenicsx.analysis._adapt import adapt
-from safem_fenicsx.analysis._stationary import conclude, solver
-from safem_fenicsx.analysis.parameters._reference import Anchor
-from safem_fenicsx.discretisation._problem import pose, require_agreement
+from safem_fenicsx.analysis._stationary import adapt_stationary, conclude
+from safem_fenicsx.analysis.parameters._reference import Reference, can_serve_others
+from safem_fenicsx.discretisation import pose, require_agreement
 from safem_fenicsx.meanfield import PhasePortrait
 from safem_fenicsx.model import Network, checked_number, listed, quoted, reduce, value_of, varied
-from safem_fenicsx.results import Density, Sweep, field_of, joint_of
+from safem_fenicsx.results import Density, Sweep, joint_of
 
 
 @dataclass(frozen=True, eq=False)
 class _Findings:
-    """What is known so far, by value."""
+    """What is known so far, by value, and the values that have a mesh of their own."""
 
     densities: dict[float, Density] = field(default_factory=dict)
     failures: dict[float, SafemError] = field(default_factory=dict)
     cycles: dict[float, list[dict[str, float]]] = field(default_factory=dict)
     warned: dict[float, list[Warning]] = field(default_factory=dict)
+    in_full: list[float] = field(default_factory=list)
 
     def add(self, value: float, density: Density, portrait: PhasePortrait) -> None:
         self.densities[value] = density
@@ -85,62 +86,62 @@ def sweep(
         value_of(network, parameter)
         given = _numbers(values, parameter)
     require_agreement(comm, (parameter, tuple(given)))
-
-    def solve_at(value: float) -> Anchor | None:
-        note(f"{parameter} = {value:g}")
-        try:
-            with _recording(found, value), stopwatch() as timings:
-                with stage("model"):
-                    problem = pose(varied(network, parameter, value), tol, seed, settings, comm)
-                preview = problem.scout()
-                wells = preview.wells
-                outcome = adapt(problem, preview.layout, wells, solver(problem, wells))
-                found.add(value, conclude(problem, preview, outcome, timings), preview.portrait)
-        except SafemError as error:
-            found.failures[value] = error.with_traceback(None)
-            return None
-        return Anchor(problem, preview, outcome)
-
-    def reuse_at(value: float, anchor: Anchor) -> bool:
-        try:
-            with _recording(found, value):
-                result = anchor.solve(varied(network, parameter, value), value)
-        except SafemError:  # a full solve may do better, or else says why not
-            return False
-        if result is not None:
-            note(f"{parameter} = {value:g}, on the same mesh")
-            found.add(value, *result)
-        return result is not None
-
     stretches = [sorted(set(given))]
     with showing(comm, progress):
         while stretches:
             stretch = stretches.pop()
             middle = len(stretch) // 2
-            anchor = solve_at(stretch[middle])
-            sides = stretch[middle + 1 :], stretch[:middle][::-1]
-            if anchor is not None:
-                with closing(anchor), failing_together(comm):
-                    for side in sides:
-                        while side and reuse_at(side[0], anchor):
-                            side.pop(0)
+            value, sides = stretch[middle], [stretch[middle + 1 :], stretch[:middle][::-1]]
+            note(f"{parameter} = {value:g}")
+            try:
+                with _recording(found, value), stopwatch() as timings:
+                    with stage("model"):
+                        problem = pose(varied(network, parameter, value), tol, seed, settings, comm)
+                    preview, outcome = adapt_stationary(problem)
+                    found.add(value, conclude(preview, outcome, timings), preview.portrait)
+            except SafemError as error:
+                found.failures[value] = error.with_traceback(None)
+            else:
+                found.in_full.append(value)
+                if any(sides) and can_serve_others(preview, outcome):
+                    with outcome.attempt.discretisation.reusable() as cells:
+                        reference = Reference(preview, cells)
+                        sides = [
+                            _left(reference, network, parameter, side, found) for side in sides
+                        ]
             stretches += [sorted(side) for side in sides if side]
-
     failures = dict(sorted(found.failures.items()))
     if not found.densities:
-        value, error = next(iter(failures.items()))
-        raise type(error)(f"No value of {parameter} has a density. At {value:g}: {error}")
+        value, first = next(iter(failures.items()))
+        raise type(first)(f"No value of {parameter} has a density. At {value:g}: {first}")
     return Sweep(
         network,
         parameter,
         np.array(given),
         failures,
-        len({id(field_of(p).mesh) for p in found.densities.values()}),
+        len(found.in_full),
         max(comm.allgather(time.perf_counter() - start)),
         _warn_once(parameter, found),
         tuple(map(found.densities.get, given)),
         found.cycles,
     )
+
+
+def _left(
+    reference: Reference, network: Network, parameter: str, values: list[float], found: _Findings
+) -> list[float]:
+    """Solve for the values in turn. Returns the rest, once the reference fails."""
+    for done, value in enumerate(values):
+        try:
+            with _recording(found, value):
+                result = reference.solve(varied(network, parameter, value), value)
+        except SafemError:  # a full solve may do better, or else says why not
+            result = None
+        if result is None:
+            return values[done:]
+        note(f"{parameter} = {value:g}, on the same mesh")
+        found.add(value, *result)
+    return []
 
 
 def _numbers(values: object, parameter: str) -> list[float]:
@@ -172,7 +173,7 @@ def _warn_once(parameter: str, found: _Findings) -> tuple[str, ...]:
     for value in sorted(found.warned | found.failures):
         failure = found.failures.get(value)
         for problem in [failure] if failure else found.warned[value]:
-            kinds.setdefault((type(problem), str(problem)[:12]), {})[value] = problem
+            kinds.setdefault((type(problem), _wording(problem)), {})[value] = problem
     messages = []
     for (kind, _), problems in kinds.items():
         first, example = next(iter(problems.items()))
@@ -182,3 +183,10 @@ def _warn_once(parameter: str, found: _Findings) -> tuple[str, ...]:
         messages.append(f"{opening} {where}{which}: {example}")
         warn(messages[-1], kind if issubclass(kind, SafemWarning) else SafemWarning)
     return tuple(messages)
+
+
+def _wording(problem: BaseException) -> str:
+    """What tells kinds of a class apart: the text but for its numbers. Distrust is of one kind."""
+    if isinstance(problem, ApproximationWarning):
+        return ""
+    return re.sub(r"-?\d[\d,.]*(e[-+]?\d+)?", "", str(problem))

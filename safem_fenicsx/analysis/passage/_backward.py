@@ -1,43 +1,29 @@
-"""A first passage on one mesh, by the backward equation.
+"""A first passage on one discretisation, by the backward equation.
 
-With the generator L, the mean time τ solves −Lτ = 1 and its variance solves −LV = 2 ∇τ·D∇τ, both
-zero in the exits. The chance of one exit solves Lq = 0. The matrix of −L is the transpose of A.
+With the generator L, the mean time τ solves −Lτ = 1 and its variance solves −LV = Lτ² − 2τ Lτ,
+both zero in the exits. The chance of one exit solves Lq = 0. The matrix of −L is A's transpose.
 """
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from safem_fenicsx._errors import SafemError
 from safem_fenicsx._progress import stage
 from safem_fenicsx.analysis._adapt import Attempt
-from safem_fenicsx.analysis._green import Dual, GreenOperator
-from safem_fenicsx.discretisation._problem import Problem
-from safem_fenicsx.fem._exits import cut_mesh, edge_errors, stopping
-from safem_fenicsx.fem._losses import losses
-from safem_fenicsx.fem._space import make_space
-from safem_fenicsx.fem.estimates._degrees import compared_degrees, coupling_errors
-from safem_fenicsx.fem.estimates._dual_weighted import (
-    at_least,
-    noise_loads,
-    wall_errors,
-    wall_fluxes,
-)
-from safem_fenicsx.fem.estimates._truncation import ArtificialBoundary, artificial_boundary
-from safem_fenicsx.fem.model_error._overshoot import model_terms
-from safem_fenicsx.fields import Field, basis
-from safem_fenicsx.meanfield import AbsorbingSet
-from safem_fenicsx.meshing import TreeMesh
-from safem_fenicsx.model import Condition
+from safem_fenicsx.analysis._green import GreenOperator, green_operator
+from safem_fenicsx.discretisation import Discretisation, Dual, Errors, Function, at_least
 
+_RAREST = 1e-270
 TOO_RARE = (
     "The passage is too rare for floating point: its time or the odds against it exceed 1e270. "
     "Move the target nearer, or use a smaller system."
 )
 _SLOWEST = 1.5  # at a corner of the target, the error can exceed what the last degree changed
-_DOUBT = 5.0  # tolerances; values away from the start that may be further off are withheld
+_WITHHELD = 5.0  # tolerances; values away from the start that may be further off are withheld
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,147 +31,139 @@ class Passage:
     """A question.
 
     Attributes:
-        problem: The network and the tolerance.
         start: (d,).
-        exits: The target, then ``before`` if it is given, then the traps.
-        named: How many of the exits are not traps.
+        named: 1 for a target alone, or 2 with ``before``. The exits after those are extinctions.
         wells: (w, d) those outside the exits.
-        faces: The traps that are whole walls.
     """
 
-    problem: Problem
     start: np.ndarray
-    exits: Sequence[Condition]
     named: int
     wells: np.ndarray
-    faces: list[AbsorbingSet]
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
-    """Its answer on one mesh.
+class Goal:
+    """A backward solution.
+
+    Attributes:
+        z: The solution.
+        value: Its value at the start.
+        source: The size of its right-hand side.
+        power: That of ``value`` which is wanted, and so the factor on its relative error.
+    """
+
+    z: Dual
+    value: float
+    source: float
+    power: float = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class PassageSolution:
+    """The answer on one discretisation.
 
     Attributes:
         values: At the start: the mean time; the variance over that mean's square; and, with two
             named exits, the chance of the first.
         fields: The same from every state, NaN where it is in doubt.
-        lost: The chance of ending in a trap.
-        model_error: Finds the relative change that the master equation would make.
+        lost: The chance of ending in an extinction.
         residual: Of the linear solves.
+        goals: The solutions in the last space.
+        occupation: The time that runs from the start spend in each state.
     """
 
     values: np.ndarray
-    fields: tuple[Field, ...]
+    fields: Sequence[Any]
     lost: float
-    model_error: Callable[[], float]
     residual: float
+    goals: Sequence[Goal]
+    occupation: Function
 
 
-@dataclass(frozen=True, eq=False)
-class _Goal:
-    """A backward solution, its value at the start, and the size of its right-hand side."""
-
-    z: Dual
-    value: float
-    source: float
-
-
-def attempt_passage(passage: Passage, meshed: TreeMesh) -> Attempt[Solution]:
-    """Solve with two degrees, and weigh each error by the time that runs spend there."""
-    problem, system = passage.problem, passage.problem.system
-    cut = cut_mesh(meshed, passage.exits)
-    mesh, (low, high) = cut.meshed.simplices, compared_degrees(problem.degree)[-2:]
-    space = make_space(mesh, low, problem.comm)
-    drains = losses(system, mesh, passage.faces, high)[0]
-    with stopping(problem, cut, space, passage.wells, drains) as A:
-        rough = _goals(passage, A)
-    space = space.of_degree(high)
-    with stopping(problem, cut, space, passage.wells, drains) as A:
-        goals = _goals(passage, A)
-        if A.beyond_floats or (passage.named > 1 and abs(goals[2].value) < 1e-270):
+def attempt_passage(passage: Passage, discretisation: Discretisation) -> Attempt[PassageSolution]:
+    """Solve in the last two spaces, and weigh each error by the time that runs spend there."""
+    *poorer, space = discretisation.spaces()[-2:]
+    rough: list[Goal] = []
+    for each in poorer:
+        with green_operator(discretisation, each, passage.wells) as A:
+            rough = _goals(discretisation, A, passage)
+    with green_operator(discretisation, space, passage.wells) as A:
+        goals = _goals(discretisation, A, passage)
+        if A.chain.beyond_floats or (passage.named > 1 and abs(goals[2].value) < _RAREST):
             raise SafemError(TOO_RARE)
-        source = _point_source(A, passage.start)
-        occupation = space.field(A.forward(source))
-        in_traps = np.arange(len(passage.exits) + 1) >= passage.named
-        lost = A.backward(0 * source, in_traps).field(passage.start[None])[0]
+        if not (source := space.point_load(passage.start)).any():
+            raise SafemError("The start lies outside the box. Widen the box, or leave it unset.")
+        occupation, rough = space.field(A.forward(source)), rough or goals
+        extinctions = np.arange(len(A.committors) - len(A.K.pins)) >= passage.named
+        lost = A.backward(0 * source, extinctions).field(passage.start[None])[0]
+        kept = goals if space.degree == discretisation.degree else rough
         with stage("estimate"):
-            walls = artificial_boundary(system, cut.meshed)
-            kept = goals if problem.degree == high else rough
-            fields = [
-                _where_sure(passage, A, walls, occupation, goal, other, own.z.field)
-                for goal, other, own in zip(goals, rough, kept, strict=True)
-            ]
+            fields = []
+            for goal, other, own in zip(goals, rough, kept, strict=True):
+                sure = _sure(discretisation, A, occupation, goal, other)
+                sure[discretisation.locate(passage.start[None])] = True
+                values = np.where(sure[:, None], own.z.field.values, np.nan)
+                fields.append(own.z.field.with_values(values))
 
     with stage("estimate"):
-        errors, tails = [], []
-        for number, (goal, other) in enumerate(zip(goals, rough, strict=True)):
-            # The standard deviation errs by half as much as the variance.
-            weight = (0.5 if number == 1 else 1.0) / abs(goal.value)
-            g = occupation.with_values(occupation.values * weight)
-            wrong = A.unresolved or goal.value <= 0
-            change = 1.0 if wrong else _SLOWEST * weight * abs(goal.value - other.value)
-            inner = at_least(coupling_errors(system, g, goal.z.local), change)
-            errors.append(inner + edge_errors(problem, cut, space, g, goal.z.field))
-            tails.append(wall_errors(walls, g, goal.z.local, goal.source))
-        worst = max(tails, key=lambda one: one.masses.sum())
-
-    def model_error() -> float:
-        shifts = []
-        for goal, at_target in zip(goals[::2], (0.0, 1.0), strict=False):  # the time, the chance
-            g = occupation.with_values(occupation.values / abs(goal.value))
-            rhs = g.with_values(np.full_like(g.values, goal.source))
-            shifts.append(model_terms(system, cut, passage.start, g, goal.z, rhs, at_target))
-        return float(np.abs(shifts).max())
-
+        pairs = zip(goals, rough, strict=True)
+        errors = [_errors(discretisation, A, occupation, goal, other) for goal, other in pairs]
+    tails = max((each.tails for each in errors), key=lambda one: one.mass)
+    tails = dataclasses.replace(tails, inside=errors[0].tails.inside)
+    worst = Errors(np.max([each.cells for each in errors], axis=0), tails)
     values = np.abs([goal.value for goal in kept])
-    solution = Solution(values, tuple(fields), abs(lost), model_error, A.K.solver.residual)
-    worst = dataclasses.replace(worst, inside=cut.gathered(tails[0].inside))
-    return Attempt(solution, space.size, cut.gathered(np.max(errors, axis=0)), worst)
+    solution = PassageSolution(values, fields, abs(lost), A.K.solver.residual, goals, occupation)
+    return Attempt(solution, discretisation, space.size, worst)
 
 
-def _goals(passage: Passage, A: GreenOperator) -> list[_Goal]:
-    def goal(z: Dual, source: float) -> _Goal:
-        return _Goal(z, float(z.field(passage.start[None])[0]) or 1e-300, source)
-
-    time = goal(A.backward(A.space.cell_loads()), 1.0)
-    scaled = time.z.local.with_values(time.z.local.values / time.value)
-    spread = goal(A.backward(noise_loads(passage.problem.system, A.space, scaled)), 0.0)
-    goals = [time, dataclasses.replace(spread, source=abs(spread.value / time.value))]
-    if passage.named > 1:
-        goals.append(
-            goal(A.backward(np.zeros(A.space.size), np.eye(len(passage.exits) + 1)[0]), 0.0)
+def model_error(passage: Passage, attempt: Attempt[PassageSolution]) -> float:
+    """The relative change that the master equation would make to the time or to the chance."""
+    occupation, shifts = attempt.result.occupation, []
+    for goal, at_target in zip(attempt.result.goals[::2], (0.0, 1.0), strict=False):
+        g = occupation.with_values(occupation.values / abs(goal.value))
+        source = g.with_values(np.full_like(g.values, goal.source))
+        shift = attempt.discretisation.model_shift(
+            g, goal.z, source, origin=passage.start, at_first_exit=at_target
         )
+        shifts.append(shift)
+    return float(np.abs(shifts).max())
+
+
+def _goals(discretisation: Discretisation, A: GreenOperator, passage: Passage) -> list[Goal]:
+    def at_start(z: Dual) -> float:
+        return float(z.field(passage.start[None])[0]) or 1e-300
+
+    time = A.backward(A.space.cell_loads())
+    mean = at_start(time)
+    scaled = time.local.with_values(time.local.values / mean)
+    variance = A.backward(discretisation.noise_loads(A.space, scaled))
+    spread = at_start(variance)
+    goals = [Goal(time, mean, 1.0), Goal(variance, spread, abs(spread / mean), power=0.5)]
+    if passage.named > 1:
+        first = np.arange(len(A.committors) - len(A.K.pins)) == 0
+        chance = A.backward(np.zeros(A.space.size), first)
+        goals.append(Goal(chance, at_start(chance), 0.0))
     return goals
 
 
-def _point_source(A: GreenOperator, start: np.ndarray) -> np.ndarray:
-    space, source = A.space, np.zeros(A.space.size)
-    (cell,), reference = space.field(source).locate(start[None])
-    if cell < 0:
-        raise SafemError("The start lies outside the box. Widen the box, or leave it unset.")
-    source[space.dofs[cell]] = basis(len(start), space.degree, reference)[0]
-    return source
+def _errors(
+    discretisation: Discretisation, A: GreenOperator, occupation: Function, goal: Goal, rough: Goal
+) -> Errors:
+    weight = goal.power / abs(goal.value)
+    g = occupation.with_values(occupation.values * weight)
+    wrong = A.chain.unresolved or goal.value <= 0
+    change = 1.0 if wrong else _SLOWEST * weight * abs(goal.value - rough.value)
+    cells = at_least(discretisation.dual_weighted_errors(g, goal.z.local), change)
+    cells += discretisation.exit_errors(A.space, g, goal.z.field)
+    return Errors(cells, discretisation.dual_weighted_tails(g, goal.z.local, goal.source))
 
 
-def _where_sure(
-    passage: Passage,
-    A: GreenOperator,
-    walls: ArtificialBoundary,
-    occupation: Field,
-    goal: _Goal,
-    rough: _Goal,
-    field: Field,
-) -> Field:
-    """The field, with NaN in the cells that the mesh's coarseness or its walls may spoil."""
-    z, volumes = goal.z.field, field.mesh.volumes
-    source = np.full(len(volumes), goal.source)
-    fluxes = wall_fluxes(walls, walls.tails(occupation), goal.z.local, source)
-    missed = A.backward(
-        A.space.cell_loads(np.bincount(walls.cells, fluxes, len(volumes)) / volumes)
-    )
-    doubt = np.abs(missed.field.values) + np.abs(
-        z.values - rough.z.field.of_degree(z.degree).values
-    )
-    sure = doubt.mean(axis=1) <= _DOUBT * passage.problem.tol * np.abs(z.values).mean(axis=1)
-    sure[field.locate(passage.start[None])[0]] = True
-    return field.with_values(np.where(sure[:, None], field.values, np.nan))
+def _sure(
+    discretisation: Discretisation, A: GreenOperator, occupation: Function, goal: Goal, rough: Goal
+) -> np.ndarray:
+    """(cells,) where neither the cells' size nor the artificial boundary may spoil a goal."""
+    z, space = goal.z.field, A.space
+    missed = A.backward(discretisation.boundary_loads(space, occupation, goal.z.local, goal.source))
+    change = z.values - space.field(space.unknowns(rough.z.field)).values
+    doubt = (np.abs(missed.field.values) + np.abs(change)).mean(axis=1)
+    return doubt <= _WITHHELD * discretisation.problem.tol * np.abs(z.values).mean(axis=1)

@@ -13,10 +13,10 @@ from safem_fenicsx._parallel import on_root
 from safem_fenicsx._progress import note, showing, stage, stopwatch
 from safem_fenicsx._settings import Settings
 from safem_fenicsx.analysis._adapt import adapt, report
-from safem_fenicsx.analysis.passage._backward import TOO_RARE, Passage, attempt_passage
-from safem_fenicsx.analysis.passage._routes import outside_points, plan_routes
-from safem_fenicsx.discretisation._problem import Problem, pose
-from safem_fenicsx.fem._exits import trap_region
+from safem_fenicsx.analysis._first import for_exits
+from safem_fenicsx.analysis.passage._backward import TOO_RARE, Passage, attempt_passage, model_error
+from safem_fenicsx.analysis.passage._routes import as_condition, outside_points, plan_routes
+from safem_fenicsx.discretisation import Discretisation, Exits, Problem, pose
 from safem_fenicsx.meanfield import (
     HOPELESS_ACTION,
     ActionPath,
@@ -27,7 +27,6 @@ from safem_fenicsx.meanfield import (
     phase_portrait,
     reached,
 )
-from safem_fenicsx.meshing import Layout
 from safem_fenicsx.model import (
     Condition,
     Frame,
@@ -85,7 +84,14 @@ def first_passage(
         with stage("model"):
             products = names_a_product(network, texts, start)
             problem = pose(
-                network, tol, seed, settings, comm, exact=True, keep_products=products, starts=start
+                network,
+                tol,
+                seed,
+                settings,
+                comm,
+                precise=True,
+                keep_products=products,
+                starts=start,
             )
             require_autonomous(problem.system)
             frame, point = Frame.of(problem.system), _start_point(problem.system, start)
@@ -98,26 +104,25 @@ def first_passage(
             return answer(0.0, 0.0, float(named[0].contains(point[None])[0]), 0.0, exact)
         _refuse_edge(problem.system, point, named, texts)
         with showing(problem.comm, progress):
-            passage, layout = _scout(problem, point, named, texts)
-            attempt = functools.partial(attempt_passage, passage)
-            outcome = adapt(problem, layout, point[None], attempt, quiet=True)
+            passage, first = _prepared(problem, point, named, texts)
+            outcome = adapt(first, functools.partial(attempt_passage, passage), quiet=True)
 
     solution = outcome.attempt.result
     if solution.lost > problem.tol / 10:
         raise _extinction(problem.system, solution.lost)
     for message in outcome.warnings:
         warn(message, AccuracyWarning)
-    diagnostics = report(problem, outcome, timings, solution.residual)
-    model_error = solution.model_error()
-    diagnostics = with_model_error(diagnostics, "passage", model_error)
+    diagnostics = report(outcome, timings, solution.residual)
+    shift = model_error(passage, outcome.attempt)
+    diagnostics = with_model_error(diagnostics, "passage", shift)
     mean, spread, *chance = solution.values.tolist()
     return answer(
         mean,
         mean * math.sqrt(spread),
         min([*chance, 1.0]),
-        model_error,
+        shift,
         diagnostics,
-        _fields=solution.fields,
+        _fields=tuple(solution.fields),
     )
 
 
@@ -135,8 +140,8 @@ def _refuse_edge(
 ) -> None:
     """Refuse ``X > 100`` from 100, which takes one step in the network but no time here."""
     nearby = start + 1e-7 * (1 + start) * np.random.default_rng(0).normal(size=(64, len(start)))
-    for region, text in zip(named, texts, strict=True):
-        if region.contains(nearby[system.allows(nearby)].clip(0)).any():
+    for condition, text in zip(named, texts, strict=True):
+        if condition.contains(nearby[system.allows(nearby)].clip(0)).any():
             raise SafemError(
                 f"The start {describe(system, start)} lies on the edge of {text!r}. Counts are "
                 "continuous here, so it is reached at once. Name the first count that ends a run: "
@@ -144,27 +149,29 @@ def _refuse_edge(
             )
 
 
-def _scout(
+def _prepared(
     problem: Problem, start: np.ndarray, named: Sequence[Condition], texts: Sequence[str]
-) -> tuple[Passage, Layout]:
+) -> tuple[Passage, Discretisation]:
     system = problem.system
     with stage("starts"):
         note("finding steady states and the way to the target")
         portrait = on_root(problem.comm, lambda: phase_portrait(system))
-        traps = absorbing_sets(system, np.vstack([start, portrait.wells]), np.zeros(1))
-        exits = [*named, *map(trap_region, traps)]
+        absorbing = absorbing_sets(system, np.vstack([start, portrait.wells]), np.zeros(1))
+        exits = [*named, *map(as_condition, absorbing)]
         if reached(exits, start[None])[0]:
             raise _extinction(system, 1.0)
         way = _way_to_target(system, portrait, start, exits, texts[0])
-        if way.action > HOPELESS_ACTION and len(named) == 1 and traps and not portrait.living:
+        if way.action > HOPELESS_ACTION and len(named) == 1 and absorbing and not portrait.living:
             raise _extinction(system, 1.0)
         if way.action > HOPELESS_ACTION:
             raise SafemError(TOO_RARE)
     routes = plan_routes(
         problem, portrait, exits, start=start, wanted=way if way.action > 1 else None
     )
-    faces = [trap for trap in traps if trap.is_face]
-    return Passage(problem, start, exits, len(named), routes.wells, faces), routes.layout
+    # No wall needs a boundary condition, but a corner is a condition like the others.
+    faces = [states for states in absorbing if states.is_face]
+    first = for_exits(problem, routes, Exits(exits, faces), start[None])
+    return Passage(start, len(named), routes.wells), first
 
 
 def _way_to_target(

@@ -1,4 +1,4 @@
-"""The density conditioned on survival: the slowest mode of an operator that absorbs."""
+"""The density conditioned on survival: the slowest mode of a generator that absorbs."""
 
 import dataclasses
 import functools
@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from mpi4py import MPI
 
 import numpy as np
-import scipy.special
 from petsc4py import PETSc
 
 from safem_fenicsx._errors import SafemError, SolverError
@@ -17,28 +16,23 @@ from safem_fenicsx._parallel import on_root
 from safem_fenicsx._progress import note, showing, stage, stopwatch
 from safem_fenicsx._settings import Settings
 from safem_fenicsx.analysis._adapt import Attempt, adapt, report
-from safem_fenicsx.analysis._green import Dual, GreenOperator
+from safem_fenicsx.analysis._first import for_exits
+from safem_fenicsx.analysis._green import GreenOperator, green_operator
 from safem_fenicsx.analysis.passage._backward import TOO_RARE
-from safem_fenicsx.analysis.passage._routes import Routes, plan_routes
-from safem_fenicsx.discretisation._problem import Problem, pose
-from safem_fenicsx.fem._exits import cut_mesh, edge_errors, stopping, trap_region
-from safem_fenicsx.fem._forms import mass_matrix
-from safem_fenicsx.fem._losses import losses
-from safem_fenicsx.fem._space import make_space
-from safem_fenicsx.fem.estimates._balance import balance, raised_to
-from safem_fenicsx.fem.estimates._degrees import (
-    cell_errors,
-    compared_degrees,
-    coupling_errors,
-    jump_errors,
+from safem_fenicsx.analysis.passage._routes import as_condition, plan_routes
+from safem_fenicsx.discretisation import (
+    Discretisation,
+    Dual,
+    Errors,
+    Exits,
+    Function,
+    Problem,
+    at_least,
+    pose,
 )
-from safem_fenicsx.fem.estimates._dual_weighted import at_least, wall_errors
-from safem_fenicsx.fem.estimates._truncation import artificial_boundary
-from safem_fenicsx.fem.model_error._overshoot import model_terms
-from safem_fenicsx.fields import Field
-from safem_fenicsx.linalg._eigen import dominant
-from safem_fenicsx.meanfield import AbsorbingSet, absorbing_sets, phase_portrait, reached
-from safem_fenicsx.meshing import TreeMesh, sample
+from safem_fenicsx.linalg import dominant
+from safem_fenicsx.meanfield import absorbing_sets, phase_portrait, reached
+from safem_fenicsx.meshing import sample
 from safem_fenicsx.model import (
     Condition,
     Frame,
@@ -47,25 +41,41 @@ from safem_fenicsx.model import (
     constants_of,
     require_autonomous,
 )
-from safem_fenicsx.results import Density, make_density, with_model_error
+from safem_fenicsx.results import Density, with_model_error
 
-
-@dataclass(frozen=True)
-class _ModelErrors:
-    """The rate's, and the density's from its exits and from the weights of its wells."""
-
-    rate: float
-    exits: float
-    wells: float | None
+_CANDIDATES = 12  # modes that are sought if the slowest belongs to the artificial boundary
+_OVERLAP = 0.05  # the least that a genuine mode shares with where runs from the wells go
+_SAME = 1e-4  # the relative difference of the lifetimes that a mode's two vectors give
 
 
 @dataclass(frozen=True, eq=False)
-class _Solution:
-    """The density and the rate on one mesh, what finds their model errors, and the residual."""
+class _Survivors:
+    """The slowest mode in one space: its density and its rate of decay."""
 
-    field: Field
+    density: Function
     rate: float
-    model_errors: Callable[[], _ModelErrors]
+
+
+@dataclass(frozen=True, eq=False)
+class _Survival:
+    """The answer on one discretisation.
+
+    Attributes:
+        result: In the space that gives the result.
+        best: In the last space, which the rest belong to.
+        dual: The left vector, which weighs the errors of the rate.
+        weights: What weighs those of each well's probability, but for the last well's.
+        shares: Those probabilities.
+        mixing_time: The time in which the density forgets a change.
+        residual: Of the linear solves.
+    """
+
+    result: _Survivors
+    best: _Survivors
+    dual: Dual
+    weights: Sequence[Dual]
+    shares: np.ndarray
+    mixing_time: float
     residual: float
 
 
@@ -101,42 +111,36 @@ def quasi_stationary(
     """
     with stopwatch() as timings:
         with stage("model"):
-            problem = pose(network, tol, seed, settings, comm, exact=True)
+            problem = pose(network, tol, seed, settings, comm, precise=True)
             require_autonomous(problem.system)
             frame, constants = Frame.of(problem.system), constants_of(network)
             named = [] if absorbing is None else [condition_of(absorbing, frame, constants)]
         with showing(problem.comm, progress):
-            traps, routes, inside = _scout(problem, named)
-            attempt = functools.partial(_attempt, problem, named, traps, routes)
-            outcome = adapt(problem, routes.layout, inside, attempt)
-
-    solution = outcome.attempt.result
-    diagnostics = report(problem, outcome, timings, solution.residual)
-    errors = solution.model_errors()
-    diagnostics = with_model_error(diagnostics, "extinction rate", errors.rate)
-    return make_density(
-        network,
-        problem.system,
-        solution.field,
-        diagnostics,
-        problem.comm,
-        extinction_rate=solution.rate,
-        wells=errors.wells,
-        exits=errors.exits,
-        unjudged="the rate, below degree 3" if math.isnan(errors.rate) else None,
+            first, wells = _prepared(problem, named)
+            outcome = adapt(first, functools.partial(attempt_survival, wells))
+    solution, discretisation = outcome.attempt.result, outcome.attempt.discretisation
+    diagnostics = report(outcome, timings, solution.residual)
+    of_rate, of_wells = _model_errors(discretisation, solution)
+    # A change of the flux at the exits lasts in the density until it has mixed.
+    lasting = min(abs(solution.best.rate) * solution.mixing_time, 1.0) if named else 0.0
+    return discretisation.density(
+        solution.result.density,
+        with_model_error(diagnostics, "extinction rate", of_rate),
+        extinction_rate=abs(solution.result.rate),
+        wells=of_wells,
+        exits=float(np.nan_to_num(2 * of_rate * lasting)),
+        unjudged="the rate, below degree 3" if math.isnan(of_rate) else None,
     )
 
 
-def _scout(
-    problem: Problem, named: Sequence[Condition]
-) -> tuple[list[AbsorbingSet], Routes, np.ndarray]:
-    """The traps, the first mesh, and points (n, d) in each part of it that matters."""
+def _prepared(problem: Problem, named: Sequence[Condition]) -> tuple[Discretisation, np.ndarray]:
+    """The first discretisation, and a point (w, d) in each well."""
     system = problem.system
     with stage("starts"):
         note("finding steady states and the way to extinction")
         portrait = on_root(problem.comm, lambda: phase_portrait(system))
-        traps = absorbing_sets(system, np.vstack([system.initial, portrait.wells]), np.zeros(1))
-    exits, initial = [*named, *map(trap_region, traps)], system.initial.astype(float)[None]
+        absorbing = absorbing_sets(system, np.vstack([system.initial, portrait.wells]), np.zeros(1))
+    exits, initial = [*named, *map(as_condition, absorbing)], system.initial.astype(float)[None]
     absent = ~system.species_matrix.any(axis=1) & (system.species_offset == 0)
     if not exits and absent.any():
         raise SafemError(
@@ -156,71 +160,67 @@ def _scout(
             "outside the absorbing states."
         )
     if named:
+        within = initial
         routes = plan_routes(problem, portrait, exits, start=None if survivors else initial[0])
-        return traps, routes, routes.wells if survivors else initial
-    with stage("sampling"):
-        points = sample(
-            system, portrait, problem.settings, problem.seed, problem.comm, survive=True
-        )[1]
-    routes = plan_routes(problem, portrait, exits, settled=points)
-    return traps, routes, routes.wells if survivors else points[-1:]
+    else:
+        with stage("sampling"):
+            arguments = problem.settings, problem.seed, problem.comm
+            points = sample(system, portrait, *arguments, survive=True)[1]
+        within, routes = points[-1:], plan_routes(problem, portrait, exits, settled=points)
+    first = for_exits(
+        problem, routes, Exits(named, absorbing), routes.wells if survivors else within
+    )
+    return first, routes.wells
 
 
-def _attempt(
-    problem: Problem,
-    named: Sequence[Condition],
-    traps: list[AbsorbingSet],
-    routes: Routes,
-    meshed: TreeMesh,
-) -> Attempt[_Solution]:
-    system, cut = problem.system, cut_mesh(meshed, named)
-    mesh, degrees = cut.meshed.simplices, compared_degrees(problem.degree)
-    fields: list[Field] = []
-    space, rates = make_space(mesh, degrees[0], problem.comm), []
-    for degree in degrees:
-        space = space if degree == space.degree else space.of_degree(degree)
-        drains = losses(system, mesh, traps, degree)[0]
-        with stopping(problem, cut, space, routes.wells, drains) as A:
-            if A.beyond_floats:
+def attempt_survival(wells: np.ndarray, discretisation: Discretisation) -> Attempt[_Survival]:
+    """Find the slowest mode in each space in turn, and estimate the errors of its two parts."""
+    problem, spaces, found = discretisation.problem, discretisation.spaces(), list[_Survivors]()
+    for space in spaces:
+        with green_operator(discretisation, space, wells) as A:
+            if A.chain.beyond_floats:
                 raise SafemError(TOO_RARE)
-            M = mass_matrix(space)
-            guess = space.unknowns(fields[-1]) if fields else A.free * 1.0
+            M = discretisation.mass(space)
+            guess = space.unknowns(found[-1].density) if found else A.free * 1.0
             lifetime, unknowns = _slowest(problem, A, M, A.forward, guess, _in_the_wells(A))
-            fields.append(space.field(unknowns).normalised())
-            rates.append(1 / lifetime)
-            if degree == degrees[-1]:
-                survival, *weights = _duals(problem, A, M, space.unknowns(fields[-1]), lifetime)
-                shares = A.endings[: len(weights)] @ space.product(M, space.unknowns(fields[-1]))
+            found.append(_Survivors(space.field(unknowns).normalised(), 1 / lifetime))
+            if space is spaces[-1]:
+                unknowns = space.unknowns(found[-1].density)
+                dual, *weights = _duals(problem, A, M, unknowns, lifetime)
+                shares = A.committors[: len(weights)] @ space.product(M, unknowns)
             M.destroy()
 
     with stage("estimate"):
-        p, walls = fields[-1], artificial_boundary(system, cut.meshed)
-        g = p.with_values(p.values / abs(rates[-1]))
-        change = 1.0 if A.unresolved or rates[-1] < 0 else abs(1 - rates[-2] / rates[-1])
-        of_rate = at_least(coupling_errors(system, g, survival.local), change)
-        of_rate += edge_errors(problem, cut, space, g, survival.field)
-        of_density = cell_errors(fields, problem.degree, problem.comm) + jump_errors(system, p)
-        of_density += sum(2 * coupling_errors(system, p, weight.local) for weight in weights)
-        source = abs(rates[-1]) * np.abs(survival.field.values).mean(axis=1)
-        found = balance(system, p, walls, problem.comm, with_exits=True)
-        of_density, beyond = raised_to(found, of_density, walls.tails(p, problem.comm))
-        candidates = [beyond, wall_errors(walls, g, survival.local, source)]
-        candidates += [wall_errors(walls, p, weight.local, 0.0) for weight in weights]
-        tails = max(candidates, key=lambda one: one.masses.sum())
-        tails = dataclasses.replace(tails, inside=cut.gathered(p.absolute_integrals()))
+        p, rate = found[-1].density, found[-1].rate
+        g = p.with_values(p.values / abs(rate))
+        change = 1.0 if A.chain.unresolved or rate < 0 else abs(1 - found[-2:][0].rate / rate)
+        of_rate = at_least(discretisation.dual_weighted_errors(g, dual.local), change)
+        of_rate += discretisation.exit_errors(space, g, dual.field)
+        cells = discretisation.density_errors([each.density for each in found])
+        cells += sum(2 * discretisation.dual_weighted_errors(p, one.local) for one in weights)
+        balance = discretisation.balance(p)
+        of_density = balance.errors(cells)
+        source = abs(rate) * np.abs(dual.field.values).mean(axis=1)
+        candidates = [of_density.tails, discretisation.dual_weighted_tails(g, dual.local, source)]
+        candidates += [discretisation.dual_weighted_tails(p, one.local, 0.0) for one in weights]
+        tails = max(candidates, key=lambda one: one.mass)
+        tails = dataclasses.replace(tails, inside=p.absolute_integrals())
+    result = found[[each.degree for each in spaces].index(discretisation.degree)]
+    residual = A.K.solver.residual
+    solution = _Survival(result, found[-1], dual, weights, shares, balance.mixing_time, residual)
+    errors = Errors(np.maximum(of_rate, of_density.cells), tails)
+    return Attempt(solution, discretisation, space.size, errors)
 
-    def model_errors() -> _ModelErrors:
-        rhs = survival.field.with_values(abs(rates[-1]) * survival.field.values)
-        of_rate = abs(model_terms(system, cut, system.initial, g, survival, rhs))
-        changes = [model_terms(system, cut, system.initial, p, weight) for weight in weights]
-        # A change of the flux at the exits lasts in the density until it has mixed.
-        of_density = 2 * of_rate * min(abs(rates[-1]) * found.mixing_time, 1.0) if named else 0.0
-        wells = _weight_bias(shares, np.array(changes)) if weights else None
-        return _ModelErrors(of_rate, float(np.nan_to_num(of_density)), wells)
 
-    own = degrees.index(problem.degree)
-    solution = _Solution(fields[own], abs(rates[own]), model_errors, A.K.solver.residual)
-    return Attempt(solution, space.size, cut.gathered(np.maximum(of_rate, of_density)), tails)
+def _model_errors(
+    discretisation: Discretisation, solution: _Survival
+) -> tuple[float, float | None]:
+    """What the master equation changes: the rate, relatively, and the weights of wells, in L1."""
+    p, rate, dual = solution.best.density, abs(solution.best.rate), solution.dual
+    source = dual.field.with_values(rate * dual.field.values)
+    of_rate = abs(discretisation.model_shift(p.with_values(p.values / rate), dual, source))
+    changes = np.real([discretisation.model_shift(p, weight) for weight in solution.weights])
+    return of_rate, _weight_bias(solution.shares, changes) if len(changes) else None
 
 
 def _weight_bias(shares: np.ndarray, changes: np.ndarray) -> float | None:
@@ -232,7 +232,8 @@ def _weight_bias(shares: np.ndarray, changes: np.ndarray) -> float | None:
         return None
     shares = np.maximum(np.append(shares, 1 - shares.sum()), 1e-12)
     logs = np.log(shares) + np.append(changes, -changes.sum()) / shares
-    return float(np.abs(scipy.special.softmax(logs) - shares).sum())
+    odds = np.exp(logs - logs.max())
+    return float(np.abs(odds / odds.sum() - shares).sum())
 
 
 def _slowest(
@@ -245,8 +246,8 @@ def _slowest(
 ) -> tuple[float, np.ndarray]:
     """The mean lifetime and its eigenvector (size,), by inverse iteration under SLEPc.
 
-    A corner of the mesh's rim can hold probability for longer than the model does, so the slowest
-    mode that is ``genuine`` is taken. If none is, the error estimate will say so of the slowest.
+    A corner of the artificial boundary can hold probability for longer than the model does, so the
+    slowest mode that is ``genuine`` is taken. If none is, the error estimate will say so.
     """
     space = A.space
     first = solve(space.product(M, guess / np.abs(guess).max()))
@@ -256,7 +257,7 @@ def _slowest(
         y.array[:] = solve(space.product(M, space.gather(x)) / scale)[space.owned]
 
     options = problem.settings.petsc_options
-    for count in (1, 12):
+    for count in (1, _CANDIDATES):
         sizes = {"eps_nev": min(count, space.size), "eps_ncv": min(8 + 2 * count, space.size)}
         defaults = {**sizes, "eps_tol": 1e-9, "eps_max_it": 100}
         values, vectors = dominant(space, invert, first / scale, defaults, options)
@@ -281,7 +282,9 @@ def _in_the_wells(A: GreenOperator) -> Callable[[float, np.ndarray], bool]:
     if not len(A.K.pins):
         return lambda lifetime, _: lifetime > 0
     visited = shares(A.forward(A.K.sources(np.ones(len(A.K.pins)))))
-    return lambda lifetime, mode: lifetime > 0 and np.minimum(shares(mode), visited).sum() > 0.05
+    return lambda lifetime, mode: (
+        lifetime > 0 and np.minimum(shares(mode), visited).sum() > _OVERLAP
+    )
 
 
 def _duals(
@@ -294,12 +297,12 @@ def _duals(
         return space.unknowns(A.backward(load).field)
 
     def matches(other: float, _: np.ndarray) -> bool:
-        return abs(other / lifetime - 1) < 1e-4
+        return abs(other / lifetime - 1) < _SAME
 
     left = _slowest(problem, A, M, backward, A.free * 1.0, matches)[1]
     load = space.product(M, left)
     loads = [load / (load @ density) / lifetime]
-    for ending in A.endings[: len(A.K.pins) - 1] if len(A.K.pins) else ():
-        share = space.product(M, ending)
+    for committor in A.committors[: len(A.K.pins) - 1] if len(A.K.pins) else ():
+        share = space.product(M, committor)
         loads.append(share - (share @ density) * space.cell_loads())
     return [A.backward(load) for load in loads]

@@ -1,4 +1,4 @@
-"""The slowest modes on one mesh: −A r = λ M r, and the left vectors that weigh their errors."""
+"""The slowest modes in one space: −A r = λ M r, and the left vectors that weigh their errors."""
 
 from dataclasses import dataclass
 
@@ -6,31 +6,26 @@ import numpy as np
 from petsc4py import PETSc
 
 from safem_fenicsx._errors import SolverError
-from safem_fenicsx.analysis._green import Dual, escape
-from safem_fenicsx.discretisation._problem import Problem
-from safem_fenicsx.fem._forms import make_operator, mass_matrix
-from safem_fenicsx.fem._space import Space
-from safem_fenicsx.fem.solvers._hierarchy import pin_vertices
-from safem_fenicsx.fields import Field
-from safem_fenicsx.linalg._eigen import dominant
-from safem_fenicsx.linalg._mixture import responses
-from safem_fenicsx.linalg._options import by_name
-from safem_fenicsx.linalg._pinned import pinned
-from safem_fenicsx.linalg._solver import LinearSolver
-from safem_fenicsx.meshing import TreeMesh
+from safem_fenicsx.analysis._green import GreenOperator
+from safem_fenicsx.discretisation import Discretisation, Dual, Function, Problem, Space
+from safem_fenicsx.linalg import LinearSolver, by_name, dominant, pinned
 
 _RARE = 1e-5  # of the shift; a slower mode would lose its digits to rounding
-_SPURIOUS = 0.05  # a mode with less of itself where the runs go belongs to the mesh's rim
-_MOST_EXTRA = 100
+_ROUNDING, _SAME = (
+    1e-7,
+    0.01,
+)  # of the shift and of itself: how far from its own such a mode is found
+_SPURIOUS = 0.05  # a mode with less of itself where the runs go belongs to the artificial boundary
+_FIRST_EXTRA, _MOST_EXTRA = 3, 100  # modes sought beyond those wanted, to see that none is missed
 _STEERING = {"eps_type", "eps_tol", "eps_max_it", "eps_ncv", "eps_mpd", "eps_krylovschur_restart"}
 
 
 @dataclass(frozen=True, eq=False)
-class Search:
-    """Where to look.
+class Sought:
+    """Which modes are wanted, and where to look.
 
     Attributes:
-        count: The modes wanted.
+        count: How many.
         shift: A rate near which Krylov's method looks first.
         frequency: The highest angular frequency that a wanted mode may have.
         wells: (w, d).
@@ -47,12 +42,12 @@ class Eigenmode:
     """An eigenvalue, with its right function, and its left one scaled so that ∫ l r = 1."""
 
     value: complex
-    right: Field
+    right: Function
     left: Dual
 
 
 @dataclass(frozen=True, eq=False)
-class Found:
+class Eigenmodes:
     """The modes, slowest first; whether none can have been passed over; and the residual."""
 
     modes: list[Eigenmode]
@@ -61,42 +56,43 @@ class Found:
 
 
 def slowest_modes(
-    problem: Problem, meshed: TreeMesh, space: Space, search: Search, core: np.ndarray
-) -> Found:
-    """The modes that live in the ``core`` (cells,) of the mesh. Collective."""
-    method = problem.method(len(meshed.cuboids), space.degree)
-    A, M = make_operator(problem.system, space).matrix(problem.system), mass_matrix(space)
-    rare = _rare_modes(problem, meshed, space, search, A, M)
-    A.axpy(search.shift, M, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-    with LinearSolver(A, method, space) as solver:
-        extra = 3
+    discretisation: Discretisation, space: Space, sought: Sought, core: np.ndarray
+) -> Eigenmodes:
+    """The modes that live in the ``core`` (cells,). Collective."""
+    problem, method, shift = discretisation.problem, discretisation.method(space), sought.shift
+    A, M = discretisation.generator(space), discretisation.mass(space)
+    rare = _rare_modes(discretisation, space, sought, A, M)
+    A.axpy(shift, M, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+    with LinearSolver(A, method) as solver:
+        extra = _FIRST_EXTRA
         while True:
-            count = min(search.count + extra, space.size - 2)
-            values, rights = _nearest(problem, space, solver, M, search.shift, count, False)
-            duals, lefts = _nearest(problem, space, solver, M, search.shift, count, True)
-            modes = list(rare)
-            for value, right in zip(values, rights, strict=True):
-                if any(
-                    abs(value - m.value) < 1e-7 * search.shift + 0.01 * abs(m.value) for m in rare
-                ):
-                    continue
-                mode = _paired(space, M, value, right, duals, lefts)
-                presence = (
-                    np.abs(mode.left.field.values).mean(axis=1) * mode.right.absolute_integrals()
+            count = min(sought.count + extra, space.size - 2)
+            values, rights = _nearest(problem, space, solver, M, shift, count, False)
+            duals, lefts = _nearest(problem, space, solver, M, shift, count, True)
+            found = [
+                _paired(space, M, value, right, duals, lefts)
+                for value, right in zip(values, rights, strict=True)
+                if all(
+                    abs(value - m.value) >= _ROUNDING * shift + _SAME * abs(m.value) for m in rare
                 )
-                if presence[core].sum() >= _SPURIOUS * presence.sum():
-                    modes.append(mode)
-            modes = sorted(modes, key=lambda m: (-m.value.real, -m.value.imag))[: search.count]
+            ]
+            modes = rare + [mode for mode in found if _lives_in(core, mode)]
+            modes = sorted(modes, key=lambda m: (-m.value.real, -m.value.imag))[: sought.count]
             # Krylov's method has found all within a disc about the shift.
-            radius = np.abs(values - search.shift).max(initial=0.0)
-            complete = len(modes) == search.count and (
-                radius >= abs(modes[-1].value.real + 1j * search.frequency - search.shift)
+            radius = np.abs(values - shift).max(initial=0.0)
+            complete = len(modes) == sought.count and (
+                radius >= abs(modes[-1].value.real + 1j * sought.frequency - shift)
             )
             if complete or extra > _MOST_EXTRA or count == space.size - 2:
                 break
             extra = 2 * extra + 4
     M.destroy()
-    return Found(modes, complete, solver.residual)
+    return Eigenmodes(modes, complete, solver.residual)
+
+
+def _lives_in(core: np.ndarray, mode: Eigenmode) -> bool:
+    presence = np.abs(mode.left.field.values).mean(axis=1) * mode.right.absolute_integrals()
+    return bool(presence[core].sum() >= _SPURIOUS * presence.sum())
 
 
 def _nearest(
@@ -148,19 +144,17 @@ def _paired(
 
 
 def _rare_modes(
-    problem: Problem, meshed: TreeMesh, space: Space, search: Search, A: PETSc.Mat, M: PETSc.Mat
+    discretisation: Discretisation, space: Space, sought: Sought, A: PETSc.Mat, M: PETSc.Mat
 ) -> list[Eigenmode]:
     """Zero and the rare switches between several wells, from the chain between their pins."""
-    pins = space.at_vertices(pin_vertices(meshed, search.wells))
+    pins = discretisation.pins(space, sought.wells)
     if len(pins) < 2:
         return []
-    method = problem.method(len(meshed.cuboids), space.degree)
-    with pinned(A.copy(), space, pins, method) as K:
-        chain, parts = escape(space, K), responses(K)
-    overlaps = chain.endings @ np.array([space.product(M, part) for part in parts]).T
-    modes = []
-    for value, shares, at_pins in chain.slow_modes(overlaps):
-        if abs(value) < _RARE * search.shift:
-            left = chain.spread(at_pins / (at_pins @ overlaps @ shares))
-            modes.append(Eigenmode(complex(value.real), space.field(shares @ parts), left))
-    return modes
+    with pinned(A.copy(), space, pins, discretisation.method(space)) as K:
+        green, parts = GreenOperator.closed(space, K), K.responses()
+    overlaps = green.committors @ np.array([space.product(M, part) for part in parts]).T
+    return [
+        Eigenmode(complex(value.real), space.field(shares @ parts), green.spread(at_pins))
+        for value, shares, at_pins in green.chain.modes(overlaps)
+        if abs(value) < _RARE * sought.shift
+    ]

@@ -1,4 +1,4 @@
-"""The slowest eigenvalues of the Fokker-Planck operator."""
+"""The slowest eigenvalues of the generator."""
 
 import functools
 import itertools
@@ -16,35 +16,26 @@ from safem_fenicsx._parallel import on_root
 from safem_fenicsx._progress import showing, stage, stopwatch
 from safem_fenicsx._settings import Settings, require_integer
 from safem_fenicsx.analysis._adapt import Attempt, adapt, report
-from safem_fenicsx.analysis.spectrum._eigenmodes import Eigenmode, Found, Search, slowest_modes
-from safem_fenicsx.discretisation._problem import Problem, pose
-from safem_fenicsx.fem._space import make_space
-from safem_fenicsx.fem.estimates._degrees import compared_degrees, coupling_errors
-from safem_fenicsx.fem.estimates._dual_weighted import at_least, wall_errors
-from safem_fenicsx.fem.estimates._truncation import (
-    ArtificialBoundary,
-    Tails,
-    artificial_boundary,
-    find_tails,
-)
-from safem_fenicsx.fem.model_error._jump_terms import jump_terms
-from safem_fenicsx.fields import Field
-from safem_fenicsx.linalg._mixture import UNDERFLOW
+from safem_fenicsx.analysis._first import for_long_run, look_ahead
+from safem_fenicsx.analysis.spectrum._eigenmodes import Eigenmode, Eigenmodes, Sought, slowest_modes
+from safem_fenicsx.discretisation import Discretisation, Errors, Problem, Tails, at_least, pose
+from safem_fenicsx.linalg import UNDERFLOW
 from safem_fenicsx.meanfield import bottlenecks, jacobian
-from safem_fenicsx.meshing import Layout, Preview, Region, TreeMesh, ellipsoids, evenly
+from safem_fenicsx.meshing import Preview, evenly
 from safem_fenicsx.model import Frame, Network, fading_rates
 from safem_fenicsx.results import Spectrum, with_model_error
 
 _MOST_MODES = 40
 _CANCELLING = 0.25  # the cells' errors have either sign, and are those of the degree below
 _MARGIN = 1.3  # by which noise may move a frequency or a rate from the mean field's
+_UNSEEN = 10  # times too fast: a parity that the diffusion forgets so is missing from its spectrum
 
 
 @dataclass(frozen=True, eq=False)
-class _Solution:
-    """The modes on one mesh, and for each but the first its relative and its model error."""
+class _Eigenvalues:
+    """The modes on one discretisation, and for each but the first its relative and model error."""
 
-    found: Found
+    found: Eigenmodes
     errors: np.ndarray
     model_errors: np.ndarray
 
@@ -80,20 +71,17 @@ def spectrum(
     require_integer("count", "None" if count is None else count, 2, _MOST_MODES)
     with stopwatch() as timings:
         with stage("model"):
-            problem = pose(network, tol, seed, settings, comm, exact=True)
+            problem = pose(network, tol, seed, settings, comm, precise=True)
         with showing(problem.comm, progress):
-            preview = problem.scout(every_well=True)
-            portrait = preview.portrait
-            search = _search(problem, preview, count)
+            preview = look_ahead(problem, every_well=True)
+            portrait, sought = preview.portrait, _sought(problem, preview, count)
             with stage("starts"):
-                rate = _MARGIN * (count - 1) * search.shift
+                rate = _MARGIN * (count - 1) * sought.shift
                 ways = on_root(problem.comm, lambda: bottlenecks(problem.system, portrait, rate))
-                layout, trail = _covering(preview.layout, ways)
-            visited = np.vstack([preview.points, preview.wells, *portrait.paths, *trail])
-            core = ellipsoids(visited, np.full(visited.shape[1], 1e-3))
-            attempt = functools.partial(_attempt, problem, search, core)
-            outcome = adapt(problem, layout, preview.wells, attempt)
-
+            trails = [evenly(way, preview.layout.spacing, preview.layout.graded) for way in ways]
+            visited = np.vstack([preview.points, preview.wells, *portrait.paths, *trails])
+            first = for_long_run(problem, preview, trails)
+            outcome = adapt(first, functools.partial(attempt_spectrum, sought, visited))
     solution = outcome.attempt.result
     modes, model_error = solution.found.modes, float(solution.model_errors.max(initial=0.0))
     if len(modes) < count:
@@ -103,7 +91,7 @@ def spectrum(
         )
     if not math.isnan(model_error):
         model_error = max(model_error, _missed_parity(problem, preview, modes[-1].value))
-    diagnostics = report(problem, outcome, timings, solution.found.residual, preview.warnings)
+    diagnostics = report(outcome, timings, solution.found.residual, preview.warnings)
     diagnostics = with_model_error(diagnostics, "spectrum", model_error)
     values = np.array([0.0, *(mode.value for mode in modes[1:])])
     errors = np.append(0.0, solution.errors)
@@ -126,20 +114,11 @@ def _missed_parity(problem: Problem, preview: Preview, last: complex) -> float:
     """The logarithm of how much more slowly a parity is forgotten than the last mode decays."""
     rates = problem.system.propensities(preview.points).mean(axis=0)
     jumping, diffusing = fading_rates(problem.system.jumps, rates)
-    slowest = jumping[diffusing > 10 * jumping].min(initial=np.inf)
+    slowest = jumping[diffusing > _UNSEEN * jumping].min(initial=np.inf)
     return math.log(max(-last.real / max(slowest, 1e-300), 1.0))
 
 
-def _covering(layout: Layout, ways: list[np.ndarray]) -> tuple[Layout, list[np.ndarray]]:
-    """The layout with room round some lines (k, d), and evenly spaced points on them."""
-    trail = [evenly(way, layout.spacing, layout.graded) for way in ways]
-    for points in trail:
-        room = ellipsoids(points, 2 * layout.spacing, graded=layout.graded)
-        layout = layout.replace(cover=layout.cover | room)
-    return layout, trail
-
-
-def _search(problem: Problem, preview: Preview, count: int) -> Search:
+def _sought(problem: Problem, preview: Preview, count: int) -> Sought:
     """Predict the slow modes from the mean field: sums of a well's rates, harmonics of a cycle."""
     predicted, frequency = [], 0.0
     for attractor in preview.portrait.living:
@@ -159,50 +138,56 @@ def _search(problem: Problem, preview: Preview, count: int) -> Search:
     if not shift:  # no drift to go by, so diffusion sets the pace
         noise = np.diagonal(problem.system.diffusion(preview.points).mean(axis=0))
         shift = float((noise / (preview.points.var(axis=0) + 0.1)).min())
-    return Search(count, shift, _MARGIN * frequency, preview.wells)
+    return Sought(count, shift, _MARGIN * frequency, preview.wells)
 
 
-def _attempt(
-    problem: Problem, search: Search, core: Region, meshed: TreeMesh
-) -> Attempt[_Solution]:
-    system, mesh = problem.system, meshed.simplices
-    in_core = core.meets(*meshed.tree.corners())[meshed.cuboids]
-    low, high = compared_degrees(problem.degree)[-2:]
-    space = make_space(mesh, low, problem.comm)
-    rough = slowest_modes(problem, meshed, space, search, in_core)
-    space = space.of_degree(high)
-    found = slowest_modes(problem, meshed, space, search, in_core)
-    if any(abs(mode.value) < 1e3 * UNDERFLOW * search.shift for mode in found.modes[1:]):
+def attempt_spectrum(
+    sought: Sought, visited: np.ndarray, discretisation: Discretisation
+) -> Attempt[_Eigenvalues]:
+    """Find the modes in the last two spaces, of those that live near the points (n, d)."""
+    spaces, core = discretisation.spaces()[-2:], discretisation.near(visited)
+    by_degree = {s.degree: slowest_modes(discretisation, s, sought, core) for s in spaces}
+    rough, found = by_degree[spaces[0].degree], by_degree[spaces[-1].degree]
+    if any(abs(mode.value) < 1e3 * UNDERFLOW * sought.shift for mode in found.modes[1:]):
         raise SafemError(
             "The wells switch too rarely for floating point to give the rate. Use a smaller system."
         )
-    kept = found if problem.degree == high else rough
-
-    if not (found.complete and len(kept.modes) == search.count):
-        nothing = find_tails(system, meshed, Field(mesh, 1, np.zeros(mesh.cells.shape)))
-        unknown = _Solution(kept, np.ones(search.count - 1), np.zeros(1))
-        return Attempt(unknown, space.size, np.full(len(in_core), 1 / len(in_core)), nothing)
+    kept, dofs = by_degree[discretisation.degree], spaces[-1].size
+    if not (found.complete and len(kept.modes) == sought.count):
+        nothing = discretisation.tails(spaces[0].field(np.zeros(spaces[0].size)))
+        unknown = _Eigenvalues(kept, np.ones(sought.count - 1), np.zeros(1))
+        return Attempt(
+            unknown, discretisation, dofs, Errors(np.full(len(core), 1 / len(core)), nothing)
+        )
 
     with stage("estimate"):
-        walls = artificial_boundary(system, meshed)
-        others = np.array([mode.value for mode in rough.modes[1:]])
-        gaps = np.array([_relative(others - mode.value, mode.value) for mode in found.modes[1:]])
-        changes = np.full(len(gaps), np.inf)
-        rows, columns = scipy.optimize.linear_sum_assignment(gaps)
-        changes[rows] = gaps[rows, columns]
-        errors, tails, shifts = [], [], []
-        for mode, change in zip(found.modes[1:], changes, strict=True):
-            r = mode.right.with_values(mode.right.values / abs(mode.value.real))
-            errors.append(
-                at_least(_CANCELLING * coupling_errors(system, r, mode.left.local), change)
-            )
-            tails.append(_wall_errors(walls, mode))
-            shifts.append(_relative(jump_terms(system, meshed, mode.right, mode.left), mode.value))
-    totals = np.array([e.sum() + 2 * t.masses.sum() for e, t in zip(errors, tails, strict=True)])
-    worst = max(tails, key=lambda one: one.masses.sum())
-    cells = np.max(errors, axis=0)
-    cells *= max(e.sum() for e in errors) / cells.sum()
-    return Attempt(_Solution(kept, totals, np.array(shifts)), space.size, cells, worst)
+        pairs = zip(found.modes[1:], _changes(found, rough), strict=True)
+        each = [_errors(discretisation, mode, change) for mode, change in pairs]
+        shifts = [
+            _relative(discretisation.model_shift(mode.right, mode.left), mode.value)
+            for mode in found.modes[1:]
+        ]
+    cells = np.max([errors.cells for errors in each], axis=0)
+    cells *= max(errors.cells.sum() for errors in each) / cells.sum()
+    worst = Errors(cells, max((errors.tails for errors in each), key=lambda tails: tails.mass))
+    solution = _Eigenvalues(kept, np.array([errors.total for errors in each]), np.array(shifts))
+    return Attempt(solution, discretisation, dofs, worst)
+
+
+def _changes(found: Eigenmodes, rough: Eigenmodes) -> np.ndarray:
+    """How far each eigenvalue but the first is from its match among the rough ones."""
+    others = np.array([mode.value for mode in rough.modes[1:]])
+    gaps = np.array([_relative(others - mode.value, mode.value) for mode in found.modes[1:]])
+    changes = np.full(len(gaps), np.inf)
+    rows, columns = scipy.optimize.linear_sum_assignment(gaps)
+    changes[rows] = gaps[rows, columns]
+    return changes
+
+
+def _errors(discretisation: Discretisation, mode: Eigenmode, change: float) -> Errors:
+    r = mode.right.with_values(mode.right.values / abs(mode.value.real))
+    cells = _CANCELLING * discretisation.dual_weighted_errors(r, mode.left.local)
+    return Errors(at_least(cells, change), _tails(discretisation, mode))
 
 
 def _relative(changes: Any, value: complex) -> Any:
@@ -210,15 +195,17 @@ def _relative(changes: Any, value: complex) -> Any:
     return np.hypot(np.real(changes) / value.real, np.imag(changes) / abs(value))
 
 
-def _wall_errors(walls: ArtificialBoundary, mode: Eigenmode) -> Tails:
+def _tails(discretisation: Discretisation, mode: Eigenmode) -> Tails:
     value, left = mode.value, mode.left
     sizes = np.abs(left.field.values)
     r = mode.right.with_values(mode.right.values / abs(value))
-    tails = wall_errors(walls, r, left.local, abs(value) * sizes.mean(axis=1))
+    tails = discretisation.dual_weighted_tails(r, left.local, abs(value) * sizes.mean(axis=1))
     if not value.imag:
         return tails
     # The slope of an oscillation's phase moves its frequency; that of its size moves its decay.
-    decay = wall_errors(walls, r, left.field.with_values(sizes), -value.real * sizes.mean(axis=1))
+    decay = discretisation.dual_weighted_tails(
+        r, left.field.with_values(sizes), -value.real * sizes.mean(axis=1)
+    )
     return tails + decay.weighted(abs(value / value.real))
 
 
@@ -231,7 +218,7 @@ def _switches(mode: Eigenmode, wells: np.ndarray) -> bool:
     return not mode.value.imag and bool(contrast > 0.5)
 
 
-def _normalised(right: Field, value: complex) -> Field:
+def _normalised(right: Any, value: complex) -> Any:
     """The multiple with ∫ |r| = 1 that is real and positive where it is largest."""
     values = right.values / right.values.flat[np.abs(right.values).argmax()]
     field = right.with_values(values if value.imag else values.real.copy())

@@ -1,4 +1,4 @@
-"""A posteriori estimates of the discretisation error, cell by cell."""
+"""The L1 error of a density, cell by cell, from its change with the degree or with the mesh."""
 
 import functools
 import itertools
@@ -16,6 +16,8 @@ from safem_fenicsx.model import System, crossed, switches
 
 # By dimension. With few cells the readings agree by chance more often, and margin costs little.
 _SAFETY = {1: 3.0, 2: 2.0, 3: 1.6}
+_DECAY_WEIGHT = 0.7  # of the reading from the orthogonal parts, where there is another to check it
+_HALVING = 1.5  # times its error, what a solution of degree 1 changes by on cells twice as wide
 
 
 def compared_degrees(degree: int) -> range:
@@ -59,7 +61,8 @@ def cell_errors(solutions: Sequence[Field], degree: int, comm: MPI.Intracomm) ->
     total = shown.sum()
     if len(changes) > 1:
         total = max(
-            0.7 * total, changes[-1].sum() * min(1.0, changes[-1].sum() / changes[-2].sum())
+            _DECAY_WEIGHT * total,
+            changes[-1].sum() * min(1.0, changes[-1].sum() / changes[-2].sum()),
         )
     if degree < best.degree:
         total, shown, made = changes[-1].sum(), changes[-1], highest
@@ -80,28 +83,13 @@ def coarsening_errors(fine: Field, coarse: Field) -> np.ndarray:
         )
         for part in blocks(len(mesh.cells), len(weights))
     ]
-    return np.concatenate(means).reshape(-1, len(weights)) @ weights * mesh.volumes / 1.5
-
-
-def coupling_errors(system: System, primal: Field, dual: Field) -> np.ndarray:
-    """(cells,) about |a(p − p_h, z − z_h)|: each cell's share in the error of what z weighs."""
-    mesh = primal.mesh
-    corners = mesh.vertices[mesh.cells]
-    sides, centres = np.ptp(corners, axis=1), corners.mean(axis=1)
-    diffusion = np.diagonal(system.diffusion(centres), axis1=1, axis2=2)
-    rate = (primal.degree**2 * diffusion / sides**2 + np.abs(system.drift(centres)) / sides).sum(1)
-    errors = rate * bands(primal)[:, -1] * bands(dual)[:, -1] * mesh.volumes
-    for k, cells, _, step in _jumps(system, primal, 0.0):
-        change = np.ptp(dual.values[cells].real, axis=1) + np.ptp(dual.values[cells].imag, axis=1)
-        slope = change * (np.abs(system.jumps[k]) / sides[cells]).sum(axis=1)
-        errors[cells] += primal.absolute_integrals()[cells] * step * slope
-    return errors
+    return np.concatenate(means).reshape(-1, len(weights)) @ weights * mesh.volumes / _HALVING
 
 
 def jump_errors(system: System, density: Field, time: float = 0.0) -> np.ndarray:
     """(cells,) the L1 error of smearing a rate law's jump over the cell that it crosses."""
     errors = np.zeros(len(density.values))
-    for k, cells, corners, step in _jumps(system, density, time):
+    for k, cells, corners, step in smeared_jumps(system, density, time):
         # The jump changes D, and so the density, in proportion. It also changes the slope of
         # log p, which shifts probability over the density's whole width.
         moved = np.abs(system.jumps @ system.jumps[k]) / (system.jumps[k] @ system.jumps[k])
@@ -114,7 +102,7 @@ def jump_errors(system: System, density: Field, time: float = 0.0) -> np.ndarray
     return errors
 
 
-def _jumps(
+def smeared_jumps(
     system: System, density: Field, time: float
 ) -> Iterator[tuple[int, np.ndarray, np.ndarray, np.ndarray]]:
     """For each law that jumps: its index, the cells crossed, their corners, and its range there."""

@@ -1,67 +1,81 @@
-"""The error of one number that pairs a forward solution g with a backward solution z.
+"""The dual-weighted residual: the error of a number that pairs a forward g with a backward z.
 
 A mean time, a probability and an eigenvalue are all of this kind. Whatever changes the operator by
-δA changes the number by ∫ z δA g, be it the mesh, an artificial wall, or the step from the master
-equation to the Fokker-Planck equation.
+δA changes the number by ∫ z δA g, be it the mesh, its artificial boundary, or the step from the
+master equation to the Fokker-Planck equation. Every z here is less any constant in each cell.
 """
 
-import math
+import dataclasses
 
 import numpy as np
 
-from safem_fenicsx.fem._space import Space
-from safem_fenicsx.fem.estimates._truncation import ArtificialBoundary, Tails
-from safem_fenicsx.fields import Field, along, basis, quadrature
+from safem_fenicsx.discretisation import Tails
+from safem_fenicsx.fem._space import LagrangeSpace
+from safem_fenicsx.fem.estimates._degrees import bands, smeared_jumps
+from safem_fenicsx.fem.estimates._truncation import ON_THE_FACET, ArtificialBoundary
+from safem_fenicsx.fields import Field, along, basis, blocks, quadrature
 from safem_fenicsx.model import System
 
-_HOPELESS = 10.0  # a larger relative error says no more than this one
+_MARGIN = 1.5  # on the boundary's part, whose flux is known only roughly
 
 
-def at_least(errors: np.ndarray, change: float) -> np.ndarray:
-    """Relative errors (cells,), scaled up to the change from the degree below if that is more."""
-    errors = np.nan_to_num(errors, nan=1.0, posinf=1.0) + 1e-300
-    total = max(errors.sum(), change if math.isfinite(change) else _HOPELESS)
-    return errors / errors.sum() * min(total, _HOPELESS)
+def cell_errors(system: System, g: Field, z: Field) -> np.ndarray:
+    """(cells,) about |a(g − g_h, z − z_h)|, with each one's highest degree for its error."""
+    mesh = g.mesh
+    corners = mesh.vertices[mesh.cells]
+    sides, centres = np.ptp(corners, axis=1), corners.mean(axis=1)
+    diffusion = np.diagonal(system.diffusion(centres), axis1=1, axis2=2)
+    rate = (g.degree**2 * diffusion / sides**2 + np.abs(system.drift(centres)) / sides).sum(1)
+    errors = rate * bands(g)[:, -1] * bands(z)[:, -1] * mesh.volumes
+    for k, cells, _, step in smeared_jumps(system, g, 0.0):
+        change = np.ptp(z.values[cells].real, axis=1) + np.ptp(z.values[cells].imag, axis=1)
+        slope = change * (np.abs(system.jumps[k]) / sides[cells]).sum(axis=1)
+        errors[cells] += g.absolute_integrals()[cells] * step * slope
+    return errors
 
 
-def wall_fluxes(
-    walls: ArtificialBoundary, tails: Tails, local: Field, source: np.ndarray
+def boundary_errors(
+    boundary: ArtificialBoundary, g: Field, z: Field, source: np.ndarray | float
+) -> Tails:
+    """What each facet adds to the error, in the form that makes the mesh grow."""
+    tails, source = boundary.tails(g), np.broadcast_to(source, len(g.values))
+    errors = _MARGIN * boundary.level(g, ON_THE_FACET) * _fluxes(boundary, tails, z, source)
+    return dataclasses.replace(tails, masses=errors / 2, inside=tails.inside * source)
+
+
+def boundary_loads(
+    boundary: ArtificialBoundary, space: LagrangeSpace, g: Field, z: Field, source: float
 ) -> np.ndarray:
-    """(f,) about the flux of the exact z through each artificial wall, which the mesh sets to 0.
+    """(size,) the flux of z that the boundary holds back, spread over the cells beside it."""
+    volumes = space.simplices.volumes
+    fluxes = _fluxes(boundary, boundary.tails(g), z, np.full(len(volumes), source))
+    return space.cell_loads(np.bincount(boundary.cells, fluxes, len(volumes)) / volumes)
+
+
+def noise_loads(system: System, space: LagrangeSpace, z: Field) -> np.ndarray:
+    """(size,) the integral of each basis function times 2 ∇z·D∇z."""
+    mesh, loads = space.simplices, np.empty(z.values.shape)
+    points, weights = quadrature(mesh.dimension, 3 * space.degree - 1)
+    shapes = basis(mesh.dimension, space.degree, points)
+    for cells in blocks(len(loads), len(weights) * len(system.jumps)):
+        slopes = np.moveaxis(along(z.part(cells), system.jumps, points, 1), 0, 2)
+        squares = (system.propensities(mesh.points(points, cells)) * slopes**2).sum(axis=2)
+        loads[cells] = (squares * np.outer(mesh.volumes[cells], weights)) @ shapes
+    return space.summed(loads)
+
+
+def _fluxes(boundary: ArtificialBoundary, tails: Tails, z: Field, source: np.ndarray) -> np.ndarray:
+    """(f,) about the flux of the exact z through each facet, which the mesh sets to 0.
 
     Args:
-        walls: The facets.
+        boundary: The facets.
         tails: Those of g, for the length over which it decays.
-        local: z, less any constant in each cell.
-        source: (cells,) the size of the backward equation's right-hand side.
+        z: The backward solution.
+        source: (cells,) the size of its right-hand side.
     """
-    values = local.values[walls.cells]
-    slopes = 2 * np.abs(values - values.mean(axis=1, keepdims=True)).max(axis=1) / walls.sides
-    # In fine cells the wall flattens z, but the source beyond it tells what the slope should be.
-    layers = walls.noise / np.maximum(np.abs(walls.pull), 1e-300)
-    depths = np.minimum(tails.lengths / tails.sizes * walls.sides, layers)
-    return walls.areas * (walls.noise * slopes + source[walls.cells] * depths)
-
-
-def wall_errors(
-    walls: ArtificialBoundary, g: Field, local: Field, source: np.ndarray | float
-) -> Tails:
-    """What each artificial wall adds to the error, in the form that makes the mesh grow."""
-    tails, source = walls.tails(g), np.broadcast_to(source, len(g.values))
-    # An Attempt doubles the masses, so this leaves a margin of 1.5.
-    masses = 0.75 * walls.level(g, 1e-6) * wall_fluxes(walls, tails, local, source)
-    return Tails(tails.points, masses, tails.lengths, tails.sizes, tails.inside * source)
-
-
-def noise_loads(system: System, space: Space, local: Field) -> np.ndarray:
-    """(size,) the integral of each basis function times 2 ∇z·D∇z."""
-    mesh = space.simplices
-    points, weights = quadrature(mesh.dimension, 3 * space.degree - 1)
-    rates = system.propensities(mesh.points(points))
-    squares = sum(
-        rates[..., k] * slope**2 for k, slope in enumerate(along(local, system.jumps, points, 1))
-    )
-    loads = (squares * np.outer(mesh.volumes, weights)) @ basis(
-        mesh.dimension, space.degree, points
-    )
-    return np.bincount(space.dofs.ravel(), loads.ravel(), space.size)
+    values = z.values[boundary.cells]
+    slopes = 2 * np.abs(values - values.mean(axis=1, keepdims=True)).max(axis=1) / boundary.sides
+    # In fine cells the boundary flattens z, but the source beyond it tells the true slope.
+    layers = boundary.noise / np.maximum(np.abs(boundary.pull), 1e-300)
+    depths = np.minimum(tails.lengths / tails.sizes * boundary.sides, layers)
+    return boundary.areas * (boundary.noise * slopes + source[boundary.cells] * depths)

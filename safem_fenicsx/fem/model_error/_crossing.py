@@ -1,4 +1,4 @@
-"""The weights that the master equation would give the wells.
+"""How much more rarely the master equation crosses between two wells.
 
 The committor, the chance of reaching the other well first, is a coordinate along the way between
 two wells. The runs that do get across show how the reactions change it on each of its level sets.
@@ -9,27 +9,16 @@ import itertools
 
 import numpy as np
 
-from safem_fenicsx.fem._space import Space
 from safem_fenicsx.fields import Field, along, quadrature
-from safem_fenicsx.linalg._mixture import UNDERFLOW, Mixture
 from safem_fenicsx.meanfield import extra_decay
 from safem_fenicsx.model import System
 
 _LEVELS = 48  # level sets
+_RULE = {1: 31, 2: 8, 3: 3}  # by dimension, a quadrature degree that puts many points on each
 _SLIGHT = 1e-5  # of the crossing runs' time: what the cells that are left out may hold
 
 
-def weight_bias(system: System, space: Space, wells: Mixture, endings: np.ndarray) -> float:
-    """The L1 distance between the two equations' weights, given the committors (w, size)."""
-    extra = np.zeros_like(wells.transfers)
-    for i, j in itertools.permutations(range(len(extra)), 2):
-        if wells.transfers[i, j] > UNDERFLOW:
-            density = space.field(wells.parts[i] / wells.transfers[i, j])
-            extra[i, j] = extra_action(system, density, space.field(endings[j]))
-    return float(np.abs(wells.shares(np.exp(-extra.clip(-60, 60))) - wells.shares()).sum())
-
-
-def extra_action(system: System, density: Field, committor: Field) -> float:
+def crossing_action(system: System, density: Field, committor: Field) -> float:
     """The logarithm of the factor by which the master equation crosses more rarely.
 
     Args:
@@ -44,7 +33,7 @@ def extra_action(system: System, density: Field, committor: Field) -> float:
     cells = np.flatnonzero(times > _SLIGHT * times.sum() / len(times))
     if not len(cells):
         return 0.0
-    reference, weights = quadrature(mesh.dimension, {1: 31, 2: 8, 3: 3}[mesh.dimension])
+    reference, weights = quadrature(mesh.dimension, _RULE[mesh.dimension])
     p, q = density.part(cells), committor.part(cells)
     chances = q.at(reference)
     masses = p.at(reference) * chances * np.outer(p.mesh.volumes, weights)

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from safem_fenicsx.analysis._green import Dual
+from safem_fenicsx.discretisation import Dual
 from safem_fenicsx.fields import Field, along, gradient, quadrature
 from safem_fenicsx.meanfield import absorbing_sets, in_absorbing_set
 from safem_fenicsx.meshing import TreeMesh
@@ -20,15 +20,15 @@ _FINE = {1: 200, 2: 24, 3: 9}  # by dimension, a quadrature degree that tells th
 
 
 def jump_terms(
-    system: System, meshed: TreeMesh, g: Field, z: Dual, source: Field | None = None
+    system: System, tree_mesh: TreeMesh, g: Field, z: Dual, source: Field | None = None
 ) -> complex:
     """The sum over the mesh, given -L z if it is known. NaN below degree 3."""
     if z.local.degree < 3:
         return math.nan
     mesh = g.mesh
     # High derivatives are noise in the slivers that a cut leaves.
-    lower, upper = meshed.tree.corners()
-    whole = mesh.volumes > (upper - lower).prod(axis=1)[meshed.cuboids] / 4**mesh.dimension
+    lower, upper = tree_mesh.tree.corners()
+    whole = mesh.volumes > (upper - lower).prod(axis=1)[tree_mesh.cuboids] / 4**mesh.dimension
     beside = _heights(system, mesh.vertices).min(axis=1)[mesh.cells].min(axis=1) < _LAYER
 
     cells = np.flatnonzero(whole & ~beside)

@@ -7,7 +7,7 @@ by nothing at ``X >= 100``, by one molecule at ``X > 100``, and by about a third
 
 import numpy as np
 
-from safem_fenicsx.analysis._green import Dual
+from safem_fenicsx.discretisation import Dual
 from safem_fenicsx.fem._exits import FREE, CutMesh
 from safem_fenicsx.fem.model_error._jump_terms import changes, jump_terms
 from safem_fenicsx.fields import (
@@ -53,7 +53,7 @@ def model_terms(
     states = None if source is None else states_on(system, g, origin, _MOST_STATES)
     whole, counted = _overshoot(system, cut, origin, g, z.local)
     if source is None or states is None:
-        return jump_terms(system, cut.meshed, g, z, source).real + whole
+        return jump_terms(system, cut.mesh, g, z, source).real + whole
     return _summed(system, cut, states, g, z, source, at_first_exit) + whole - counted
 
 
@@ -73,8 +73,10 @@ def _summed(
     traps = absorbing_sets(system, states.counts, np.zeros(1))
 
     def final(counts: np.ndarray) -> np.ndarray:
-        ended = np.where(reached(cut.exits, counts) | in_absorbing_set(traps, counts), 0.0, np.nan)
-        return np.where(reached(cut.exits[:1], counts), at_first_exit, ended)
+        ended = np.where(
+            reached(cut.conditions, counts) | in_absorbing_set(traps, counts), 0.0, np.nan
+        )
+        return np.where(reached(cut.conditions[:1], counts), at_first_exit, ended)
 
     here, local, targets = states.values(z.field), states.values(z.local), states.targets
     finals = final(states.counts)
@@ -95,7 +97,7 @@ def _overshoot(
     mesh = g.mesh
     cells, facing = boundary_facets(mesh)
     on_facet = np.arange(mesh.dimension + 1) != facing[:, None]
-    in_exit = np.isin(mesh.cells[cells], cut.meshed.simplices.cells[cut.owners != FREE])
+    in_exit = np.isin(mesh.cells[cells], cut.mesh.simplices.cells[cut.owners != FREE])
     on_edge = (in_exit | ~on_facet).all(axis=1)
     cells, facing = cells[on_edge], facing[on_edge]
     if not len(cells):
@@ -132,8 +134,8 @@ def _shifts(
     for k, jump in enumerate(system.jumps):
         starts = np.rint(points[:, None] - back[:, None] * jump)
         flat = starts.reshape(-1, system.dimension)
-        enters = system.allows(flat) & ~reached(cut.exits, flat)
-        enters &= system.allows(flat + jump) & reached(cut.exits, flat + jump)
+        enters = system.allows(flat) & ~reached(cut.conditions, flat)
+        enters &= system.allows(flat + jump) & reached(cut.conditions, flat + jump)
         enters &= in_class(system.jumps, flat - np.rint(origin))
         across = np.maximum(-normals @ jump, 0.0)[:, None]
         here = np.nan_to_num(system.propensities(starts)[..., k], posinf=0.0)

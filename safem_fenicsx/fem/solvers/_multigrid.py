@@ -9,9 +9,9 @@ from contextlib import ExitStack
 import numpy as np
 from petsc4py import PETSc
 
-from safem_fenicsx.fem._space import Space
+from safem_fenicsx.fem._space import LagrangeSpace
 from safem_fenicsx.fem.solvers._prolongation import Prolongation
-from safem_fenicsx.linalg._lifetimes import owned
+from safem_fenicsx.linalg import owned
 
 _SWEEP = PETSc.Mat.SORType.LOCAL_SYMMETRIC_SWEEP
 _DAMPING = 2 / 3  # Jacobi's usual weight: both sides of a seam correct at once, and would overshoot
@@ -24,7 +24,9 @@ class Multigrid:
     only ``rough``, it is iterated a few times. This handle to it is destroyed with the context.
     """
 
-    def __init__(self, coarse: Space, fine: Space, below: PETSc.PC, *, rough: bool) -> None:
+    def __init__(
+        self, coarse: LagrangeSpace, fine: LagrangeSpace, below: PETSc.PC, *, rough: bool
+    ) -> None:
         self._coarse, self._fine, self._below, self._rough = coarse, fine, owned(below), rough
         self._seam: _Seam | None = None
         self._made = ExitStack()
@@ -71,7 +73,7 @@ class _Seam:
     that it is damped: undamped, it stalls the iteration on four.
     """
 
-    def __init__(self, matrix: PETSc.Mat, space: Space) -> None:
+    def __init__(self, matrix: PETSc.Mat, space: LagrangeSpace) -> None:
         own = (space.dofs >= space.owned.start) & (space.dofs < space.owned.stop)
         shared = own & ~own.all(axis=1, keepdims=True)
         unknowns = np.unique(space.dofs[shared])

@@ -5,7 +5,7 @@ import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
-from safem_fenicsx.fem._space import Space
+from safem_fenicsx.fem._space import LagrangeSpace
 from safem_fenicsx.fields import basis, lagrange
 
 
@@ -16,7 +16,7 @@ class Prolongation:
     them numbered globally, sorted and split by owner, which takes longer than finding them.
     """
 
-    def __init__(self, coarse: Space, fine: Space) -> None:
+    def __init__(self, coarse: LagrangeSpace, fine: LagrangeSpace) -> None:
         dimension, dofs = fine.simplices.dimension, fine.V.dofmap.list
         values = basis(dimension, coarse.degree, lagrange(dimension, fine.degree).points)
         values[np.abs(values) < 1e-12] = 0.0

@@ -15,12 +15,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from safem_fenicsx._parallel import shared_failure
-from safem_fenicsx.fem._blocks import block_starts, order_by_blocks
-from safem_fenicsx.fem._space import Space
-from safem_fenicsx.fem.solvers._subdomains import Part, parts
-from safem_fenicsx.linalg._lifetimes import owned
-from safem_fenicsx.linalg._options import configured
-from safem_fenicsx.linalg._solver import factorisation_options
+from safem_fenicsx.fem._space import LagrangeSpace
+from safem_fenicsx.fem.solvers._subdomains import Subdomain, subdomains
+from safem_fenicsx.linalg import configured, factorisation_options, owned
 
 
 class Schwarz:
@@ -30,7 +27,7 @@ class Schwarz:
     it, as the degree below does. ``kind`` is that of the factors, "mixed" or "direct".
     """
 
-    def __init__(self, space: Space, pin: int, kind: str) -> None:
+    def __init__(self, space: LagrangeSpace, pin: int, kind: str) -> None:
         self._space, self._pin, self.kind = space, pin, kind
         self._made = ExitStack()
 
@@ -43,14 +40,13 @@ class Schwarz:
         self._at_pin = space.vector(np.arange(space.size) == self._pin)
         self._pin_sink = sinks[self._pin]
         self._density, self._rhs, self._undone = space.vector(), space.vector(), space.vector()
-        own, seam = parts(space)
+        own, seam = subdomains(space)
         self._own = _Factors(self._matrix.getDiagonalBlock(), space, own)
         self._seam = _Factors(_copied_block(self._matrix, seam), space, seam)
-        starts = block_starts(space)
         with shared_failure(space.comm):
             for factors in (self._own, self._seam):
                 self._made.callback(factors.destroy)
-                factors.factorise(self.kind, starts, self._pin, self._pin_sink)
+                factors.factorise(self.kind, self._pin, self._pin_sink)
 
     def preSolve(self, _: PETSc.PC, ksp: PETSc.KSP, rhs: PETSc.Vec, guess: PETSc.Vec) -> None:
         if ksp.getInitialGuessNonzero() and (drained := self._sinks.dot(guess)):
@@ -77,14 +73,14 @@ class Schwarz:
 class _Factors:
     """One part's block of the matrix on each rank. Only ``factorise`` is not collective."""
 
-    def __init__(self, block: PETSc.Mat, space: Space, part: Part) -> None:
+    def __init__(self, block: PETSc.Mat, space: LagrangeSpace, part: Subdomain) -> None:
         self._block, self._part, self._is_whole = block, part, len(part.unknowns) == space.size
         self._rhs, self._solution = block.createVecs()
         self._fetch = owned(PETSc.Scatter().create(space.vector(), _rows(part), self._rhs, None))
         self._lu = PETSc.PC().create(PETSc.COMM_SELF)
 
-    def factorise(self, kind: str, starts: np.ndarray, pin: int, sink: float) -> None:
-        """Factorise without the pin's sink, given the first unknown of each entity of the mesh."""
+    def factorise(self, kind: str, pin: int, sink: float) -> None:
+        """Factorise without the pin's sink."""
         unknowns = self._part.unknowns
         if not len(unknowns):
             return
@@ -98,7 +94,6 @@ class _Factors:
                 self._set_diagonal(row, pinned - sink)
             # Factors that fail give infinities, at which all ranks leave the iteration together.
             with configured(self._lu, factorisation_options(kind, self._block), {}):
-                order_by_blocks(self._lu, np.flatnonzero(np.isin(unknowns, starts)))
                 self._lu.setUp()
         self._lu.setReusePreconditioner(True)  # or restoring the sink would factorise it again
 
@@ -118,11 +113,11 @@ class _Factors:
         self._block.assemble()
 
 
-def _copied_block(whole: PETSc.Mat, part: Part) -> PETSc.Mat:
+def _copied_block(whole: PETSc.Mat, part: Subdomain) -> PETSc.Mat:
     """The rows and columns of a part, wherever they are stored. Collective."""
     whole.setOption(PETSc.Mat.Option.SUBMAT_SINGLEIS, True)  # halves the time of extraction
     return whole.createSubMatrices(_rows(part))[0]
 
 
-def _rows(part: Part) -> PETSc.IS:
+def _rows(part: Subdomain) -> PETSc.IS:
     return PETSc.IS().createGeneral(part.unknowns.astype(PETSc.IntType), comm=PETSc.COMM_SELF)

@@ -10,14 +10,14 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
-from safem_fenicsx.fem._space import Space
+from safem_fenicsx.fem._space import LagrangeSpace
 from safem_fenicsx.meshing import Simplices
 
 _LAYERS = 2  # of cells on each side of a border; a third costs as much as the iterations it saves
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class Subdomain:
     """Some unknowns to solve for.
 
     Attributes:
@@ -29,17 +29,17 @@ class Part:
     kept: np.ndarray
 
 
-def parts(space: Space) -> tuple[Part, Part]:
+def subdomains(space: LagrangeSpace) -> tuple[Subdomain, Subdomain]:
     """This rank's own unknowns and its piece of the seam. Either may be empty. Collective."""
     homes = np.empty(len(space.dofs), dtype=np.int64)
-    for rank, cells in enumerate(space.comm.allgather(space.V.mesh.topology.original_cell_index)):
+    for rank, cells in enumerate(space.comm.allgather(space.own_cells)):
         homes[cells] = rank
     unknowns = np.arange(space.owned.start, space.owned.stop)
-    own = Part(unknowns, np.ones(len(unknowns), dtype=bool))
+    own = Subdomain(unknowns, np.ones(len(unknowns), dtype=bool))
     return own, _seam(space, _border_takers(space.simplices, homes, space.comm.size))
 
 
-def _seam(space: Space, takers: np.ndarray) -> Part:
+def _seam(space: LagrangeSpace, takers: np.ndarray) -> Subdomain:
     """The layers around this rank's border vertices. It keeps what is nearest to them."""
     cells, rank = space.simplices.cells, space.comm.rank
     reached = _spread(cells, np.where(takers == rank, rank, -1)) >= 0
@@ -47,7 +47,7 @@ def _seam(space: Space, takers: np.ndarray) -> Part:
     by_unknown = np.full(space.size, -1)
     np.maximum.at(by_unknown, space.dofs[nearest >= 0], nearest[nearest >= 0, None])
     unknowns = np.unique(space.dofs[reached])
-    return Part(unknowns, by_unknown[unknowns] == rank)
+    return Subdomain(unknowns, by_unknown[unknowns] == rank)
 
 
 def _spread(cells: np.ndarray, labels: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ from mpi4py import MPI
 from safem_fenicsx._dolfinx import require_dolfinx
 from safem_fenicsx._errors import SafemError
 from safem_fenicsx._parallel import on_root, shared_failure
+from safem_fenicsx.fields import to_function
 from safem_fenicsx.results._joint import Joint
 from safem_fenicsx.results.files._atomic import (
     FilePath,
@@ -33,8 +34,6 @@ _VTK_END = b"</VTKFile>"
 def as_function(joint: Joint, comm: MPI.Intracomm) -> "dolfinx.fem.Function":
     """The density of what lives, on a distributed mesh of its own. Collective."""
     require_dolfinx()
-    from safem_fenicsx.fem._space import to_function
-
     field = joint.living.as_field()
     function = to_function(field.with_values(joint.alive * field.values), comm)
     function.name = "pdf"

@@ -1,0 +1,38 @@
+"""The choice of a problem's first discretisation. No analysis knows which kind it gets."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from safem_fenicsx._progress import stage
+from safem_fenicsx.discretisation import Discretisation, Exits, Problem, Routes, within_memory
+from safem_fenicsx.fem import elements_along, elements_around
+from safem_fenicsx.meshing import Preview, preview_of
+
+
+def look_ahead(problem: Problem, *, every_well: bool = False) -> Preview:
+    """Find the wells, and sample them. Collective.
+
+    Those of no weight are left out, unless ``every_well`` is set or the settings say where to look.
+    """
+    arguments = problem.system, problem.settings, problem.tol, problem.seed, problem.comm
+    with within_memory():
+        return preview_of(*arguments, every_well=every_well)
+
+
+def for_long_run(
+    problem: Problem,
+    preview: Preview,
+    lines: Sequence[np.ndarray] = (),
+    *,
+    density_alone: bool = False,
+) -> Discretisation:
+    """One that covers the wells and some lines (k, d), for the stationary density or for more."""
+    with stage("placement"):
+        return elements_around(problem, preview, lines, density_alone=density_alone)
+
+
+def for_exits(problem: Problem, routes: Routes, exits: Exits, within: np.ndarray) -> Discretisation:
+    """One that covers the routes, as far as they are joined to some points (n, d). Collective."""
+    with stage("placement"):
+        return elements_along(problem, routes, exits, within)

@@ -1,0 +1,86 @@
+"""The matrices A and M, assembled by DOLFINx."""
+
+from collections.abc import Callable
+
+import dolfinx
+import dolfinx.fem.petsc
+import numpy as np
+from dolfinx.fem.forms import CompiledForm
+from petsc4py import PETSc
+
+from safem_fenicsx._errors import SolverError
+from safem_fenicsx._parallel import shared_failure
+from safem_fenicsx._progress import stage
+from safem_fenicsx.fem._coefficients import coefficients
+from safem_fenicsx.fem._form_cache import bind
+from safem_fenicsx.fem._forms import generator_form, mass_form, quadrature_rule
+from safem_fenicsx.fem._space import LagrangeSpace
+from safem_fenicsx.fem._sparsity import empty_matrix
+from safem_fenicsx.linalg import owned
+from safem_fenicsx.model import System
+
+_WORTH_A_PATTERN = 5000  # unknowns; smaller problems need not wait for its kernel to compile
+_POINTS = 8192  # at which the laws are evaluated at once, so that their values stay in the cache
+
+
+def generator_over_time(system: System, space: LagrangeSpace) -> Callable[[float], PETSc.Mat]:
+    """A function that assembles A at a time, always into the same matrix. Collective."""
+    compiled, mesh, cells = compiled_for(generator_form, space), space.simplices, space.own_cells
+    with stage("form"):
+        element = compiled.ufl_form.coefficients()[0].ufl_element()
+        data = dolfinx.fem.Function(dolfinx.fem.functionspace(space.V.mesh, element))
+        form = bind(compiled, space.V, [data])
+    reference, places = quadrature_rule(mesh.dimension, space.degree)[0], data.function_space.dofmap
+    values, step = data.x.array.reshape(-1, places.bs), _POINTS // len(reference)
+    matrix = _empty(form, space)
+
+    def at(time: float) -> PETSc.Mat:
+        with stage("assembly"):
+            with shared_failure(space.comm):
+                for first in range(0, len(cells), step):
+                    part = slice(first, first + step)
+                    found = coefficients(system, mesh, cells[part], reference, time)
+                    values[places.list[part]] = found
+            matrix.zeroEntries()
+            assemble(form, matrix)
+            if not np.isfinite(matrix.norm(PETSc.NormType.FROBENIUS)):
+                raise SolverError(
+                    "A rate law or its derivative is not finite somewhere on the mesh. Check the "
+                    "laws for poles and for roots or logarithms of negative numbers, and set "
+                    "walls= to keep the species where the laws hold."
+                )
+        return matrix
+
+    return at
+
+
+def generator(system: System, space: LagrangeSpace) -> PETSc.Mat:
+    """The matrix A. Collective."""
+    return generator_over_time(system, space)(0.0)
+
+
+def mass_matrix(space: LagrangeSpace) -> PETSc.Mat:
+    """The matrix M. Collective."""
+    form = bind(compiled_for(mass_form, space), space.V)
+    return assemble(form, _empty(form, space))
+
+
+def compiled_for(form: Callable[[int, int], CompiledForm], space: LagrangeSpace) -> CompiledForm:
+    """One of the forms of ``_forms``, for a space's dimension and degree. Collective."""
+    with stage("form"), shared_failure(space.comm):
+        return form(space.simplices.dimension, space.degree)
+
+
+def assemble(form: dolfinx.fem.Form, matrix: PETSc.Mat) -> PETSc.Mat:
+    """Add a bilinear form to a matrix. Collective."""
+    with stage("assembly"):
+        dolfinx.fem.petsc.assemble_matrix(matrix, form)
+        matrix.assemble()
+    return matrix
+
+
+def _empty(form: dolfinx.fem.Form, space: LagrangeSpace) -> PETSc.Mat:
+    with stage("assembly"):
+        if space.size >= _WORTH_A_PATTERN:
+            return empty_matrix(space)
+        return owned(dolfinx.fem.petsc.create_matrix(form))

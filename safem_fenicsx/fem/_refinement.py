@@ -1,0 +1,130 @@
+"""From the errors on one mesh to the layout of the next."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from safem_fenicsx.discretisation import NO_ROOM, Errors, Problem, Tails
+from safem_fenicsx.fem.solvers._policy import fits, unknowns
+from safem_fenicsx.meshing import (
+    Layout,
+    Region,
+    TreeMesh,
+    count_simplices,
+    ellipsoids,
+    refined,
+    stretch,
+)
+
+# By dimension.
+_AIM = {1: 0.2, 2: 0.4, 3: 0.6}  # of the tolerance: a little under it, to need no further mesh
+_BOLDEST = {1: 1e4, 2: 300.0, 3: 40.0}  # the most that one step tries to divide the error by
+_PATIENCE = {1: 1e6, 2: 1e6, 3: 2.5e5}  # unknowns worth waiting for, when no tolerance was given
+# The most that one step adds to the cover, in root cuboids and as a share of the grid's width.
+_FARTHEST = {1: (8, 1.0), 2: (2, 1 / 2), 3: (1, 1 / 6)}
+
+_FINE_ENOUGH = 0.75  # of the tolerance; with cells that err by less, only the boundary moves
+_TAIL_SHARE = 0.1  # of the tolerance, for the truncation
+_RIPPLES = 0.03  # of the cells' error reaches the boundary, and is no reason to move it
+_UNRESOLVED, _BLIND_STEP = 0.5, 8.0  # above this error the indicators are trusted for this factor
+_CONVERGING = 0.3  # below this error, its fall from mesh to mesh shows the order
+_LEAST_GAIN, _RETREAT = 1.3, 1.5  # the smallest step worth a mesh; and that between those tried
+_COARSENING, _MOST_COARSENINGS = 1.15, 20  # of a first mesh that is too large
+
+
+@dataclass(frozen=True)
+class Convergence:
+    """What the meshes so far have shown.
+
+    Attributes:
+        order: The power of the cells' size at which the error falls.
+        promise: The cells' error on the mesh before, and what was predicted for this one.
+        least_error: The smallest total error.
+    """
+
+    order: float
+    promise: tuple[float, float] | None = None
+    least_error: float = _UNRESOLVED
+
+
+def next_layout(
+    problem: Problem, mesh: TreeMesh, degree: int, errors: Errors, known: Convergence
+) -> tuple[Layout, Convergence] | str:
+    """A better layout and what is expected of it, or else why there is none. Collective."""
+    if not math.isfinite(errors.total):
+        return "the solution on this mesh is not finite"
+    tol, dimension, inner = problem.tol, problem.system.dimension, float(errors.cells.sum())
+    order, least = _order(known, inner, degree), min(known.least_error, errors.total)
+    allowance, cover = max(_TAIL_SHARE * tol, _RIPPLES * inner), mesh.layout.cover
+    if errors.tails.error > 1.5 * allowance:
+        cover |= _growth(mesh, errors.tails, allowance / 2)
+    if inner <= _FINE_ENOUGH * tol:
+        grown = mesh.layout.replace(cover=cover)
+        tree = grown.tree()
+        if len(tree) <= len(mesh.tree) and np.array_equal(tree.grid.roots, mesh.tree.grid.roots):
+            return "probability reaches the walls of the box that was given"
+        return grown, Convergence(order, None, least)
+
+    cover |= _occupied(mesh, errors.tails, allowance)
+    target = max(_AIM[dimension] * tol, inner / _BOLDEST[dimension])
+    if inner > _UNRESOLVED:
+        target = max(target, inner / _BLIND_STEP)
+    insisting, obstacle = problem.tol_given or problem.settings.memory is not None, NO_ROOM
+    while target < inner / _LEAST_GAIN:
+        finer = refined(mesh, cover, errors.cells, order, target, problem.comm)
+        tree = finer.tree()
+        cells = count_simplices(tree, finer.mirrored)
+        if not insisting and unknowns(cells, dimension, degree) > _PATIENCE[dimension]:
+            obstacle = "a finer mesh would take minutes, which needs tol to be given explicitly"
+        elif fits(problem, cells):
+            if finer.max_cuboids < math.inf and len(tree) <= len(mesh.tree):
+                return "max_cuboids allows no finer mesh"
+            return finer, Convergence(order, (inner, target), least)
+        target *= _RETREAT
+    return obstacle
+
+
+def affordable_layout(problem: Problem, layout: Layout) -> Layout:
+    """Coarsen an automatic first mesh that exceeds the memory or the cap on cuboids."""
+    for _ in range(_MOST_COARSENINGS if problem.settings.H is None else 0):
+        tree = layout.tree()
+        if len(tree) <= layout.max_cuboids and fits(
+            problem, count_simplices(tree, layout.mirrored)
+        ):
+            break
+        layout = layout.replace(spacing=_COARSENING * layout.spacing)
+    return layout
+
+
+def all_but(masses: np.ndarray, budget: float) -> np.ndarray:
+    """The indices that remain when the smallest masses, up to ``budget`` in all, are dropped."""
+    order = np.argsort(masses, kind="stable")
+    return np.sort(order[np.cumsum(masses[order]) > budget])
+
+
+def _order(known: Convergence, inner: float, degree: int) -> float:
+    """At a singularity or a jump the error falls more slowly than the degree promises."""
+    if known.promise is None or not 0 < inner < _CONVERGING:
+        return known.order
+    before, predicted = known.promise
+    achieved = math.log(before / inner) / math.log(before / predicted)
+    return min(max(known.order * achieved, (known.order + 1) / 2), degree + 1)
+
+
+def _growth(mesh: TreeMesh, tails: Tails, budget: float) -> Region:
+    """What to add to the cover, so that about ``budget`` is left beyond it."""
+    grid, heavy = mesh.tree.grid, all_but(tails.masses, budget / 2)
+    decays = np.log(max(tails.error / budget, 1.0))
+    reach = np.maximum(decays * tails.lengths, tails.sizes / 2)[heavy]
+    roots, share = _FARTHEST[len(grid.roots)]
+    radii = np.minimum(reach, max(roots, share * grid.roots.max()))[:, None] * grid.spacing
+    return ellipsoids(tails.points[heavy], radii, graded=grid.graded)
+
+
+def _occupied(mesh: TreeMesh, tails: Tails, budget: float) -> Region:
+    """The cells that hold all but ``budget``, which a finer grid must go on covering."""
+    simplices, graded = mesh.simplices, mesh.tree.grid.graded
+    corners = simplices.vertices[simplices.cells[all_but(tails.inside, budget)]]
+    radii = np.ptp(stretch(corners, graded), axis=1) / 5  # which stays within each cuboid
+    return ellipsoids(corners.mean(axis=1), radii, graded=graded)
