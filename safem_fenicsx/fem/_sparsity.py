@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 from safem_fenicsx._errors import MeshTooLargeError
 from safem_fenicsx.fem._space import LagrangeSpace
-from safem_fenicsx.kernels import cached
+from safem_fenicsx.kernels import kernel
 from safem_fenicsx.linalg import owned
 
 
@@ -57,7 +57,7 @@ def _pattern(space: LagrangeSpace) -> list[tuple[np.ndarray, np.ndarray, np.ndar
     ]
 
 
-@cached()
+@kernel("the pattern of the matrix", allocates=True)
 def _visit_entries(
     dofs: np.ndarray,
     starts: np.ndarray,

@@ -13,12 +13,11 @@ import math
 import numpy as np
 
 from safem_fenicsx.fields._field import Field, lagrange, quadrature
-from safem_fenicsx.kernels import cached
+from safem_fenicsx.kernels import compiled, kernel
 from safem_fenicsx.meshing import Simplices
 
 _FIRST = 3  # a corner is a row of three reference coordinates, then up to two values of y
 _HAIR = 1e-10  # towards the centre, so that a point on a wall gets the limit from inside
-_compiled = cached(error_model="numpy")
 
 
 def marginal_at(
@@ -94,7 +93,7 @@ def _to_monomials(dimension: int, degree: int) -> np.ndarray:
     return np.ascontiguousarray(np.linalg.inv((nodes[:, None, :] ** powers).prod(axis=2)))
 
 
-@_compiled
+@kernel("the integrals over parts of cells", allocates=True)
 def _piece_means(
     polynomials: tuple, rule: np.ndarray, corners: np.ndarray, parents: np.ndarray
 ) -> np.ndarray:
@@ -107,7 +106,7 @@ def _piece_means(
     return means
 
 
-@_compiled
+@kernel("the marginal of one species", allocates=True)
 def _one_species(
     cells: tuple, polynomials: tuple, rule: np.ndarray, queries: np.ndarray
 ) -> np.ndarray:
@@ -154,7 +153,7 @@ def _one_species(
     return totals
 
 
-@_compiled
+@kernel("the marginal of two species", allocates=True)
 def _two_species(
     cells: tuple,
     polynomials: tuple,
@@ -198,7 +197,7 @@ def _two_species(
     return totals
 
 
-@_compiled
+@compiled
 def _section(
     corners: np.ndarray, count: int, column: int, y: float, pieces: np.ndarray, shares: np.ndarray
 ) -> int:
@@ -227,7 +226,7 @@ def _section(
     return made
 
 
-@_compiled
+@compiled
 def _mean(
     coefficients: np.ndarray, degree: int, dimension: int, corners: np.ndarray, rule: np.ndarray
 ) -> float:
@@ -256,7 +255,7 @@ def _mean(
     return total
 
 
-@_compiled
+@compiled
 def _load(vertices: np.ndarray, heights: np.ndarray, corners: np.ndarray) -> None:
     for k in range(len(vertices)):
         for axis in range(_FIRST):
@@ -266,7 +265,7 @@ def _load(vertices: np.ndarray, heights: np.ndarray, corners: np.ndarray) -> Non
     _sort(corners, len(vertices), _FIRST)
 
 
-@_compiled
+@compiled
 def _sort(corners: np.ndarray, count: int, column: int) -> None:
     for last in range(1, count):
         for k in range(last, 0, -1):
@@ -276,7 +275,7 @@ def _sort(corners: np.ndarray, count: int, column: int) -> None:
                 corners[k - 1, j], corners[k, j] = corners[k, j], corners[k - 1, j]
 
 
-@_compiled
+@compiled
 def _convert(matrix: np.ndarray, values: np.ndarray, factor: float, result: np.ndarray) -> None:
     for i in range(len(values)):
         total = 0.0
@@ -285,7 +284,7 @@ def _convert(matrix: np.ndarray, values: np.ndarray, factor: float, result: np.n
         result[i] = factor * total
 
 
-@_compiled
+@compiled
 def _bisect(increasing: np.ndarray, value: float) -> int:
     """How many entries are below ``value``. (``np.searchsorted`` takes seconds to compile.)"""
     low, high = 0, len(increasing)

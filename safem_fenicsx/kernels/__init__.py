@@ -1,45 +1,30 @@
-"""Compiled code that serves every network: its cache, rate laws and random numbers."""
+"""Compiled code that serves every network: laws as tables, small matrices, and their cache."""
 
 from safem_fenicsx.kernels._algebra import (
-    IDENTITY,
-    ORIGIN,
-    ZERO,
-    Matrix,
-    Vector,
+    COVARIANCE,
+    HALF,
+    RESPONSE_MATRICES,
+    WHOLE,
     add,
-    add_outer,
-    apply,
-    combine,
-    dot,
+    copy,
     fastest_rate,
-    product,
-    responses,
-    row,
+    gathered_noise,
+    linear_response,
+    nonlinear_correction,
+    row_times,
     solve,
-    store,
-    transpose,
-    trapezoidal_step,
 )
-from safem_fenicsx.kernels._compile import cached, call_rates, compiled, kernel, load
-from safem_fenicsx.kernels._kinetics import (
-    CEILING,
-    CLOCK,
-    COUNTERS,
-    EVENTS,
-    MAXIMUM,
-    MINIMUM,
-    STATE,
-    STEP,
-    Kinetics,
-    allowed,
-    drift_jacobian,
-    evaluate,
-    kinetics_of,
-    move_to,
-    padded,
+from safem_fenicsx.kernels._bounds import bound_rates
+from safem_fenicsx.kernels._compile import compiled, inlined, kernel
+from safem_fenicsx.kernels._rates import (
+    WALL_ROUNDING,
+    cut_off,
+    diffusion_of,
+    drift_of,
+    operate,
     propensities,
-    slack,
-    with_row,
+    rates_at,
+    run_program,
+    term_value,
 )
-from safem_fenicsx.kernels._random import normal_pair, poisson, uniform
-from safem_fenicsx.kernels._source import gillespie_source
+from safem_fenicsx.kernels._tables import Kinetics, kinetics_of

@@ -1,125 +1,162 @@
-"""Vectors and matrices of size 3, as tuples that stay in registers. Unused axes hold zeros."""
+"""Small dense vectors and matrices. Results go to arrays that the caller provides.
+
+NumPy's own functions would allocate, and take Numba far longer to compile than these loops.
+"""
 
 import math
 
 import numpy as np
 
-from safem_fenicsx.kernels._compile import compiled
+from safem_fenicsx.kernels._compile import compiled, inlined
 
-Vector = tuple[float, float, float]
-Matrix = tuple[Vector, Vector, Vector]
+# What ``linear_response`` keeps in its stack of matrices.
+HALF, WHOLE, COVARIANCE, _SINGLE, _CHANGE, _SPARE = range(6)
+RESPONSE_MATRICES = 6
 
-ORIGIN: Vector = (0.0, 0.0, 0.0)
-ZERO: Matrix = (ORIGIN, ORIGIN, ORIGIN)
-IDENTITY: Matrix = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
-
-
-@compiled
-def row(array: np.ndarray, i: int) -> Vector:
-    """The first three entries of a row."""
-    return array[i, 0], array[i, 1], array[i, 2]
+_RESOLVED = 0.2  # of the fastest time scale, in one trapezoidal step
+_MOST_DOUBLINGS = 200
 
 
-@compiled
-def store(array: np.ndarray, i: int, x: Vector) -> None:
-    """Write ``x`` to a row."""
-    array[i, 0], array[i, 1], array[i, 2] = x
+@inlined
+def add(x: np.ndarray, a: float, y: np.ndarray, out: np.ndarray) -> None:
+    """Write the vector x + a y to ``out``, which may be one of the two."""
+    for i in range(len(x)):
+        out[i] = x[i] + a * y[i]
 
 
-@compiled
-def add(x: Vector, a: float, y: Vector) -> Vector:
-    """The vector x + a y."""
-    return x[0] + a * y[0], x[1] + a * y[1], x[2] + a * y[2]
+@inlined
+def copy(x: np.ndarray, out: np.ndarray) -> None:
+    """Write the vector x to ``out``."""
+    for i in range(len(x)):
+        out[i] = x[i]
 
 
-@compiled
-def dot(x: Vector, y: Vector) -> float:
-    """The scalar product."""
-    return x[0] * y[0] + x[1] * y[1] + x[2] * y[2]
-
-
-@compiled
-def apply(A: Matrix, x: Vector) -> Vector:
-    """The vector A x."""
-    return dot(A[0], x), dot(A[1], x), dot(A[2], x)
+@inlined
+def row_times(A: np.ndarray, i: int, x: np.ndarray) -> float:
+    """Entry i of A x."""
+    total = 0.0
+    for j in range(len(x)):
+        total += A[i, j] * x[j]
+    return total
 
 
 @compiled
-def combine(A: Matrix, b: float, B: Matrix) -> Matrix:
-    """The matrix A + b B."""
-    return add(A[0], b, B[0]), add(A[1], b, B[1]), add(A[2], b, B[2])
+def solve(A: np.ndarray, B: np.ndarray) -> None:
+    """Replace B (d, n) by A⁻¹ B, destroying A. It is not finite if A is singular."""
+    d = len(A)
+    for j in range(d):
+        pivot = j
+        for i in range(j + 1, d):
+            if abs(A[i, j]) > abs(A[pivot, j]):
+                pivot = i
+        scale = 1 / A[pivot, j]
+        for k in range(j, d):
+            A[pivot, k], A[j, k] = A[j, k], scale * A[pivot, k]
+        for k in range(B.shape[1]):
+            B[pivot, k], B[j, k] = B[j, k], scale * B[pivot, k]
+        for i in range(d):
+            factor = A[i, j]
+            if i != j and factor != 0:
+                for k in range(j, d):
+                    A[i, k] -= factor * A[j, k]
+                for k in range(B.shape[1]):
+                    B[i, k] -= factor * B[j, k]
 
 
 @compiled
-def add_outer(A: Matrix, b: float, x: Vector) -> Matrix:
-    """The matrix A + b x xᵀ."""
-    return add(A[0], b * x[0], x), add(A[1], b * x[1], x), add(A[2], b * x[2], x)
+def fastest_rate(J: np.ndarray) -> float:
+    """About the spectral radius of J, whatever the scales of the axes, from its short loops."""
+    single = pairs = triples = 0.0
+    for i in range(len(J)):
+        if not abs(J[i, i]) <= single:
+            single = abs(J[i, i]) + 0.0 * single  # what is not a number stays so
+        for j in range(i):
+            pairs += abs(J[i, j] * J[j, i])
+            for k in range(j):
+                triples += abs(J[i, j] * J[j, k] * J[k, i]) + abs(J[i, k] * J[k, j] * J[j, i])
+    return single + math.sqrt(pairs) + (triples ** (1 / 3) if triples > 0 else 0.0)
 
 
 @compiled
-def transpose(A: Matrix) -> Matrix:
-    """The matrix Aᵀ."""
-    return (A[0][0], A[1][0], A[2][0]), (A[0][1], A[1][1], A[2][1]), (A[0][2], A[1][2], A[2][2])
+def linear_response(J: np.ndarray, h: float, error: float, out: np.ndarray) -> int:
+    """How dx/dt = f + J x responds over a time h, by 2ⁿ trapezoidal steps that resolve J. Gives n.
 
-
-@compiled
-def product(A: Matrix, B: Matrix) -> Matrix:
-    """The matrix A B."""
-    columns = transpose(B)
-    return apply(columns, A[0]), apply(columns, A[1]), apply(columns, A[2])
-
-
-@compiled
-def solve(A: Matrix, b: Vector) -> Vector:
-    """The solution of A x = b by elimination with pivoting; not finite if A is singular."""
-    (p, q, r), (u, v, w) = A, b
-    if abs(q[0]) > abs(p[0]):
-        p, q, u, v = q, p, v, u
-    if abs(r[0]) > abs(p[0]):
-        p, r, u, w = r, p, w, u
-    q, v = add(q, -q[0] / p[0], p), v - q[0] / p[0] * u
-    r, w = add(r, -r[0] / p[0], p), w - r[0] / p[0] * u
-    if abs(r[1]) > abs(q[1]):
-        q, r, v, w = r, q, w, v
-    z = (w - r[1] / q[1] * v) / (r[2] - r[1] / q[1] * q[2])
-    y = (v - q[2] * z) / q[1]
-    return (u - p[1] * y - p[2] * z) / p[0], y, z
-
-
-@compiled
-def fastest_rate(J: Matrix) -> float:
-    """About the spectral radius of J, whatever the scales of the axes."""
-    single = max(abs(J[0][0]), abs(J[1][1]), abs(J[2][2]))
-    pairs = abs(J[0][1] * J[1][0]) + abs(J[0][2] * J[2][0]) + abs(J[1][2] * J[2][1])
-    loops = abs(J[0][1] * J[1][2] * J[2][0]) + abs(J[0][2] * J[2][1] * J[1][0])
-    return single + math.sqrt(pairs) + (loops ** (1 / 3) if loops > 0 else 0.0)
-
-
-@compiled
-def trapezoidal_step(J: Matrix, h: float) -> tuple[int, float, Matrix]:
-    """Split h into 2ⁿ steps s that resolve J, with n >= 1. Returns n, s and (I - s J / 2)⁻¹."""
-    n, s, rate = 1, 0.5 * h, fastest_rate(J)
-    while s * rate > 0.2 and n < 200:
-        n, s = n + 1, 0.5 * s
-    A = combine(IDENTITY, -0.5 * s, J)
-    return n, s, transpose((solve(A, IDENTITY[0]), solve(A, IDENTITY[1]), solve(A, IDENTITY[2])))
-
-
-@compiled
-def responses(J: Matrix, n: int, s: float, inverse: Matrix) -> tuple[Matrix, Matrix, Matrix]:
-    """How dx/dt = f + J x responds over the 2ⁿ steps of a ``trapezoidal_step``.
-
-    The steps are composed by doubling, so stiffness costs only its logarithm.
-
-    Returns:
-        The matrices that take f to the move over half of the time and over all of it, and the
-        one that takes the nonlinear part of the velocity at the end to a correction of the move.
+    The steps are composed by doubling, so stiffness costs only its logarithm. ``out[HALF]`` and
+    ``out[WHOLE]`` take f to the move over half of the time and over all of it, to within the
+    relative ``error`` or better.
     """
-    half = whole = combine(ZERO, s, inverse)
-    change = product(whole, J)  # the propagator less I, which keeps the digits of slow modes
+    d, n, s, rate = len(J), 1, 0.5 * h, fastest_rate(J)
+    while (s * rate > _RESOLVED or s * rate * s * rate > 12 * error) and n < _MOST_DOUBLINGS:
+        n, s = n + 1, 0.5 * s
+    half, whole, single, spare = out[HALF], out[WHOLE], out[_SINGLE], out[_SPARE]
+    change = out[_CHANGE]  # the propagator less I, which keeps the digits of slow modes
+    for i in range(d):
+        for j in range(d):
+            spare[i, j], whole[i, j] = (i == j) - 0.5 * s * J[i, j], (i == j) * s
+    solve(spare, whole)
+    _copy_matrix(whole, single)
+    _product(whole, J, 0.0, change)
     for _ in range(n):
-        half = whole
-        whole = combine(product(change, whole), 2.0, whole)
-        change = combine(product(change, change), 2.0, change)
-    # The correction tends to h / 3 for slow modes, giving order 3, and to -J⁻¹ for fast ones.
-    return half, whole, combine(half, 1 / 3, combine(half, -1.0, whole))
+        _copy_matrix(whole, half)
+        _copy_matrix(change, spare)
+        _product(spare, half, 2.0, whole)
+        _product(spare, spare, 2.0, change)
+    return n
+
+
+@compiled
+def gathered_noise(J: np.ndarray, D: np.ndarray, h: float, n: int, out: np.ndarray) -> None:
+    """After ``linear_response``, write the noise that its steps gather to ``out[COVARIANCE]``."""
+    single, spare, change, C = out[_SINGLE], out[_SPARE], out[_CHANGE], out[COVARIANCE]
+    _product(single, J, 0.0, change)
+    _product(single, D, 0.0, spare)
+    scale = 2 * 2.0**n / h
+    for i in range(len(J)):
+        for j in range(len(J)):
+            C[i, j] = scale * _rows(spare, i, single, j)
+    for _ in range(n):
+        _product(change, C, 1.0, spare)
+        for i in range(len(J)):
+            for j in range(len(J)):
+                C[i, j] += spare[i, j] + _rows(spare, i, change, j)
+        _copy_matrix(change, spare)
+        _product(spare, spare, 2.0, change)
+
+
+@inlined
+def _copy_matrix(A: np.ndarray, out: np.ndarray) -> None:
+    for i in range(len(A)):
+        for j in range(len(A)):
+            out[i, j] = A[i, j]
+
+
+@inlined
+def nonlinear_correction(response: np.ndarray, i: int, excess: np.ndarray) -> float:
+    """Entry i of what a move gains from the velocity's ``excess`` over its linear part at the end.
+
+    The factor tends to h / 3 for slow modes, which gives order 3, and to -J⁻¹ for fast ones.
+    """
+    total = 0.0
+    for j in range(len(excess)):
+        total += (4 * response[HALF, i, j] - response[WHOLE, i, j]) * excess[j]
+    return total / 3
+
+
+@inlined
+def _rows(A: np.ndarray, i: int, B: np.ndarray, j: int) -> float:
+    """Entry (i, j) of A Bᵀ."""
+    total = 0.0
+    for k in range(len(A)):
+        total += A[i, k] * B[j, k]
+    return total
+
+
+@compiled
+def _product(A: np.ndarray, B: np.ndarray, b: float, out: np.ndarray) -> None:
+    """Write (A + b I) B to ``out``, which is neither."""
+    for i in range(len(A)):
+        for j in range(len(A)):
+            total = b * B[i, j]
+            for k in range(len(A)):
+                total += A[i, k] * B[k, j]
+            out[i, j] = total

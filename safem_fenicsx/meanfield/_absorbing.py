@@ -20,7 +20,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from safem_fenicsx._arrays import thinned
-from safem_fenicsx.meanfield._flow import propensities
+from safem_fenicsx.kernels import propensities
 from safem_fenicsx.meanfield._walls import ROUNDING, needed_walls, planes, slack, whole_states
 from safem_fenicsx.model import System
 

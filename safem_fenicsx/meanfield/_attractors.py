@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from safem_fenicsx.meanfield._flow import follow, propensities
-from safem_fenicsx.meanfield._mean_field import AT_REST, ESCAPED, MOVING, Trajectory
+from safem_fenicsx.kernels import propensities
+from safem_fenicsx.meanfield._flow import follow
+from safem_fenicsx.meanfield._integrate import AT_REST, ESCAPED, MOVING, Trajectory
 from safem_fenicsx.meanfield._noise_units import distances, noise_units
 from safem_fenicsx.model import System
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from safem_fenicsx._errors import SafemError
 from safem_fenicsx.meanfield._flow import follow, zeros
-from safem_fenicsx.meanfield._mean_field import AT_REST
+from safem_fenicsx.meanfield._integrate import AT_REST
 from safem_fenicsx.meanfield._noise_units import distances
 from safem_fenicsx.meanfield._seeds import seeds_around, wide_seeds
 from safem_fenicsx.meanfield._steady_states import are_stable, distinct_points

@@ -1,25 +1,26 @@
 """Trajectories, zeros and slopes of a system's mean field, from the compiled kernels."""
 
-import functools
 import math
-import threading
 
 import numpy as np
 
-from safem_fenicsx import kernels
-from safem_fenicsx.meanfield import _mean_field
-from safem_fenicsx.meanfield._mean_field import Trajectory
-from safem_fenicsx.model import System
+from safem_fenicsx.kernels import kinetics_of, propensities
+from safem_fenicsx.meanfield._integrate import (
+    AT_REST,
+    ESCAPED,
+    JACOBIAN,
+    UNDEFINED,
+    Trajectory,
+    Work,
+    integrate,
+    newton,
+)
+from safem_fenicsx.model import MAX_COUNT, System
 
-
-def _kinetics(system: System) -> kernels.Kinetics:
-    return _tables(system, threading.get_ident())
-
-
-@functools.lru_cache(maxsize=8)
-def _tables(system: System, thread: int) -> kernels.Kinetics:
-    """Each thread has its own, since the kernels write to them without the interpreter's lock."""
-    return kernels.kinetics_of(system)
+# How far past the limit on counts, and for how many steps, a trajectory may go and still come back.
+_FARTHEST, _STEPS_BEYOND = 1e100, 1500
+_NEWTON_STEPS = 70  # a cubic law takes about 50 to come down from 1e9 molecules
+_ROUNDING = 1e-13  # of a sum of propensities
 
 
 def follow(
@@ -30,20 +31,55 @@ def follow(
     drift_only: bool = False,
     stride: float = math.inf,
 ) -> Trajectory:
-    """Integrate from ``start`` (d,), sliding along any wall that the field presses on."""
-    return _mean_field.follow(_kinetics(system), start, steps, drift_only=drift_only, stride=stride)
+    """Integrate from ``start`` (d,), sliding along any wall that the field presses on.
+
+    Args:
+        system: Whose mean field it is.
+        start: A point within the walls.
+        steps: The most steps to take.
+        drift_only: Leave div D out of the field.
+        stride: If finite, the longest step in √x; every turn is then resolved too.
+    """
+    kinetics = kinetics_of(system)
+
+    def stretch(start: np.ndarray, steps: int, stride: float, ceiling: float) -> Trajectory:
+        points, times = np.zeros((steps + 1, len(start))), np.zeros(steps + 1)
+        points[0] = start
+        options = not drift_only, float(stride), float(ceiling)
+        count, outcome = integrate(kinetics, Work.of(kinetics), points, times, *options)
+        return Trajectory(points[:count], times[:count], outcome)
+
+    first = stretch(start, steps, stride, MAX_COUNT)
+    if first.outcome != ESCAPED:
+        return first
+    # No count is too large for a bounded network to pass through, so see where this leads.
+    rest = stretch(first.points[-1], max(steps, _STEPS_BEYOND), math.inf, _FARTHEST)
+    end = rest.points[-1]
+    if end.max() <= MAX_COUNT and rest.outcome != UNDEFINED:
+        times = np.append(first.times, first.times[-1] + rest.times[1:])
+        return Trajectory(np.vstack([first.points, rest.points[1:]]), times, rest.outcome)
+    settles = rest.outcome == AT_REST and _is_restored(system, end)
+    return Trajectory(first.points, first.times, ESCAPED, end if settles else None)
+
+
+def _is_restored(system: System, point: np.ndarray) -> bool:
+    """Whether the drift pulls back from farther out. A slow growth may rest by rounding alone."""
+    large = point > MAX_COUNT
+    rates = propensities(system, np.where(large, 2 * point, point)[None])[0]
+    steps = system.jumps @ large
+    return bool(rates @ steps < -_ROUNDING * (rates @ np.abs(steps)))
 
 
 def zeros(system: System, seeds: np.ndarray, *, drift_only: bool = False) -> np.ndarray:
     """The field's zeros that Newton's method reaches from seeds (n, d), with repeats."""
-    return _mean_field.zeros(_kinetics(system), seeds, drift_only=drift_only)
+    kinetics, points = kinetics_of(system), np.array(seeds, dtype=float, order="C")
+    newton(kinetics, Work.of(kinetics), points, not drift_only, _NEWTON_STEPS)
+    return points[np.isfinite(points[:, 0])]
 
 
 def jacobian(system: System, point: np.ndarray, *, drift_only: bool = False) -> np.ndarray:
     """The field's Jacobian (d, d) at a point, with no regard to walls."""
-    return _mean_field.jacobian(_kinetics(system), point, drift_only=drift_only)
-
-
-def propensities(system: System, points: np.ndarray) -> np.ndarray:
-    """Propensities (n, m) at points (n, d), as the samplers see them."""
-    return kernels.propensities(_kinetics(system), points)
+    kinetics = kinetics_of(system)
+    work = Work.of(kinetics)
+    newton(kinetics, work, np.array([point], dtype=float), not drift_only, 1)
+    return np.nan_to_num(work.matrices[JACOBIAN], posinf=0.0, neginf=0.0)

@@ -8,7 +8,7 @@ from safem_fenicsx._arrays import thinned
 from safem_fenicsx.meanfield._absorbing import losable_species, lost_species
 from safem_fenicsx.meanfield._attractors import Attractor, AttractorSearch, escape_axes
 from safem_fenicsx.meanfield._flow import follow, jacobian
-from safem_fenicsx.meanfield._mean_field import AT_REST, ESCAPED
+from safem_fenicsx.meanfield._integrate import AT_REST, ESCAPED
 from safem_fenicsx.meanfield._saddle_paths import SaddlePath, bridges, departures, saddle_path
 from safem_fenicsx.meanfield._seeds import askew, seeds_around, wide_seeds
 from safem_fenicsx.meanfield._steady_states import are_stable, find_zeros, with_zeros_from

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from safem_fenicsx.kernels import cached
+from safem_fenicsx.kernels import inlined, kernel
 from safem_fenicsx.meshing._simplices import Simplices
 
 _BUCKET = 4  # items under each leaf of the heap
@@ -41,7 +41,7 @@ def z_order(indices: np.ndarray) -> np.ndarray:
     return np.argsort(code, kind="stable")
 
 
-@cached(inline="always")
+@inlined
 def _touches(items: tuple, item: int, lower: np.ndarray, upper: np.ndarray, query: int) -> bool:
     distance = 0.0
     for axis in range(lower.shape[1]):
@@ -55,7 +55,7 @@ def _touches(items: tuple, item: int, lower: np.ndarray, upper: np.ndarray, quer
     return distance < 1
 
 
-@cached()
+@kernel("the search for cells to refine", allocates=True)
 def any_touching(
     items: tuple, nodes: tuple, lower: np.ndarray, upper: np.ndarray, below: float
 ) -> np.ndarray:
@@ -105,7 +105,7 @@ def locator(mesh: Simplices) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndar
     )
 
 
-@cached(error_model="numpy")
+@kernel("the search for points in a mesh", allocates=True)
 def _locate(
     vertices: np.ndarray,
     cells: np.ndarray,
@@ -155,7 +155,7 @@ def _locate(
     return found, reference
 
 
-@cached()
+@inlined
 def _triple(rows: np.ndarray, a: int, b: int, c: int) -> float:
     return (
         rows[a, 0] * (rows[b, 1] * rows[c, 2] - rows[b, 2] * rows[c, 1])

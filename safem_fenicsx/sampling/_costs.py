@@ -1,48 +1,70 @@
-"""What each sampler would cost, counted in Gillespie events so that no clock is involved."""
+"""What each sampler would cost, counted in Gillespie events so that no clock is involved.
 
-import math
+The unit is an event of a network of a few reactions, which takes about 25 ns.
+"""
 
 import numpy as np
 
-from safem_fenicsx.kernels import Kinetics, propensities, slack
+from safem_fenicsx.kernels import Kinetics, kinetics_of, propensities
 from safem_fenicsx.meanfield import jacobian
 from safem_fenicsx.model import System
+from safem_fenicsx.sampling._leaping import LEAST_MOVE, RELAXATION_SHARE, WALL_SHARE
 
-STEP_COST = {"gillespie": 1.0, "tau": 40.0, "langevin": 60.0}
+_STEP = {"gillespie": 1.0, "tau": 20.0, "langevin": 30.0}  # as measured, for a small network
+_SMALL = 12  # rows of the tables, terms and instructions, that one unit pays for reading
 
 # Distances from the nearest wall, in jumps.
 _FEW = 30  # below this the Langevin equation is a poor model, so an exact sampler may cost more
 _MANY = 1e4  # above this, leaping gains nothing on it
+_OVERRUN, _OVERRUN_IF_FEW = 3, 15  # times the budget, that a more exact sampler may cost
+
+# A network's own loop takes about 1.5 s to compile, and saves 15 ns on an event.
+_REPAYING_EVENTS = 1e8
+_TELLING_EVENTS = 4e6  # from which to predict the rest
+_LARGEST_COMPILED = 60  # rows and coordinates; beyond, compiling takes longer and gains less
 
 
-def choose_sampler(
-    system: System, kinetics: Kinetics, points: np.ndarray, duration: float, budget: float
-) -> str:
+def step_cost(kinetics: Kinetics, sampler: str) -> float:
+    """Of one event or step."""
+    d, rows = kinetics.jumps.shape[1], len(kinetics.terms) + len(kinetics.program)
+    if sampler == "gillespie":
+        return max(1.0, rows / _SMALL)
+    # Rates and drift for each column of the Jacobian, and then products of matrices.
+    return max(_STEP[sampler], (d + 4) * (d + 2) * rows / (2 * _SMALL) + d**3 / 4)
+
+
+def repays_compiling(kinetics: Kinetics, events: float, events_left: float) -> bool:
+    """Whether a Gillespie loop of this network's own would save more time than it takes to make."""
+    size = len(kinetics.terms) + len(kinetics.program) + kinetics.jumps.shape[1]
+    is_long = events >= _TELLING_EVENTS and events_left >= _REPAYING_EVENTS
+    return is_long and size <= _LARGEST_COMPILED
+
+
+def choose_sampler(system: System, points: np.ndarray, duration: float, budget: float) -> str:
     """The most exact sampler that covers ``duration`` for about ``budget`` events.
 
     Args:
-        system: What is to be simulated.
-        kinetics: The same, compiled.
+        system: What is to be simulated, with constant rates.
         points: (n, d) states at which the runs spend about equal time.
         duration: The time to cover, summed over the runs.
         budget: In Gillespie events.
     """
-    rates = np.nan_to_num(propensities(kinetics, points), posinf=0.0)
-    steps = np.abs(system.jumps @ kinetics.walls[:, : system.dimension].T)  # (m, w)
-    gaps = slack(kinetics, points)
-    totals = rates.sum(axis=1)
-    # The same limits on a leap as in the kernel, and a single event where a leap would not pay.
+    kinetics, (normals, offsets) = kinetics_of(system), system.walls
+    rates = np.nan_to_num(propensities(system, points), posinf=0.0)
+    steps = np.abs(system.jumps @ normals.T)  # (m, w)
+    gaps, totals = points @ normals.T + offsets, rates.sum(axis=1)
+    # The same limits on a leap as in the kernel, and single events where a leap would not pay.
     fastest = [np.abs(np.linalg.eigvals(jacobian(system, x, drift_only=True))) for x in points]
-    near_walls = (rates @ steps**2 / np.maximum(0.1 * gaps, 0.5) ** 2).max(axis=1)
-    leaps = np.minimum(np.maximum(5 * np.max(fastest, axis=1), near_walls), totals)
+    near_walls = (rates @ steps**2 / np.maximum(WALL_SHARE * gaps, LEAST_MOVE) ** 2).max(axis=1)
+    leaps = np.minimum(np.maximum(np.max(fastest, axis=1) / RELAXATION_SHARE, near_walls), totals)
     costs = {
-        "gillespie": duration * totals.mean(),
-        "tau": duration * leaps.mean() * STEP_COST["tau"],
+        "gillespie": duration * totals.mean() * step_cost(kinetics, "gillespie"),
+        "tau": duration * leaps.mean() * step_cost(kinetics, "tau"),
     }
-    room = float((gaps / np.maximum(steps.max(axis=0), 1)).min()) if gaps.size else math.inf
-    for allowance in (3, 15) if room < _FEW else (3,):
-        if costs["gillespie"] <= allowance * budget:
+    room = float((gaps / np.maximum(steps.max(axis=0), 1)).min())
+    for overrun in (_OVERRUN, _OVERRUN_IF_FEW) if room < _FEW else (_OVERRUN,):
+        if costs["gillespie"] <= overrun * budget:
             return "gillespie"
-        if costs["tau"] <= allowance * budget and room < _MANY:
+        if costs["tau"] <= overrun * budget and room < _MANY:
             return "tau"
     return "langevin"

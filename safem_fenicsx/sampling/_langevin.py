@@ -6,188 +6,230 @@ mode rather than renew it; the composition renews it.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
 from safem_fenicsx.kernels import (
-    CEILING,
-    CLOCK,
-    COUNTERS,
-    EVENTS,
-    IDENTITY,
-    ORIGIN,
-    STATE,
-    STEP,
-    ZERO,
+    COVARIANCE,
+    HALF,
+    WHOLE,
     Kinetics,
-    Matrix,
-    Vector,
     add,
-    add_outer,
-    allowed,
-    apply,
-    combine,
     compiled,
-    dot,
-    drift_jacobian,
-    evaluate,
+    copy,
+    diffusion_of,
+    drift_of,
+    gathered_noise,
+    inlined,
     kernel,
+    linear_response,
+    nonlinear_correction,
+    rates_at,
+    row_times,
+)
+from safem_fenicsx.sampling._random import normal_pair
+from safem_fenicsx.sampling._stepping import (
+    DIFFUSION,
+    ELSEWHERE,
+    JACOBIAN,
+    LATER,
+    NOW,
+    SPARE,
+    STATE,
+    Work,
+    drift_jacobian,
+    is_running,
+    linear_span,
     move_to,
-    normal_pair,
-    product,
-    responses,
-    row,
-    store,
-    transpose,
-    trapezoidal_step,
+    shortest_span,
+    total_of,
+    within_walls,
 )
 
 # The error of a step is its nonlinear correction, in standard deviations of its noise.
 _AIM, _TOLERATED, _REJECTED = 0.03, 0.3, 1.5
+_LEAST_NOISE = 0.3  # molecules, added to that standard deviation
 _CHANGE = 0.1  # aimed at for D in a step, relative to its sum at both ends, and for the wall bias
 # A fast species with few molecules misses both aims at every step longer than its own time
 # scale. So the aims cut a sampling interval no finer than this; only a larger error does.
 _FINEST = 1 / 16
+_EXPLOSIVE = 30  # times the move at a constant drift: the linear response has run away
+_REACH = 3  # standard deviations of a step, within which a wall biases it
+_MOST_MIRRORINGS = 8
+_SINGULAR = 1e-13  # the share of a variance that is left, by rounding, when others explain it
+
+
+@kernel("the Langevin loop")
+def advance(
+    kinetics: Kinetics,
+    work: Work,
+    bounds: np.ndarray | None,
+    run: Any,
+    states: np.ndarray,
+    times: np.ndarray,
+    out: np.ndarray,
+    budget: int,
+) -> bool:
+    """Carry a run forward; see ``_stepping``."""
+    x, y, now, last = states[STATE], work.vectors[1], work.rates[NOW], run.events + budget
+    while is_running(run, states, times, out) and run.events < last:
+        end = times[run.done]
+        interval = end - (times[run.done - 1] if run.done else run.clock)
+        rates_at(kinetics, x, run.clock, now)
+        if not total_of(now) < math.inf:
+            return True
+        step = run.step if run.step > 0 else _FINEST**2 * interval
+        h = end - run.clock if 1.1 * step >= end - run.clock else step  # leave no sliver
+        later = now
+        if bounds is not None:
+            h, later = linear_span(kinetics, work.rates, bounds, run, x, h), work.rates[LATER]
+            if not total_of(later) < math.inf:  # met within a tick of the clock
+                run.clock += max(h, shortest_span(run.clock))
+                continue
+        error, change = _step(kinetics, work, run, x, later, h, y)
+        run.events += 1
+        # Rejection looks at the noise and so biases it. It is kept for gross errors; otherwise
+        # a step's error sets only the length of the next.
+        if not error < _REJECTED:
+            run.step = 0.25 * h
+            continue
+        move_to(states, y)
+        run.clock = run.clock + h if h < end - run.clock else end
+        aimed = h * max(0.5, min(math.sqrt(_AIM / error), _CHANGE / change))
+        tolerated = min(_FINEST * interval, h * math.sqrt(0.5 * _TOLERATED / error))
+        run.step = min(max(aimed, tolerated), 2 * min(max(h, step), interval))
+    return False
 
 
 @compiled
-def _covariance(J: Matrix, D: Matrix, n: int, s: float, inverse: Matrix) -> Matrix:
-    """Of the noise gathered over the 2ⁿ steps of a ``trapezoidal_step``."""
-    C = combine(ZERO, 2 * s, product(inverse, product(D, transpose(inverse))))
-    change = combine(ZERO, s, product(inverse, J))
-    for _ in range(n):
-        propagator = combine(IDENTITY, 1.0, change)
-        C = combine(C, 1.0, product(propagator, product(C, transpose(propagator))))
-        change = combine(product(change, change), 2.0, change)
-    return C
+def _step(
+    kinetics: Kinetics,
+    work: Work,
+    run: Any,
+    x: np.ndarray,
+    later: np.ndarray,
+    h: float,
+    y: np.ndarray,
+) -> tuple[float, float]:
+    """Write the state after a step to ``y``. ``later`` are the propensities at x by its end.
+
+    Returns:
+        The step's error, and how much it changes D or is biased by a wall.
+    """
+    vectors, matrices, jumps, d = work.vectors, work.matrices, kinetics.jumps, len(x)
+    drift, ramp, move, excess = vectors[2], vectors[3], vectors[4], vectors[5]
+    now, rates = work.rates[NOW], work.rates[ELSEWHERE]
+    J, C, half, whole = matrices[JACOBIAN], matrices[COVARIANCE], matrices[HALF], matrices[WHOLE]
+    drift_of(jumps, now, drift)
+    drift_of(jumps, later, ramp)
+    add(ramp, -1.0, drift, ramp)
+    drift_jacobian(kinetics, work, x, run.clock, drift)
+    travel = 0.0  # in standard deviations, about: a transient of many needs a precise response
+    for i in range(d):
+        travel = max(travel, h * abs(drift[i]) / math.sqrt(x[i] + 1))
+    doublings = linear_response(J, h, _AIM / travel, matrices)
+    for i in range(d):
+        # Where the linearised drift explodes, so does the noise that errors are measured against.
+        if not abs(whole[i, i]) < _EXPLOSIVE * h:
+            return math.inf, 0.0
+        # A drift that rises steadily acts as half of its rise on slow modes, and all on fast ones.
+        move[i] = row_times(whole, i, drift) + row_times(half, i, ramp)
+        y[i] = x[i] + row_times(half, i, drift)
+    if not within_walls(kinetics.normals, kinetics.offsets, y):
+        copy(x, y)
+    rates_at(kinetics, y, run.clock + 0.5 * h, rates)
+    diffusion_of(jumps, rates, matrices[DIFFUSION])
+    gathered_noise(J, matrices[DIFFUSION], h, doublings, matrices)
+    add(x, 1.0, move, y)
+    _add_gaussian(run, C, matrices[SPARE], y)
+    error, change = _reflect(kinetics, work, x, y, run.clock + h, move)
+
+    rates_at(kinetics, y, run.clock + h, rates)
+    drift_of(jumps, rates, excess)
+    add(y, -1.0, x, move)
+    for i in range(d):
+        excess[i] -= drift[i] + ramp[i] + row_times(J, i, move)
+    corrected = move
+    for i in range(d):
+        correction = nonlinear_correction(matrices, i, excess)
+        corrected[i] = y[i] + correction
+        if not abs(correction) < math.inf:
+            return math.inf, 0.0
+        error = max(error, abs(correction) / (math.sqrt(abs(C[i, i])) + _LEAST_NOISE))
+        before = after = 0.0
+        for k in range(len(now)):
+            square = jumps[k, i] * jumps[k, i]
+            before, after = before + now[k] * square, after + rates[k] * square
+        if before + after > 0:
+            change = max(change, abs(after - before) / (after + before))
+    if within_walls(kinetics.normals, kinetics.offsets, corrected):
+        for i in range(d):
+            y[i] = max(corrected[i], 0.0)
+    return error, change
 
 
-@compiled
-def _gaussian(stream: np.ndarray, C: Matrix, dimension: int) -> Vector:
-    """A draw with covariance C, which may be singular, by Cholesky's method."""
-    draw, rest, first, second = ORIGIN, C, 0.0, 0.0
-    for i in range(dimension):
-        first, second = normal_pair(stream) if i != 1 else (second, first)
-        column = rest[i]
-        if column[i] > 1e-13 * C[i][i]:
-            draw = add(draw, first / math.sqrt(column[i]), column)
-            rest = add_outer(rest, -1 / column[i], column)
-    return draw
+@inlined
+def _add_gaussian(run: Any, C: np.ndarray, rest: np.ndarray, y: np.ndarray) -> None:
+    """Add a draw with covariance C, which may be singular, by Cholesky's method."""
+    first = second = 0.0
+    for i in range(len(y)):
+        copy(C[i], rest[i])
+    for i in range(len(y)):
+        first, second = (second, first) if i % 2 else normal_pair(run)
+        if rest[i, i] > _SINGULAR * C[i, i]:
+            scale = first / math.sqrt(rest[i, i])
+            for j in range(i, len(y)):
+                y[j] += scale * rest[i, j]
+            for j in range(i + 1, len(y)):
+                for k in range(j, len(y)):
+                    rest[j, k] -= rest[i, j] / rest[i, i] * rest[i, k]
 
 
-@compiled
+@inlined
 def _reflect(
-    kinetics: Kinetics, y: Vector, time: float, move: Vector, C: Matrix
-) -> tuple[Vector, float]:
-    """Mirror a state into the walls, along C n so that no probability flows along them.
+    kinetics: Kinetics, work: Work, x: np.ndarray, y: np.ndarray, time: float, move: np.ndarray
+) -> tuple[float, float]:
+    """Mirror the end y of a step from x into the walls, along C n so that nothing flows along them.
 
     A state stays on a wall that has no noise, since the process is absorbed there.
 
     Returns:
-        The state, and an error that grows with how hard the drift's ``move`` presses on a wall.
+        An error that grows with how hard the drift's ``move`` presses on a wall that is hit; and
+        that move against the noise, across the walls within reach. Mirroring needs it small.
     """
-    error, walls = 0.0, kinetics.walls
-    for _ in range(8):
+    normals, offsets, C = kinetics.normals, kinetics.offsets, work.matrices[COVARIANCE]
+    direction, rates, error, bias = work.vectors[0], work.rates[ELSEWHERE], 0.0, 0.0
+    for sweep in range(_MOST_MIRRORINGS):
         inside = True
-        for w in range(len(walls)):
-            normal = row(walls, w)
-            depth = -dot(normal, y) - walls[w, 3]
-            if depth > 0:
-                inside, direction = False, apply(C, normal)
-                spread = dot(normal, direction)
-                error = max(error, -0.3 * dot(normal, move) / (math.sqrt(abs(spread)) + 0.1))
-                if not spread > 0:
-                    direction, spread = normal, dot(normal, normal)
-                y = add(y, depth / spread, direction)
-                y = add(y, -(dot(normal, y) + walls[w, 3]) / dot(normal, normal), normal)
-                D = evaluate(kinetics, y, time)[1]
-                if dot(normal, apply(D, normal)) > 0:
-                    y = add(y, depth / spread, direction)
+        for w in range(len(offsets)):
+            normal, depth = normals[w], -row_times(normals, w, y) - offsets[w]
+            if sweep and not depth > 0:
+                continue
+            for i in range(len(y)):
+                direction[i] = row_times(C, i, normal)
+            spread, inward = row_times(normals, w, direction), row_times(normals, w, move)
+            deviation = math.sqrt(abs(spread))
+            if spread > 0 and row_times(normals, w, x) + offsets[w] < _REACH * deviation:
+                bias = max(bias, abs(inward) / deviation)
+            if not depth > 0:
+                continue
+            inside, square = False, row_times(normals, w, normal)
+            error = max(error, -_TOLERATED * inward / (deviation + _LEAST_NOISE / 3))
+            if not spread > 0:
+                spread = square
+                copy(normal, direction)
+            add(y, depth / spread, direction, y)
+            add(y, -(row_times(normals, w, y) + offsets[w]) / square, normal, y)
+            rates_at(kinetics, y, time, rates)
+            noisy = False
+            for k in range(len(rates)):
+                noisy |= (rates[k] > 0) & (abs(row_times(kinetics.jumps, k, normal)) > 1e-9)
+            if noisy:
+                add(y, depth / spread, direction, y)
         if inside:
             break
-    y = (max(y[0], 0.0), max(y[1], 0.0), max(y[2], 0.0))
-    return y, error if allowed(walls, y) else math.inf
-
-
-@compiled
-def _wall_bias(walls: np.ndarray, x: Vector, move: Vector, C: Matrix) -> float:
-    """The drift's move against the noise, across walls within reach. Mirroring needs it small."""
-    bias = 0.0
-    for w in range(len(walls)):
-        normal = row(walls, w)
-        across, spread = abs(dot(normal, move)), math.sqrt(abs(dot(normal, apply(C, normal))))
-        if spread > 0 and dot(normal, x) + walls[w, 3] < 3 * spread:
-            bias = max(bias, across / spread)
-    return bias
-
-
-@kernel
-def advance(
-    kinetics: Kinetics,
-    run: np.ndarray,
-    stream: np.ndarray,
-    times: np.ndarray,
-    out: np.ndarray,
-    done: int,
-    budget: int,
-) -> tuple[int, bool]:
-    """Carry a run forward; see ``_kinetics``."""
-    x, clock, step = row(run, STATE), run[COUNTERS, CLOCK], run[COUNTERS, STEP]
-    for _ in range(budget):
-        if done == len(times) or max(x) > CEILING:
-            break
-        end, begin = times[done], times[done - 1] if done else clock
-        if clock >= end:
-            store(out, done, x)
-            done += 1
-            continue
-        time, finest = 0.5 * (begin + end), _FINEST * (end - begin)
-        drift, D = evaluate(kinetics, x, time)
-        if not D[0][0] + D[1][1] + D[2][2] < math.inf:
-            return done, True
-        step = step if step > 0 else finest / 16
-        last = 1.1 * step >= end - clock
-        h = end - clock if last else step
-
-        J = drift_jacobian(kinetics, x, time, drift)
-        n, s, inverse = trapezoidal_step(J, h)
-        half, whole, correcting = responses(J, n, s, inverse)
-        # Where the linearised drift explodes, so does the noise that errors are measured against.
-        if not max(abs(whole[0][0]), abs(whole[1][1]), abs(whole[2][2])) < 30 * h:
-            step = run[COUNTERS, STEP] = 0.25 * h
-            run[COUNTERS, EVENTS] += 1
-            continue
-        midway = add(x, 1.0, apply(half, drift))
-        if not allowed(kinetics.walls, midway):
-            midway = x
-        C = _covariance(J, evaluate(kinetics, midway, time)[1], n, s, inverse)
-        move = apply(whole, drift)
-        y = add(add(x, 1.0, move), 1.0, _gaussian(stream, C, kinetics.dimension))
-        y, error = _reflect(kinetics, y, time, move, C)
-
-        drift_after, D_after = evaluate(kinetics, y, time)
-        linear = add(drift, 1.0, apply(J, add(y, -1.0, x)))
-        correction = apply(correcting, add(drift_after, -1.0, linear))
-        change = _wall_bias(kinetics.walls, x, move, C)
-        for i in range(kinetics.dimension):
-            error = max(error, abs(correction[i]) / (math.sqrt(abs(C[i][i])) + 0.3))
-            change = max(change, abs(D_after[i][i] - D[i][i]) / (D_after[i][i] + D[i][i] + 1e-300))
-        run[COUNTERS, EVENTS] += 1
-        # Rejection looks at the noise and so biases it. It is kept for gross errors; otherwise
-        # a step's error sets only the length of the next.
-        if not (error < _REJECTED and dot(correction, correction) < math.inf):
-            step = 0.25 * h
-        else:
-            x = add(y, 1.0, correction)
-            if not (allowed(kinetics.walls, x) and min(x) >= 0):
-                x = y
-            move_to(run, x)
-            clock = end if last else clock + h
-            aimed = h * max(0.5, min(math.sqrt(_AIM / error), _CHANGE / change))
-            tolerated = h * math.sqrt(0.5 * _TOLERATED / error)
-            step = min(max(aimed, min(finest, tolerated)), 2 * max(h, step))
-            if last:
-                store(out, done, x)
-                done += 1
-        run[COUNTERS, CLOCK], run[COUNTERS, STEP] = clock, min(step, 2 * (end - begin))
-    return done, False
+    for i in range(len(y)):
+        if y[i] < 0:
+            y[i] = 0.0
+    return error if within_walls(normals, offsets, y) else math.inf, bias

@@ -1,123 +1,114 @@
 """Tau-leaping, with the weak trapezoidal rule and single events where a leap would not pay.
 
 A plain leap of length h inflates the variance of a mode that relaxes at rate λ by hλ/2. Two half
-leaps, the second at extrapolated rates, leave (hλ)³/8.
+leaps, the second at extrapolated rates, leave (hλ)³/8. The rule is of second order in time too.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
 from safem_fenicsx.kernels import (
-    CEILING,
-    CLOCK,
-    COUNTERS,
-    EVENTS,
-    STATE,
     Kinetics,
-    Matrix,
-    Vector,
-    add,
-    allowed,
-    apply,
-    call_rates,
     compiled,
-    dot,
-    drift_jacobian,
-    evaluate,
+    copy,
+    diffusion_of,
+    drift_of,
     fastest_rate,
     kernel,
+    rates_at,
+    row_times,
+)
+from safem_fenicsx.sampling._gillespie import fire
+from safem_fenicsx.sampling._random import poisson
+from safem_fenicsx.sampling._stepping import (
+    DIFFUSION,
+    ELSEWHERE,
+    JACOBIAN,
+    NOW,
+    STATE,
+    Work,
+    drift_jacobian,
+    is_running,
+    linear_span,
     move_to,
-    poisson,
-    row,
-    store,
-    uniform,
+    total_of,
+    within_walls,
 )
 
-_CHANGE = 0.1  # of the distance to a wall, in one leap
-_RELAXATION = 0.25  # of the fastest relaxation time, in one leap
-_FEWEST_EVENTS = 4.0  # in a leap that is worth taking
+WALL_SHARE, LEAST_MOVE = 0.1, 0.5  # a leap's move: of the distance to a wall, or in molecules
+RELAXATION_SHARE = 0.25  # of the fastest relaxation time, in one leap
+FEWEST_EVENTS = 4  # in a leap that is worth taking; else a step fires as many one by one
+
+
+@kernel("the tau-leaping loop")
+def advance(
+    kinetics: Kinetics,
+    work: Work,
+    bounds: np.ndarray | None,
+    run: Any,
+    states: np.ndarray,
+    times: np.ndarray,
+    out: np.ndarray,
+    budget: int,
+) -> bool:
+    """Carry a run forward; see ``_stepping``."""
+    x, y, now, last = states[STATE], work.vectors[2], work.rates[NOW], run.events + budget
+    while is_running(run, states, times, out) and run.events < last:
+        end, steps = times[run.done], run.events + 1
+        rates_at(kinetics, x, run.clock, now)
+        total = total_of(now)
+        if not total < math.inf:
+            return True
+        h = min(_leap_length(kinetics, work, x, run.clock), end - run.clock)
+        if bounds is not None:
+            h = linear_span(kinetics, work.rates, bounds, run, x, h)
+        while h * total >= FEWEST_EVENTS and not _leap(kinetics, work, run, x, h, y):
+            h *= 0.5
+        if h * total >= FEWEST_EVENTS:
+            move_to(states, y)
+            run.clock = run.clock + h if h < end - run.clock else end
+        elif fire(kinetics, now, bounds, run, states, end, FEWEST_EVENTS) < 0:
+            return True
+        run.events = steps
+    return False
 
 
 @compiled
-def _leap_length(kinetics: Kinetics, x: Vector, time: float, drift: Vector, D: Matrix) -> float:
-    h = _RELAXATION / fastest_rate(drift_jacobian(kinetics, x, time, drift))
-    for w in range(len(kinetics.walls)):
-        normal = row(kinetics.walls, w)
-        room = max(_CHANGE * (dot(normal, x) + kinetics.walls[w, 3]), 0.5)
-        h = min(h, room / abs(dot(normal, drift)), room**2 / abs(2 * dot(normal, apply(D, normal))))
+def _leap_length(kinetics: Kinetics, work: Work, x: np.ndarray, time: float) -> float:
+    normals, now = kinetics.normals, work.rates[NOW]
+    drift, D = work.vectors[1], work.matrices[DIFFUSION]
+    drift_of(kinetics.jumps, now, drift)
+    diffusion_of(kinetics.jumps, now, D)
+    drift_jacobian(kinetics, work, x, time, drift)
+    h = RELAXATION_SHARE / fastest_rate(work.matrices[JACOBIAN])
+    for w in range(len(normals)):
+        room = max(WALL_SHARE * (row_times(normals, w, x) + kinetics.offsets[w]), LEAST_MOVE)
+        spread = 0.0
+        for i in range(len(x)):
+            if normals[w, i]:
+                spread += 2 * normals[w, i] * row_times(D, i, normals[w])
+        h = min(h, min(room / abs(row_times(normals, w, drift)), room * room / abs(spread)))
     return h
 
 
 @compiled
-def _leap(
-    kinetics: Kinetics, stream: np.ndarray, x: Vector, time: float, h: float, before: np.ndarray
-) -> tuple[Vector, bool]:
-    """The state after a leap from rates ``before``, and whether it kept within the walls."""
-    rates, walls = kinetics.rates, kinetics.walls
-    for k in range(len(rates)):
-        x = add(x, poisson(stream, 0.5 * h * before[k]), row(kinetics.jumps, k))
-    if not allowed(walls, x):
-        return x, False
-    call_rates(kinetics.address, x, time, kinetics.constants, rates)
-    for k in range(len(rates)):
-        mean = h * (rates[k] - 0.5 * before[k])
-        if not mean < math.inf:
-            return x, False
-        if mean > 0:
-            x = add(x, poisson(stream, mean), row(kinetics.jumps, k))
-    return x, allowed(walls, x)
-
-
-@kernel
-def advance(
-    before: np.ndarray,
-    kinetics: Kinetics,
-    run: np.ndarray,
-    stream: np.ndarray,
-    times: np.ndarray,
-    out: np.ndarray,
-    done: int,
-    budget: int,
-) -> tuple[int, bool]:
-    """Carry a run forward; see ``_kinetics``. ``before`` is room for the m propensities."""
-    x, clock = row(run, STATE), run[COUNTERS, CLOCK]
-    for _ in range(budget):
-        if done == len(times) or max(x) > CEILING:
-            break
-        end = times[done]
-        time = 0.5 * (end + (times[done - 1] if done else clock))
-        drift, D = evaluate(kinetics, x, time)
-        total = 0.0
-        for k in range(len(before)):
-            before[k] = kinetics.rates[k]
-            total += before[k]
-        if not total < math.inf:
-            return done, True
-        h, leapt = min(_leap_length(kinetics, x, time, drift, D), end - clock), False
-        while h * total >= _FEWEST_EVENTS and not leapt:
-            y, leapt = _leap(kinetics, stream, x, time, h, before)
-            if leapt:
-                x = y
-            else:
-                h *= 0.5
-        if not leapt:
-            h = -math.log(uniform(stream)) / total
-            if h < end - clock:
-                k, mark = 0, uniform(stream) * total - before[0]
-                while mark >= 0 and k + 1 < len(before):
-                    k += 1
-                    mark -= before[k]
-                y = add(x, 1.0, row(kinetics.jumps, k))
-                if allowed(kinetics.walls, y):
-                    x = y
-        move_to(run, x)
-        if h < end - clock:
-            clock += h
-        else:
-            clock = end
-            store(out, done, x)
-            done += 1
-        run[COUNTERS, CLOCK] = clock
-        run[COUNTERS, EVENTS] += 1
-    return done, False
+def _leap(kinetics: Kinetics, work: Work, run: Any, x: np.ndarray, h: float, y: np.ndarray) -> bool:
+    """Write the state after a leap from x to ``y``. Returns whether it kept within the walls."""
+    now, midway, jumps = work.rates[NOW], work.rates[ELSEWHERE], kinetics.jumps
+    copy(x, y)
+    for second in range(2):
+        if second:
+            rates_at(kinetics, y, run.clock + 0.5 * h, midway)
+        for k in range(len(now)):
+            mean = h * (midway[k] - 0.5 * now[k]) if second else 0.5 * h * now[k]
+            if not mean < math.inf:
+                return False
+            if mean > 0:
+                firings = poisson(run, mean)
+                for i in range(len(y)):
+                    y[i] += firings * jumps[k, i]
+        if not within_walls(kinetics.normals, kinetics.offsets, y):
+            return False
+    return True

@@ -1,22 +1,18 @@
-"""Why a system cannot be sampled, and the checks on what a caller asks for."""
+"""Why a system cannot be sampled."""
 
 import math
-import numbers
-import os
 from collections.abc import Sequence
 
 import numpy as np
 
-from safem_fenicsx._errors import ExtinctionError, ModelError, SafemError, UnboundedGrowthError
-from safem_fenicsx.model import MAX_COUNT, System, describe
-
-SAMPLERS = ("gillespie", "tau", "langevin")
+from safem_fenicsx._errors import ExtinctionError, ModelError, UnboundedGrowthError
+from safem_fenicsx.model import MAX_COUNT, System, describe, listed
 
 
 def extinction(lost: Sequence[str], evidence: str) -> ExtinctionError:
     """The refusal for species that die out, or stop changing."""
     return ExtinctionError(
-        f"{_listed(lost)} {'is' if len(lost) == 1 else 'are'} lost for good: {evidence}, and no "
+        f"{listed(lost)} {'is' if len(lost) == 1 else 'are'} lost for good: {evidence}, and no "
         "reaction changes the count again. So there is no stationary density to find. Use "
         "safem.quasi_stationary for the density given survival, or safem.evolve for the density "
         f"over time, or keep the count away from zero with walls={{{lost[0]!r}: 1}}."
@@ -26,9 +22,17 @@ def extinction(lost: Sequence[str], evidence: str) -> ExtinctionError:
 def unbounded(names: Sequence[str], evidence: str) -> UnboundedGrowthError:
     """The refusal for species that grow without bound."""
     return UnboundedGrowthError(
-        f"{_listed(names)} {'grows' if len(names) == 1 else 'grow'} without bound: {evidence}. So "
+        f"{listed(names)} {'grows' if len(names) == 1 else 'grow'} without bound: {evidence}. So "
         "there is no stationary density. Add a reaction that removes the excess, or set an upper "
         "wall with walls=, or use safem.evolve for the density over a finite time."
+    )
+
+
+def outgrown(names: Sequence[str], evidence: str) -> UnboundedGrowthError:
+    """The same, when only a finite time is asked about."""
+    return UnboundedGrowthError(
+        f"{listed(names)} {'grows' if len(names) == 1 else 'grow'} without bound: {evidence} "
+        "before the last time. Ask for earlier times, or limit the growth."
     )
 
 
@@ -41,83 +45,11 @@ def too_many(system: System, state: np.ndarray) -> ModelError:
     )
 
 
-def undefined_rate(system: System, state: np.ndarray, rates: np.ndarray) -> ModelError:
+def undefined_rate(system: System, state: np.ndarray, time: float, rates: np.ndarray) -> ModelError:
     """The refusal for a propensity that is infinite or not a number."""
     k = int(np.argmax(np.nan_to_num(rates, nan=math.inf, posinf=math.inf)))
+    place = describe(system, state) + (f" and time {time:.6g}" if system.depends_on_time else "")
     return ModelError(
-        f"The propensity of {system.labels[k]} is {rates[k]} at {describe(system, state)}, which a "
+        f"The propensity of {system.labels[k]} is {rates[k]} at {place}, which a "
         "run reached. Define the law there, or keep the state out with walls=."
     )
-
-
-def check_options(
-    sampler: str | None,
-    seed: int,
-    T: float | None = None,
-    Q: float | None = None,
-    B: float | None = None,
-) -> None:
-    """Refuse options that make no sense. None stands for one that is still to be chosen."""
-    if sampler is not None and not (isinstance(sampler, str) and sampler in SAMPLERS):
-        raise SafemError(f"sampler must be one of {', '.join(SAMPLERS)}, not {sampler!r}.")
-    if isinstance(seed, bool) or not isinstance(seed, numbers.Integral) or seed < 0:
-        raise SafemError(f"seed must be a whole number, 0 or more, not {seed!r}.")
-    for name, value in (("T", T), ("Q", Q), ("B", B)):
-        if value is None:
-            continue
-        if not (is_number(value) and (0 < value < 1e300 or (name == "B" and value == 0))):
-            least = "0 or more" if name == "B" else "above 0"
-            raise SafemError(f"{name} must be a finite number {least}, not {value!r}.")
-
-
-def is_number(value: object) -> bool:
-    """Whether a value is a real number, which a truth value is not."""
-    return isinstance(value, numbers.Real) and not isinstance(value, bool)
-
-
-def sample_count(system: System, runs: int, T: float, Q: float) -> int:
-    """The samples in each run, if there is at least one and all of them fit in memory."""
-    count = float(T) * float(Q) * (1 + 1e-12)
-    if count < 1:
-        raise SafemError(f"T * Q = {count:.3g} gives no sample. Raise T or Q.")
-    require_memory(runs * count, system.dimension, "Lower Q or T")
-    return int(count)
-
-
-def require_memory(points: float, dimension: int, remedy: str) -> None:
-    """Refuse more points than half of this machine's memory holds, working copies included."""
-    needed = points * 8 * (2 * dimension + 6)
-    available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2
-    if needed > available:
-        raise SafemError(
-            f"{points:.3g} samples need {needed / 1e9:.3g} GB of memory, and there is room for "
-            f"{available / 1e9:.3g} GB. {remedy}."
-        )
-
-
-def checked_starts(system: System, starts: object, *, whole: bool = True) -> np.ndarray:
-    """Starting points as an array (S, d), if they are counts within the walls."""
-    names = ", ".join(system.coordinates)
-    try:
-        points = np.atleast_2d(np.array(starts, dtype=float))
-    except (TypeError, ValueError, OverflowError):
-        raise SafemError(f"starts must be rows of counts of {names}.") from None
-    if system.dimension == 1 and len(points) == 1:
-        points = points.reshape(-1, 1)
-    if points.ndim != 2 or points.shape[1] != system.dimension or not len(points):
-        raise SafemError(
-            f"starts must be one or more rows of counts of {names}, not of shape {points.shape}."
-        )
-    if not (np.abs(points) <= MAX_COUNT).all():
-        raise SafemError(f"starts must be finite counts, up to {MAX_COUNT:.0e} molecules.")
-    for fault, wrong in (
-        ("is negative or beyond a wall", ~system.allows(points) | (points < 0).any(axis=1)),
-        ("is not a whole number of molecules", whole & (points % 1 != 0).any(axis=1)),
-    ):
-        if wrong.any():
-            raise SafemError(f"The start {describe(system, points[wrong][0])} {fault}.")
-    return points
-
-
-def _listed(names: Sequence[str]) -> str:
-    return " and ".join(filter(None, (", ".join(names[:-1]), names[-1])))

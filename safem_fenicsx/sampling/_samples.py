@@ -19,6 +19,7 @@ class Moments:
         variance_error: Likewise.
         converged: False when the runs are too short for the errors to hold, or disagree, as
             they do in wells that they seldom leave. The moments then depend on the starts.
+            Also False if a rate depends on time, since they are then averages over all times.
     """
 
     mean: np.ndarray
@@ -48,6 +49,7 @@ class Samples:
         events: Reactions fired by Gillespie's method, or steps taken by the others.
         relaxation_time: The time in which a typical run's slowest autocorrelation falls to 1/e.
             It sees no switch that most runs do not make, and nothing much faster than 1/Q.
+            Not a number if a rate depends on time.
         coordinates: The species that the d columns count.
     """
 

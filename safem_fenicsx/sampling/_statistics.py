@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from scipy.special import fdtri
 
 
 def _correlation_lags(series: np.ndarray) -> np.ndarray:
@@ -44,6 +43,8 @@ def batch_error(values: np.ndarray, length: int) -> tuple[np.ndarray, bool]:
         The errors, and whether the runs agree as well as their batches do. If they do not, each
         run counts as one batch.
     """
+    from scipy.special import fdtri  # slow to import, and no solve needs it
+
     runs, n, k = values.shape
     count = n // length
     if runs * count < 2:

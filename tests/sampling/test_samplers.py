@@ -1,8 +1,6 @@
 """The three samplers against exact laws, and their refusals."""
 
 import _thread
-import subprocess
-import sys
 import threading
 
 from mpi4py import MPI
@@ -13,14 +11,14 @@ from scipy import stats
 
 from safem_fenicsx import models
 from safem_fenicsx._errors import ExtinctionError, ModelError, SafemError, UnboundedGrowthError
-from safem_fenicsx.kernels import _random
-from safem_fenicsx.kernels._compile import kernel
-from safem_fenicsx.kernels._kinetics import kinetics_of, propensities
+from safem_fenicsx.kernels import kernel
 from safem_fenicsx.meanfield._portrait import phase_portrait
 from safem_fenicsx.model import Network, Reaction, reduce
 from safem_fenicsx.sampling import simulate
-from safem_fenicsx.sampling._automatic import explore
 from safem_fenicsx.sampling._ensemble import ensemble
+from safem_fenicsx.sampling._pilot import explore
+from safem_fenicsx.sampling._random import exponential, normal_pair, poisson
+from safem_fenicsx.sampling._stepping import RUN
 
 SAMPLERS = ("gillespie", "tau", "langevin")
 
@@ -55,19 +53,20 @@ def fit(counts, pmf):
     return stats.chisquare(observed[common], expected).pvalue
 
 
-@kernel
-def draw(stream, mean, out):
+@kernel("random numbers")
+def draw(run, mean, out):
     for i in range(out.shape[1]):
-        out[0, i] = _random.poisson(stream, mean)
-        out[1, i] = _random.normal_pair(stream)[i % 2]
-        out[2, i], stream[0] = _random.exponential(stream[0])
+        out[0, i] = poisson(run, mean)
+        out[1, i] = normal_pair(run)[i % 2]
+        out[2, i], run.stream = exponential(run.stream)
 
 
 @pytest.mark.serial
 @pytest.mark.parametrize("mean", [0.3, 9.9, 10.0, 35.0, 4000.0])
 def test_random_numbers_follow_their_laws(mean):
-    out = np.empty((3, 200_000))
-    draw(np.array([int(100 * mean)], np.uint64), mean, out)
+    out, run = np.empty((3, 200_000)), np.zeros(1, RUN)[0]
+    run["stream"] = int(100 * mean)
+    draw(run, mean, out)
     assert fit(out[0], stats.poisson.pmf(np.arange(5000), mean)) > 1e-3
     assert stats.kstest(out[1], "norm").pvalue > 1e-3
     assert fit(20 * out[2], np.diff(stats.expon.cdf(np.arange(1000) / 20))) > 1e-3
@@ -244,24 +243,6 @@ def test_an_ensemble_follows_rates_that_change(sampler):
     assert (np.abs(states.mean(axis=0) - mean) < 4 * np.sqrt(mean / 300)).all()
 
 
-@pytest.mark.serial
-def test_compiled_laws_agree_with_numpy():
-    laws = [
-        "X^2.5 / (40^2.5 + X^2.5) + (1 + X)^-2",
-        "exp(-X / 9) + log(1 + X) + abs(X - 7) + sqrt(X)",
-        "min(X, 9, 2 * X - 3) + max(X, 20) + floor(X / 3) + ceil(X / 7)",
-        "piecewise(1, X < 5, 2, X >= 9 && X != 12, 3)",
-        "3 + sin(X) * cos(X) + tanh(X - 9) + atan(X)",
-    ]
-    system = reduce(
-        Network([Reaction("-> X", propensity=law) for law in laws] + [Reaction("3X ->", rate=2)])
-    )
-    points = np.arange(1.0, 60)[:, None]
-    np.testing.assert_allclose(
-        propensities(kinetics_of(system), points), system.propensities(points)
-    )
-
-
 def test_starts_by_name_respect_conservation():
     network = mass_action(("A -> B", 1), ("B -> A", 1), initial={"A": 30})
     options = {"T": 1, "Q": 1, "B": 0, "sampler": "tau"}
@@ -279,7 +260,7 @@ def test_starts_by_name_respect_conservation():
         ({"B": "long"}, "B must"),
         ({"T": 1, "Q": 0.1}, "no sample"),
         ({"T": 1e9, "Q": 1e9}, "memory"),
-        ({"sampler": "euler"}, "gillespie, tau, langevin"),
+        ({"sampler": "euler"}, "'gillespie', 'tau', 'langevin'"),
         ({"seed": -1}, "seed"),
         ({"starts": {"Y": 1}}, "'Y'"),
         ({"starts": {"X": "many"}}, "count"),
@@ -307,17 +288,3 @@ def test_ctrl_c_stops_an_endless_run():
     threading.Timer(0.1, _thread.interrupt_main).start()
     with pytest.raises(KeyboardInterrupt):
         simulate(immigration(10), T=1e15, **options)
-
-
-@pytest.mark.serial
-def test_another_process_with_another_constant_compiles_nothing():
-    kinetics_of(reduce(models.schloegl(2)))
-    script = """
-from safem_fenicsx import models
-from safem_fenicsx.model import reduce
-from safem_fenicsx.kernels import _kinetics, _source
-
-system = reduce(models.schloegl(5))
-print(_kinetics._rates_function(_source.rates_source(system.laws, system.supports, 1)).cache_hits)
-"""
-    assert subprocess.check_output([sys.executable, "-c", script], timeout=60).split() == [b"1"]

@@ -12,26 +12,23 @@ import safem_fenicsx as safem
 pytestmark = pytest.mark.serial
 
 PACKAGE = Path(safem.__file__).parent
-# It needs a form and kernels of the mesh and of the results, but few of the slow samplers'.
+# It needs a form and the kernel that is quickest to compile.
 SOLVE = """
 import dolfinx, numpy as np, ufl
-from safem_fenicsx import models
+from safem_fenicsx import _progress, models
 from safem_fenicsx.fem._form_cache import bind, compile_form
-from safem_fenicsx.meshing._search import _triple
+from safem_fenicsx.kernels import propensities
 from safem_fenicsx.model import reduce
-from safem_fenicsx.fields._sections import _bisect
-from safem_fenicsx.kernels import _kinetics, _source
 
 mesh = dolfinx.mesh.create_interval(MPI.COMM_WORLD, 8, [0, 2])
 V = dolfinx.fem.functionspace(mesh, ("Lagrange", 1))
 form = bind(compile_form(ufl.SpatialCoordinate(mesh)[0] ** 3 * ufl.dx, "a cubic"), V)
 assert np.isclose(mesh.comm.allreduce(dolfinx.fem.assemble_scalar(form)), 4)
-assert _triple(np.diag([2.0, 3.0, 4.0]), 0, 1, 2) == 24
-assert _bisect(np.arange(9.0), 3.5) == 4
-system = reduce(models.birth_death())
-rates = _kinetics._rates_function(_source.rates_source(system.laws, system.supports, 1))
-print("loaded", rates.cache_hits + len(_triple._cache_hits) + len(_bisect._cache_hits), flush=True)
+system, points = reduce(models.toggle_switch()), np.array([[30.0, 70.0]])
+with _progress.showing(MPI.COMM_WORLD, True):
+    assert np.allclose(propensities(system, points), system.propensities(points))
 """
+COMPILING = "safem: compiling the rate laws' interpreter"
 
 
 def run(cache, ranks=1, script=SOLVE, **options):
@@ -44,7 +41,7 @@ def run(cache, ranks=1, script=SOLVE, **options):
 @pytest.fixture(scope="module")
 def filled(tmp_path_factory):
     cache = tmp_path_factory.mktemp("cache")
-    run(cache)
+    assert COMPILING in run(cache).stderr
     return cache
 
 
@@ -63,10 +60,10 @@ def overwrite(path):
     ("damage", "patterns", "ranks"),
     [
         (os.remove, ("*.so", "*.nbc"), 1),
-        (os.remove, ("*.c", "*.nbi", "*.py"), 1),
-        (cut, ("*.so", "*.nbi"), 2),
+        (os.remove, ("*.c",), 1),
+        (cut, ("*.so", "*.nbc"), 2),
         (overwrite, ("*.so", "*.nbc"), 2),
-        (overwrite, ("*.sha256", "*.nbi", "*.py"), 1),
+        (overwrite, ("*.sha256",), 1),
     ],
 )
 def test_a_damaged_cache_is_rebuilt(filled, damage, patterns, ranks):
@@ -75,10 +72,32 @@ def test_a_damaged_cache_is_rebuilt(filled, damage, patterns, ranks):
         assert paths
         for path in paths:
             damage(path)
-    run(filled, ranks)
+    assert run(filled, ranks).stderr.count(COMPILING) <= ("*.nbc" in patterns)
     libraries = {path: path.stat().st_mtime_ns for path in filled.rglob("*.so")}
-    assert run(filled).stdout.split() == ["loaded", "3"]
+    assert "compiling" not in run(filled).stderr
     assert libraries == {path: path.stat().st_mtime_ns for path in filled.rglob("*.so")}
+
+
+def test_a_change_to_what_a_kernel_calls_or_reads_is_compiled(tmp_path):
+    script = """
+from safem_fenicsx.kernels import compiled, kernel
+SCALE = {}
+@compiled
+def inner(x):
+    return SCALE * x {} 1
+@kernel("a test")
+def outer(x):
+    return inner(x)
+print(outer(5))
+"""
+    variants = [(2, "+"), (3, "+"), (3, "-")]
+    results = [run(tmp_path, script=script.format(*each)).stdout.strip() for each in variants]
+    assert results == ["11", "16", "14"]
+
+
+def test_importing_the_samplers_loads_no_numba(tmp_path):
+    script = "import sys, safem_fenicsx.sampling; print('numba' in sys.modules)"
+    assert run(tmp_path, script=script).stdout.strip() == "False"
 
 
 def test_every_kernel_uses_our_cache():

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -10,7 +9,6 @@ from mpi4py import MPI
 
 import numpy as np
 
-from safem_fenicsx._errors import UnboundedGrowthError
 from safem_fenicsx.analysis.evolution._comoving import (
     CLEARANCE,
     Comoving,
@@ -20,7 +18,7 @@ from safem_fenicsx.analysis.evolution._comoving import (
 )
 from safem_fenicsx.meanfield import AbsorbingSet, absorbing_sets, in_absorbing_set, whole_states
 from safem_fenicsx.model import System, check_laws, rate_jumps, starting_at
-from safem_fenicsx.sampling import Runs, _stops
+from safem_fenicsx.sampling import Runs
 
 _BATCH = 8  # snapshots from one call of the sampler
 _AIMED, _FARTHEST = 1.5, 2.5  # standard deviations that the runs move between snapshots
@@ -29,6 +27,8 @@ _STEPS_AT_REST = 500  # a run's steps, beyond which a resting ensemble is not fo
 _SKIP = 100.0  # how many times the time so far is then reached at once
 # By dimension, the standard deviations of travel that cost as much as an operator that changes.
 _WORTH_MOVING = {1: 60.0, 2: 60.0, 3: 200.0}
+_RATE_CHANGE = 0.02  # of a rate between two stops
+_RATE_GRID, _MOST_STOPS = 2**15, 4000
 _MARK_EVERY = 16  # stops, over which a rate changes by about a third
 
 
@@ -58,7 +58,7 @@ class Course:
         jumps = stops = np.empty(0)
         if system.depends_on_time and end > 0:
             jumps = rate_jumps(system, 0.0, end)
-            stops = np.union1d(_stops(system, starts, np.array([end])), jumps)
+            stops = np.union1d(_rate_stops(system, starts, end), jumps)
         course = cls(system, end, [], jumps, stops)
         return cls(system, end, absorbing_sets(system, starts, course.moments), jumps, stops)
 
@@ -184,7 +184,7 @@ def journey(course: Course, starts: np.ndarray, seed: int, comm: MPI.Intracomm) 
     system = course.system
     times = np.union1d(np.linspace(0, 1, 65), np.geomspace(1e-6, 1, 65)) * course.end
     runs = Runs(system, np.resize(starts, (32, system.dimension)), "langevin", seed, comm, "stay")
-    states = _advance(runs, np.union1d(times, course.stops), 20_000 + 20 * len(course.stops))
+    states = runs.attempt(np.union1d(times, course.stops), 20_000 + 20 * len(course.stops))
     if states is None:
         return 0.0
     width = states.std(axis=0) + 1
@@ -222,21 +222,25 @@ def _run(
         starts = whole_states(system, starts)
     stops = np.union1d(times, course.stops[(course.stops > since) & (course.stops < times[-1])])
     runs = Runs(system, starts, sampler, int(random.integers(2**62)), comm, "stay")
-    states = _advance(runs, stops - since, math.inf)
-    assert states is not None  # there is no limit
+    states = runs.advance(stops - since)
     if course.path is not None:  # the runs' own mean is less accurate than the density is narrow
         states += course.path.at(course.path.since) - states.mean(axis=0)
     return states[:, np.searchsorted(stops, times)], runs.events / len(starts)
 
 
-def _advance(runs: Runs, times: np.ndarray, limit: float) -> np.ndarray | None:
-    try:
-        return runs.advance(times, limit)
-    except UnboundedGrowthError as error:
-        cause = str(error).partition(". So")[0]
-        raise UnboundedGrowthError(
-            f"{cause} before the last time. Ask for earlier times, or limit the growth."
-        ) from None
+def _rate_stops(system: System, starts: np.ndarray, end: float) -> np.ndarray:
+    """Times from 0 to ``end`` between which no rate changes by more than about ``_RATE_CHANGE``."""
+    grid = np.linspace(0, end, _RATE_GRID + 1)
+    # A few molecules more than at the start, so that no law is zero for want of a reactant.
+    states = np.array([starts.mean(axis=0), starts.mean(axis=0) + 3, system.initial])
+    rates = system.evaluate(system.laws, np.repeat(states[:, None], len(grid), axis=1), grid)
+    rates = np.abs(np.nan_to_num(rates, posinf=0.0, neginf=0.0))
+    scale = rates[:, 1:] + rates[:, :-1] + rates.mean(axis=1, keepdims=True) + 1e-300
+    change = np.cumsum((3 * np.abs(np.diff(rates, axis=1)) / scale).max(axis=(0, 2)))
+    level = np.floor(change / max(_RATE_CHANGE, change[-1] / _MOST_STOPS))
+    (cells,) = np.nonzero(np.diff(level, prepend=0.0))
+    sudden = cells[np.diff(level, prepend=0.0)[cells] > 1]
+    return np.union1d(np.linspace(0, end, 17), grid[np.concatenate([cells + 1, sudden])])
 
 
 def _first_interval(system: System, shot: Snapshot) -> float:

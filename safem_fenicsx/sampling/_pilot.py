@@ -27,8 +27,9 @@ from safem_fenicsx.meanfield import (
 )
 from safem_fenicsx.model import System, describe
 from safem_fenicsx.sampling import _refusals
-from safem_fenicsx.sampling._costs import STEP_COST, choose_sampler
-from safem_fenicsx.sampling._runs import Runs, burn_in_times, simulate
+from safem_fenicsx.sampling._checks import require_memory, sample_count
+from safem_fenicsx.sampling._costs import choose_sampler, step_cost
+from safem_fenicsx.sampling._runs import OnAbsorption, Runs, burn_in_times
 from safem_fenicsx.sampling._samples import Samples
 from safem_fenicsx.sampling._statistics import relaxation_lag
 
@@ -123,15 +124,12 @@ def explore(
         ExtinctionError: An attractor is absorbing, or a run was absorbed.
         UnboundedGrowthError: The mean field or a run escapes to infinity.
     """
-    _refusals.check_options(sampler, seed, T, Q, B)
-    if starts is not None:
-        starts = _refusals.checked_starts(system, starts)
     if T is not None and Q is not None:
-        _refusals.sample_count(system, 1, T, Q)
+        sample_count(system, 1, T, Q)
     comm = communicator(comm)
     _refuse_hopeless(system, portrait, survive)
     plan = on_root(comm, lambda: _plan(system, portrait, starts, T, count))
-    mode = "restart" if survive else "refuse"
+    mode: OnAbsorption = "restart" if survive else "refuse"
     if T is not None:
         if Q is None or B is None:
             interval = _pilot(system, plan, sampler, seed, comm, mode).interval
@@ -139,17 +137,7 @@ def explore(
             Q = Q or int(np.clip(T / interval, plan.length // 4 + 1, 4 * plan.length)) / T
         duration = (B + T) * len(plan.starts)
         chosen = sampler or on_root(comm, partial(_choose, system, plan, duration))
-        return simulate(
-            system,
-            plan.starts,
-            T=T,
-            Q=Q,
-            B=B,
-            sampler=chosen,
-            seed=seed,
-            comm=comm,
-            survive=survive,
-        )
+        return Runs(system, plan.starts, chosen, seed, comm, mode).sample(T, Q, B)
 
     for _ in range(_MOST_EXTENSIONS):
         pace = _pilot(system, plan, sampler, seed, comm, mode)
@@ -181,17 +169,15 @@ def _cover(runs: Runs, plan: _Plan, pace: _Pace, Q: float | None, B: float | Non
     duration = min(plan.length * pace.interval, max(pace.affordable, 100 * pace.interval))
     Q = plan.oversampling * plan.length / duration if Q is None else Q
     length = max(2, round(duration * Q))
-    _refusals.require_memory(4.0 * length * len(plan.starts), plan.starts.shape[1], "Lower Q")
-    runs.advance(burn_in_times(B, pace.interval))
-    runs.forget_extremes()
+    require_memory(4.0 * length * len(plan.starts), plan.starts.shape[1], "Lower Q")
+    runs.burn_in(B, pace.interval)
     series = np.empty((len(plan.starts), 0, plan.starts.shape[1]))
     for total in (length, 2 * length, 4 * length):
         more = runs.advance(B + np.arange(series.shape[1] + 1, total + 1) / Q)
-        assert more is not None  # there is no limit
         series = np.concatenate([series, more], axis=1)
         if not _still_growing(series, plan.groups):
             break
-    return runs.samples(series, total / Q, Q, B)
+    return runs.record(series, total / Q, Q, B)
 
 
 def _refuse_hopeless(system: System, portrait: PhasePortrait, survive: bool) -> None:
@@ -300,11 +286,16 @@ def _approach(system: System, portrait: PhasePortrait, start: np.ndarray, scale:
 def _choose(system: System, plan: _Plan, duration: float) -> str:
     points = np.unique(plan.starts, axis=0)
     points = points[:: len(points) // 32 + 1]
-    return choose_sampler(system, kinetics_of(system), points, duration, plan.budget)
+    return choose_sampler(system, points, duration, plan.budget)
 
 
 def _pilot(
-    system: System, plan: _Plan, sampler: str | None, seed: int, comm: MPI.Intracomm, mode: str
+    system: System,
+    plan: _Plan,
+    sampler: str | None,
+    seed: int,
+    comm: MPI.Intracomm,
+    mode: OnAbsorption,
 ) -> _Pace:
     """Adjust the interval until short runs show samples that are neither alike nor wasted."""
     interval, approach = plan.interval, plan.approach
@@ -317,8 +308,13 @@ def _pilot(
         runs = Runs(system, plan.starts, chosen, seed + attempt, comm, mode)
         begin = approach + 4 * interval
         times = begin + interval * np.arange(1, _PILOT_SAMPLES + 1)
-        limit = (0.5 if sampler else 8) * budget / STEP_COST[chosen] / len(plan.starts)
-        states = runs.advance(np.append(burn_in_times(begin, interval), times), max(limit, 5e4))
+        limit = (
+            (0.5 if sampler else 8)
+            * budget
+            / step_cost(kinetics_of(system), chosen)
+            / len(plan.starts)
+        )
+        states = runs.attempt(np.append(burn_in_times(begin, interval), times), max(limit, 5e4))
         if states is None:
             if sampler:
                 raise SafemError(
@@ -356,7 +352,7 @@ def _pilot(
             "The network is too stiff for the runs to reach its relaxation time, so the samples "
             "may cover too small a region. Give a longer T, or samples of your own."
         )
-    cost = max(runs.events, 1) * STEP_COST[chosen] / times[-1]
+    cost = max(runs.events, 1) * step_cost(kinetics_of(system), chosen) / times[-1]
     return _Pace(chosen, interval, budget / cost, cut_short)
 
 

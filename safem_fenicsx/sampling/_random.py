@@ -1,12 +1,13 @@
 """Random numbers from SplitMix64, whose whole state is one word, so each run carries its own."""
 
 import math
+from typing import Any
 
 import numpy as np
 
-from safem_fenicsx.kernels._compile import compiled, inlined
+from safem_fenicsx.kernels import compiled, inlined
 
-STRIDE = np.uint64(0x9E3779B97F4A7C15)
+_STRIDE = np.uint64(0x9E3779B97F4A7C15)
 
 
 def _ziggurat() -> np.ndarray:
@@ -23,10 +24,10 @@ _FLOORS = np.exp(np.diff(_WIDTHS))  # the height of each layer's floor, relative
 
 
 @inlined
-def scramble(state: np.uint64) -> tuple[float, np.uint64]:
+def _scramble(state: np.uint64) -> tuple[float, np.uint64]:
     """The uniform number in (0, 1) that belongs to a state, and eight more random bits.
 
-    States advance by ``STRIDE``.
+    States advance by ``_STRIDE``.
     """
     z = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -42,8 +43,8 @@ def exponential(state: np.uint64) -> tuple[float, np.uint64]:
     """
     passed = 0.0
     while True:
-        state += STRIDE
-        u, layer = scramble(state)
+        state += _STRIDE
+        u, layer = _scramble(state)
         x = u * _WIDTHS[layer]
         beyond = x - _WIDTHS[layer + np.uint64(1)]
         if beyond < 0:
@@ -54,23 +55,28 @@ def exponential(state: np.uint64) -> tuple[float, np.uint64]:
         height, order = 1.0, 16
         while order:  # exp(-beyond) to rounding, since beyond < 1
             height, order = 1 - height * (beyond / order), order - 1
-        state += STRIDE
-        if _FLOORS[layer] + scramble(state)[0] * (1 - _FLOORS[layer]) < height:
+        state += _STRIDE
+        if _FLOORS[layer] + _scramble(state)[0] * (1 - _FLOORS[layer]) < height:
             return passed + x, state
 
 
-@compiled
-def uniform(stream: np.ndarray) -> float:
-    """The next uniform number of a stream, which is an array of one word."""
-    stream[0] += STRIDE
-    return scramble(stream[0])[0]
+@inlined
+def uniform_after(state: np.uint64) -> tuple[float, np.uint64]:
+    """A uniform number in (0, 1), and the state after it."""
+    return _scramble(state + _STRIDE)[0], state + _STRIDE
+
+
+@inlined
+def _uniform(run: Any) -> float:
+    number, run.stream = uniform_after(run.stream)
+    return number
 
 
 @compiled
-def normal_pair(stream: np.ndarray) -> tuple[float, float]:
+def normal_pair(run: Any) -> tuple[float, float]:
     """Two independent standard normal numbers, by the polar method."""
     while True:
-        u, v = 2 * uniform(stream) - 1, 2 * uniform(stream) - 1
+        u, v = 2 * _uniform(run) - 1, 2 * _uniform(run) - 1
         square = u * u + v * v
         if square < 1:
             scale = math.sqrt(-2 * math.log(square) / square)
@@ -78,11 +84,11 @@ def normal_pair(stream: np.ndarray) -> tuple[float, float]:
 
 
 @compiled
-def poisson(stream: np.ndarray, mean: float) -> float:
+def poisson(run: Any, mean: float) -> float:
     """A Poisson number: by inversion for small means, else by Hörmann's transformed rejection."""
     if mean < 10:
         count, term = 0.0, math.exp(-mean)
-        left = uniform(stream) - term
+        left = _uniform(run) - term
         while left > 0 and term > 0:
             count += 1
             term *= mean / count
@@ -91,7 +97,7 @@ def poisson(stream: np.ndarray, mean: float) -> float:
     b = 0.931 + 2.53 * math.sqrt(mean)
     a = -0.059 + 0.02483 * b
     while True:
-        u, v = uniform(stream) - 0.5, uniform(stream)
+        u, v = _uniform(run) - 0.5, _uniform(run)
         edge = 0.5 - abs(u)
         count = np.floor((2 * a / edge + b) * u + mean + 0.43)
         if edge >= 0.07 and v <= 0.9277 - 3.6224 / (b - 2):

@@ -1,26 +1,26 @@
 """Sampling for users: networks in, and species by name."""
 
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
 
 from mpi4py import MPI
 
 import numpy as np
 
 from safem_fenicsx import _progress
-from safem_fenicsx._errors import SafemError
+from safem_fenicsx._arrays import thinned
+from safem_fenicsx._errors import ModelError
 from safem_fenicsx._parallel import communicator, on_root
-from safem_fenicsx._settings import require_plain
+from safem_fenicsx._settings import Settings, check_arguments
 from safem_fenicsx.meanfield import phase_portrait
-from safem_fenicsx.model import MAX_COUNT, Network, System, reduce
-from safem_fenicsx.sampling import _refusals, _runs
-from safem_fenicsx.sampling._automatic import explore
+from safem_fenicsx.model import Network, System, acting_channels, check_laws, contains, reduce
+from safem_fenicsx.sampling._checks import Starts, start_points
+from safem_fenicsx.sampling._ensemble import affordable_sampler
+from safem_fenicsx.sampling._pilot import explore
+from safem_fenicsx.sampling._runs import Runs
 from safem_fenicsx.sampling._samples import Samples
 
-Starts: TypeAlias = (
-    Mapping[str, float] | Sequence[Mapping[str, float] | Sequence[float] | float] | np.ndarray
-)
+_RUNS, _SAMPLES = 40, 100  # of a time course: as many points as a stationary default gives
+_CHECKED = 20_000  # points at which to look for a law that is negative
 
 
 @dataclass(frozen=True)
@@ -71,8 +71,12 @@ def simulate(
 ) -> Samples:
     """Sample a network's long-run behaviour, choosing whatever is left unset. Collective.
 
+    If a rate depends on time there is no long run. The runs then follow the network from time 0:
+    T must be given, and by default 40 runs start at the initial counts, with no burn-in and 100
+    samples each. Species may then die out or accumulate.
+
     Args:
-        network: The network; its rates must not depend on time.
+        network: The network.
         T: The length of each run after the burn-in.
         Q: Samples per unit of time.
         B: The length of the burn-in.
@@ -88,52 +92,48 @@ def simulate(
         ExtinctionError: A species dies out.
         UnboundedGrowthError: A species grows without bound.
     """
-    _refusals.check_options(sampler, seed, T, Q, B)
+    check_arguments(None, seed, Settings(T=T, Q=Q, B=B, sampler=sampler))
     T, Q, B = (None if value is None else float(value) for value in (T, Q, B))
-    system, comm = reduce(network, starts=starts), communicator(comm)
+    timed, comm = _depends_on_time(network, starts), communicator(comm)
+    system = reduce(network, starts=starts, keep_products=timed)
     points = None if starts is None else start_points(system, starts)
     with _progress.showing(comm, progress):
+        if timed:
+            return _time_course(system, points, T, Q, B or 0.0, sampler, seed, comm)
         if not (points is None or T is None or Q is None or B is None or sampler is None):
-            return _runs.simulate(
-                system, points, T=T, Q=Q, B=B, sampler=sampler, seed=seed, comm=comm
-            )
+            return Runs(system, points, sampler, seed, comm).sample(T, Q, B)
         portrait = on_root(comm, lambda: phase_portrait(system))
         return explore(
             system, portrait, starts=points, T=T, Q=Q, B=B, sampler=sampler, seed=seed, comm=comm
         )
 
 
-def start_points(system: System, starts: Starts) -> np.ndarray:
-    """Starts in any of the forms that ``simulate`` takes, as a checked array (S, d)."""
-    require_plain("starts", starts)
-    rows = [starts] if isinstance(starts, Mapping) else starts
-    if isinstance(rows, list | tuple):
-        rows = [state_of(system, row) if isinstance(row, Mapping) else row for row in rows]
-    return _refusals.checked_starts(system, rows)
+def _depends_on_time(network: Network, starts: Starts | None) -> bool:
+    """Whether any rate that can act does, also one that makes a product which only accumulates."""
+    channels = acting_channels(network, network.species) if isinstance(network, Network) else []
+    if not any(contains(channel.law, "time") for channel in channels):
+        return False
+    return reduce(network, starts=starts, keep_products=True, quiet=True).depends_on_time
 
 
-def state_of(system: System, counts: Mapping[str, float]) -> list[float]:
-    """The state with the given counts, and as many initial counts as those leave free."""
-    for name, count in counts.items():
-        if name not in system.species:
-            raise SafemError(
-                f"A start names {name!r}, but the species that vary are "
-                f"{', '.join(system.species)}."
-            )
-        if not (_refusals.is_number(count) and abs(count) <= MAX_COUNT):
-            raise SafemError(f"The start of {name} must be a count of molecules, not {count!r}.")
-    named = [system.species.index(name) for name in counts]
-    matrix = system.species_matrix[named]
-    values = np.array(list(counts.values()), dtype=float) - system.species_offset[named]
-    for axis, initial in zip(np.eye(system.dimension), system.initial, strict=True):
-        wider = np.vstack([matrix, axis])
-        if np.linalg.matrix_rank(wider) > (np.linalg.matrix_rank(matrix) if len(matrix) else 0):
-            matrix, values = wider, np.append(values, initial)
-    state = np.linalg.lstsq(matrix, values, rcond=None)[0]
-    rounding = 1e-9 + 1e-14 * np.abs(values).max()
-    if np.abs(matrix @ state - values).max() > rounding:
-        raise SafemError(
-            f"The start {dict(counts)} breaks a conservation law. Change the totals through the "
-            f"network's initial counts, or give only {', '.join(system.coordinates)}."
+def _time_course(
+    system: System,
+    starts: np.ndarray | None,
+    T: float | None,
+    Q: float | None,
+    B: float,
+    sampler: str | None,
+    seed: int,
+    comm: MPI.Intracomm,
+) -> Samples:
+    if T is None:
+        raise ModelError(
+            "A rate depends on time, so there is no long run from which to choose the length of "
+            "the runs. Give T, the time to follow them for."
         )
-    return np.where(np.abs(state - state.round()) <= rounding, state.round() + 0.0, state).tolist()
+    starts = np.tile(system.initial, (_RUNS, 1)).astype(float) if starts is None else starts
+    Q = _SAMPLES / T if Q is None else Q
+    sampler = sampler or affordable_sampler(system, starts, B + T, seed, comm)
+    samples = Runs(system, starts, sampler, seed, comm, "stay").sample(T, Q, B)
+    check_laws(system, thinned(samples.points, _CHECKED), thinned(samples.times, _CHECKED))
+    return samples

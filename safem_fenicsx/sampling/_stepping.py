@@ -1,0 +1,170 @@
+"""What the compiled samplers share.
+
+Each is a kernel ``advance(kinetics, work, bounds, run, states, times, out, budget)``. It carries
+one run forward, writes the state at ``times[i]`` to ``out[i]`` from ``i = run.done`` on, and stops
+early after ``budget`` steps. It returns whether it met a propensity that is not finite.
+
+``run`` is a ``RUN`` record, and ``states`` (3, d) its state, minimum and maximum. ``bounds`` is the
+working space of ``bound_rates``, or None if no rate depends on time: Numba then leaves out all that
+is under ``if bounds is not None``.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from safem_fenicsx.kernels import (
+    RESPONSE_MATRICES,
+    WALL_ROUNDING,
+    Kinetics,
+    bound_rates,
+    compiled,
+    drift_of,
+    inlined,
+    rates_at,
+    row_times,
+)
+from safem_fenicsx.model import MAX_COUNT
+
+# ``step`` is Langevin's next, and ``span`` the next over which to bound the rates; 0 at first.
+RUN = np.dtype(
+    [(name, np.float64) for name in ("clock", "step", "span")]
+    + [("events", np.int64), ("done", np.int64), ("stream", np.uint64)]
+)
+STATE, MINIMUM, MAXIMUM = range(3)
+# The rows of ``Work.rates``: at the start of a step, at its end in time alone, and any others.
+NOW, LATER, ELSEWHERE = range(3)
+JACOBIAN, DIFFUSION, SPARE = range(RESPONSE_MATRICES, RESPONSE_MATRICES + 3)
+
+# The Jacobian's differences span a fraction of a molecule or more, so as to see past a kink.
+_JACOBIAN_STEP, _JACOBIAN_SHARE = 0.25, 1e-6
+# In one step a rate may depart from a straight line by this share of its own Poisson noise ...
+_UNNOTICED = 0.03
+# ... and change by that much, or by a share of itself. The bounds are never quite tight, so they
+# may also exceed the change between the two ends by a smaller share.
+_LARGEST_CHANGE, _LOOSENESS = 0.2, 0.02
+SPAN_GROWTH = 1.5  # after a span that served; one that does not is halved
+_PROBE = (3 - math.sqrt(5)) / 2  # where in the step to look: irrational, so in time with no period
+
+
+class Work(NamedTuple):
+    """Working space: (3, m) propensities, (n, d) vectors and (n, d, d) matrices."""
+
+    rates: np.ndarray
+    vectors: np.ndarray
+    matrices: np.ndarray
+
+    @classmethod
+    def of(cls, kinetics: Kinetics) -> "Work":
+        """Enough for any sampler."""
+        m, d = kinetics.jumps.shape
+        return cls(np.zeros((3, m)), np.zeros((6, d)), np.zeros((SPARE + 1, d, d)))
+
+
+def bounds_space(kinetics: Kinetics) -> np.ndarray:
+    """The ``bounds`` of a system whose rates depend on time."""
+    return np.tile(np.append(kinetics.registers, np.zeros(len(kinetics.terms))), (2, 1))
+
+
+@inlined
+def within_walls(normals: np.ndarray, offsets: np.ndarray, x: np.ndarray) -> bool:
+    """Whether a state is allowed."""
+    inside = True
+    for w in range(len(offsets)):
+        inside &= row_times(normals, w, x) + offsets[w] >= -WALL_ROUNDING
+    return inside
+
+
+@inlined
+def total_of(rates: np.ndarray) -> float:
+    """Their sum."""
+    total = 0.0
+    for k in range(len(rates)):
+        total += rates[k]
+    return total
+
+
+@inlined
+def move_to(states: np.ndarray, x: np.ndarray) -> None:
+    """Set a run's state, and widen its extremes."""
+    for i in range(len(x)):
+        states[STATE, i] = x[i]
+        if x[i] < states[MINIMUM, i]:
+            states[MINIMUM, i] = x[i]
+        if x[i] > states[MAXIMUM, i]:
+            states[MAXIMUM, i] = x[i]
+
+
+@inlined
+def is_running(run: Any, states: np.ndarray, times: np.ndarray, out: np.ndarray) -> bool:
+    """Record the state for the times reached. Whether others remain, and it can be counted."""
+    while run.done < len(times) and run.clock >= times[run.done]:
+        for i in range(out.shape[1]):
+            out[run.done, i] = states[STATE, i]
+        run.done += 1
+    running = run.done < len(times)
+    for i in range(out.shape[1]):
+        running &= states[STATE, i] <= MAX_COUNT
+    return running
+
+
+@inlined
+def shortest_span(clock: float) -> float:
+    """A few of the least steps by which the clock can advance."""
+    return 1e-15 * clock + 1e-300
+
+
+@inlined
+def first_span(run: Any, clock: float, longest: float) -> float:
+    """The span to try first for bounds on the rates."""
+    return min(max(run.span, shortest_span(clock)), longest) if run.span else longest
+
+
+@compiled
+def drift_jacobian(
+    kinetics: Kinetics, work: Work, x: np.ndarray, time: float, drift: np.ndarray
+) -> None:
+    """Write the drift's Jacobian to ``work``. A column that is not finite is left at zero."""
+    rates, ahead, J = work.rates[ELSEWHERE], work.vectors[0], work.matrices[JACOBIAN]
+    for j in range(len(x)):
+        origin = x[j]
+        h = _JACOBIAN_STEP + _JACOBIAN_SHARE * origin
+        x[j] = origin + h
+        if not within_walls(kinetics.normals, kinetics.offsets, x):
+            x[j], h = origin - h, -h
+        rates_at(kinetics, x, time, rates)
+        drift_of(kinetics.jumps, rates, ahead)
+        x[j] = origin
+        for i in range(len(x)):
+            slope = (ahead[i] - drift[i]) / h
+            J[i, j] = slope if abs(slope) < math.inf else 0.0
+
+
+@compiled
+def linear_span(
+    kinetics: Kinetics, rates: np.ndarray, bounds: np.ndarray, run: Any, x: np.ndarray, h: float
+) -> float:
+    """A step of at most h over which the propensities at x are as good as linear in time.
+
+    It reads ``rates[NOW]``, and leaves those at its end in ``rates[LATER]``. Steps close in on a
+    jump until less than a thousandth of an event is in doubt.
+    """
+    first = len(kinetics.registers)
+    h = first_span(run, run.clock, h)
+    while True:
+        bound_rates(kinetics, x, run.clock, run.clock + h, bounds)
+        rates_at(kinetics, x, run.clock + h, rates[LATER])
+        rates_at(kinetics, x, run.clock + _PROBE * h, rates[ELSEWHERE])
+        linear = True
+        for k in range(rates.shape[1]):
+            top, change = bounds[1, first + k], rates[LATER, k] - rates[NOW, k]
+            spread, noise = top - bounds[0, first + k], _UNNOTICED * math.sqrt(top / h)
+            bend = abs(rates[ELSEWHERE, k] - rates[NOW, k] - _PROBE * change)
+            linear &= (top < math.inf) & (bend <= noise + 1e-13 * top)
+            linear &= spread <= noise + _LARGEST_CHANGE * top
+            linear &= spread - abs(change) <= noise + _LOOSENESS * top
+        if linear or h <= shortest_span(run.clock):
+            run.span = max(run.span, SPAN_GROWTH * h)
+            return h
+        h = run.span = 0.5 * h
