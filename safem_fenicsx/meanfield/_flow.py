@@ -10,8 +10,8 @@ from safem_fenicsx.meanfield._integrate import (
     ESCAPED,
     JACOBIAN,
     UNDEFINED,
+    FieldWork,
     Trajectory,
-    Work,
     integrate,
     newton,
 )
@@ -46,7 +46,7 @@ def follow(
         points, times = np.zeros((steps + 1, len(start))), np.zeros(steps + 1)
         points[0] = start
         options = not drift_only, float(stride), float(ceiling)
-        count, outcome = integrate(kinetics, Work.of(kinetics), points, times, *options)
+        count, outcome = integrate(kinetics, FieldWork.of(kinetics), points, times, *options)
         return Trajectory(points[:count], times[:count], outcome)
 
     first = stretch(start, steps, stride, MAX_COUNT)
@@ -73,13 +73,13 @@ def _is_restored(system: System, point: np.ndarray) -> bool:
 def zeros(system: System, seeds: np.ndarray, *, drift_only: bool = False) -> np.ndarray:
     """The field's zeros that Newton's method reaches from seeds (n, d), with repeats."""
     kinetics, points = kinetics_of(system), np.array(seeds, dtype=float, order="C")
-    newton(kinetics, Work.of(kinetics), points, not drift_only, _NEWTON_STEPS)
+    newton(kinetics, FieldWork.of(kinetics), points, not drift_only, _NEWTON_STEPS)
     return points[np.isfinite(points[:, 0])]
 
 
 def jacobian(system: System, point: np.ndarray, *, drift_only: bool = False) -> np.ndarray:
     """The field's Jacobian (d, d) at a point, with no regard to walls."""
     kinetics = kinetics_of(system)
-    work = Work.of(kinetics)
+    work = FieldWork.of(kinetics)
     newton(kinetics, work, np.array([point], dtype=float), not drift_only, 1)
     return np.nan_to_num(work.matrices[JACOBIAN], posinf=0.0, neginf=0.0)
