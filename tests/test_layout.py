@@ -57,3 +57,10 @@ def test_imports_follow_the_layers(layer):
 
 def test_every_package_is_a_layer():
     assert {source.parent.name for source in PACKAGE.glob("*/__init__.py")} == set(LAYERS)
+
+
+def test_only_the_choice_of_a_discretisation_knows_the_elements():
+    analyses = [module for module in MODULES if module[:1] == ("analysis",)]
+    assert [module for module in analyses if ("fem",) in imports(module)] == [
+        ("analysis", "_first")
+    ]
