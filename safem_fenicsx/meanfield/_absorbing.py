@@ -22,7 +22,7 @@ import numpy as np
 from safem_fenicsx._arrays import thinned
 from safem_fenicsx.kernels import propensities
 from safem_fenicsx.meanfield._walls import ROUNDING, needed_walls, planes, slack, whole_states
-from safem_fenicsx.model import System
+from safem_fenicsx.model import System, Tree, contains, polynomial_degree
 
 _PROBED = 30  # of the given points, each at five scales
 # A hair inside a wall rounding cannot matter, and a rate that vanishes on it is a hair of the rate
@@ -35,6 +35,8 @@ _SCOUTS = 8  # of them try each reaction that makes something once, to get down 
 _WANDERING = 12  # moves at random, after the scouts have run out of new reactions
 _HUNTING = 24  # moves towards a loss at least; emptying a pathway takes 2 d²
 _LONGEST = 1e9  # the most firings of one reaction in one move
+_WAY_IN = np.append([1.0, 0.99], 0.25 ** np.arange(1, 25))  # shares of a state, down to a molecule
+_CANCELLED = 1e-14  # of a law's largest value: what is left of 1 - X^4 / (K^4 + X^4) far out
 
 
 @dataclass(frozen=True, eq=False)
@@ -233,7 +235,31 @@ def _enabled(system: System, states: np.ndarray) -> np.ndarray:
     needed = -system.jumps @ planes(system)[0].T - ROUNDING
     blocked = (slack(system, states)[:, None] < np.where(needed > 0, needed, -np.inf)).any(axis=2)
     # A propensity that is not a number counts as enabled: the samplers report it.
-    return (propensities(system, states) != 0) & ~blocked
+    running = propensities(system, states) != 0
+    return (running | _rounded_away(system, states, ~(running | blocked))) & ~blocked
+
+
+def _rounded_away(system: System, states: np.ndarray, zero: np.ndarray) -> np.ndarray:
+    """(n, m) which of the ``zero`` rates are so only in floating point, as exp(-X) is far out.
+
+    An analytic law that is positive somewhere on the way in from a state cannot be zero along a
+    whole stretch of that way.
+    """
+    rounded = np.zeros_like(zero)
+    for k in np.flatnonzero(zero.any(axis=0) & _may_round_away(system.laws)):
+        way_in = _WAY_IN[:, None, None] * states[zero[:, k]]
+        values = system.evaluate(system.laws[k : k + 1], way_in)[..., 0]
+        noise = _CANCELLED * np.nan_to_num(values, posinf=0.0).max(axis=0)
+        is_flat = (np.abs(values[:2]) < noise).all(axis=0)
+        rounded[zero[:, k], k] = is_flat & ~(values < -noise).any(axis=0)
+    return rounded
+
+
+@functools.lru_cache(maxsize=16)
+def _may_round_away(laws: tuple[Tree, ...]) -> np.ndarray:
+    """(m,) which laws are analytic, and no polynomials."""
+    smooth = [not contains(law, "piecewise", "min", "max", "abs", "floor", "ceil") for law in laws]
+    return np.isinf([polynomial_degree(law) for law in laws]) & smooth
 
 
 def _choose(

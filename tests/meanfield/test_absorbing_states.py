@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from networks import chain, epidemic, laws, mass_action
 
-from safem_fenicsx.meanfield import absorbing_sets, lost_species, whole_states
+from safem_fenicsx import Network, Reaction
+from safem_fenicsx.meanfield import absorbing_sets, lost_species, phase_portrait, whole_states
 from safem_fenicsx.meanfield._absorbing import losable_species
 from safem_fenicsx.model import reduce
 
@@ -70,3 +71,25 @@ def test_rounding_keeps_a_total_that_fifteen_species_share():
     point = np.linspace(0.55, 0.75, 15)
     (state,) = whole_states(system, point[None])
     assert state.tolist() == [0] * 5 + [1] * 10
+
+
+@pytest.mark.parametrize(
+    ("making", "lost"),
+    [
+        ("90 * exp(-B / 400)", ()),
+        ("90 / (1 + exp((B - 400) / 50))", ()),
+        ("90 * (1 - B^4 / (400^4 + B^4))", ()),
+        ("A * exp(-B / 400)", ("A",)),
+        ("max(0, 90 - B)", ("A",)),
+        ("90 * (1 - sqrt(B / 400))", ("A",)),
+    ],
+)
+def test_a_rate_that_only_rounds_to_zero_loses_no_species(making, lost):
+    reactions = [
+        Reaction("-> A", propensity=making),
+        Reaction("A -> B", rate=1),
+        Reaction("A + B -> A", rate=5e-3),
+    ]
+    system = reduce(Network(reactions, initial={"A": 10, "B": 10}))
+    assert lost_species(system, np.array([[0, 1e8]])) == [lost]
+    assert phase_portrait(system).doomed == () or lost
