@@ -13,6 +13,7 @@ from tqdm import tqdm
 from safem_fenicsx._errors import SafemError
 
 _SHOWN: ContextVar[bool] = ContextVar("shown", default=False)
+_HUSHED: ContextVar[bool] = ContextVar("hushed", default=False)
 _TIMINGS: ContextVar[dict[str, float] | None] = ContextVar("timings", default=None)
 
 
@@ -33,13 +34,26 @@ def showing(comm: MPI.Intracomm, progress: bool) -> Iterator[None]:
 def note(text: str) -> None:
     """One line of progress."""
     if _SHOWN.get():
-        tqdm.write(text, file=sys.stderr)
-        sys.stderr.flush()
+        _write(text)
 
 
 def compiling(what: str) -> None:
-    """Explain the pause that follows, for ``what`` such as "the Gillespie loop"."""
-    note(f"safem: compiling {what}, once for this machine ...")
+    """Explain the pause that follows, for ``what`` such as "the Gillespie loop".
+
+    Unlike progress it is said unasked, since a first solve would otherwise seem to hang.
+    """
+    if MPI.COMM_WORLD.rank == 0 and not _HUSHED.get():
+        _write(f"safem: compiling {what}, once for this machine ...")
+
+
+@contextmanager
+def hushed(wanted: bool) -> Iterator[None]:
+    """If wanted, leave even that unsaid in the block."""
+    token = _HUSHED.set(wanted)
+    try:
+        yield
+    finally:
+        _HUSHED.reset(token)
 
 
 def bar(total: float, label: str) -> tqdm:
@@ -81,3 +95,9 @@ def stage(name: str) -> Iterator[None]:
     finally:
         inner = sum(timings.values()) - charged
         timings[name] = timings.get(name, 0.0) + time.perf_counter() - start - inner
+
+
+def _write(line: str) -> None:
+    if sys.stderr is not None:  # a program without a console has none
+        tqdm.write(line, file=sys.stderr)
+        sys.stderr.flush()

@@ -93,12 +93,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _run(command: Command, options: argparse.Namespace, comm: Any) -> int:
     from safem_fenicsx._parallel import on_root
+    from safem_fenicsx._progress import hushed
 
     written, failures = [], []
     with _plain_warnings() as messages:
         network = on_root(comm, lambda: network_of(options))
         paths = checked_paths(command, options, comm)
-        result = command.run(network, options)
+        with hushed(options.quiet):
+            result = command.run(network, options)
         try:
             for path in paths:
                 try:

@@ -43,9 +43,9 @@ def compile_form(form: ufl.Form, name: str) -> CompiledForm:
     folder = cache_directory("forms") / f"{_processor()}-{form.signature()[:24]}"
     flags = _FLAGS.split() + ["-march=native"] * (platform.machine() == "x86_64")
     options = {"cache_dir": folder, "cffi_extra_compile_args": flags, "timeout": _PATIENCE}
+    if not any(folder.glob("*.sha256")):
+        compiling(name)
     with _alone_in(folder):
-        if not any(folder.glob("*.sha256")):
-            compiling(name)
         try:
             compiled = dolfinx.fem.compile_form(MPI.COMM_SELF, form, jit_options=options)
         except MemoryError:

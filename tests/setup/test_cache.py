@@ -15,7 +15,7 @@ PACKAGE = Path(safem.__file__).parent
 # It needs a form and the kernel that is quickest to compile.
 SOLVE = """
 import dolfinx, numpy as np, ufl
-from safem_fenicsx import _progress, models
+from safem_fenicsx import models
 from safem_fenicsx.fem._form_cache import bind, compile_form
 from safem_fenicsx.kernels import propensities
 from safem_fenicsx.model import reduce
@@ -25,8 +25,7 @@ V = dolfinx.fem.functionspace(mesh, ("Lagrange", 1))
 form = bind(compile_form(ufl.SpatialCoordinate(mesh)[0] ** 3 * ufl.dx, "a cubic"), V)
 assert np.isclose(mesh.comm.allreduce(dolfinx.fem.assemble_scalar(form)), 4)
 system, points = reduce(models.toggle_switch()), np.array([[30.0, 70.0]])
-with _progress.showing(MPI.COMM_WORLD, True):
-    assert np.allclose(propensities(system, points), system.propensities(points))
+assert np.allclose(propensities(system, points), system.propensities(points))
 """
 COMPILING = "safem: compiling the rate laws' interpreter"
 
@@ -41,7 +40,8 @@ def run(cache, ranks=1, script=SOLVE, **options):
 @pytest.fixture(scope="module")
 def filled(tmp_path_factory):
     cache = tmp_path_factory.mktemp("cache")
-    assert COMPILING in run(cache).stderr
+    said = run(cache).stderr
+    assert COMPILING in said and "safem: compiling a cubic" in said
     return cache
 
 
