@@ -26,7 +26,7 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
-class _Scope:
+class _Owned:
     """Objects in the order of their making, and PETSc's communicators for them.
 
     An object of one rank may go at any time, so it is held weakly, and ends early if it can.
@@ -39,7 +39,7 @@ class _Scope:
     comms: dict[int, PETSc.Comm] = field(default_factory=dict)
 
 
-_SCOPE: ContextVar[_Scope | None] = ContextVar("scope", default=None)
+_SCOPE: ContextVar[_Owned | None] = ContextVar("scope", default=None)
 
 
 def owned(made: T) -> T:
@@ -60,7 +60,7 @@ def owned(made: T) -> T:
 @contextmanager
 def petsc_scope(comm: MPI.Intracomm) -> Iterator[None]:
     """Destroy all that is ``owned`` in the block, however it ends. Collective."""
-    scope = _Scope()
+    scope = _Owned()
     token = _SCOPE.set(scope)
     try:
         with failing_together(comm):

@@ -22,7 +22,7 @@ from safem_fenicsx.sampling._stepping import (
     MINIMUM,
     SPAN_GROWTH,
     STATE,
-    StepWork,
+    Work,
     first_span,
     is_running,
     shortest_span,
@@ -34,7 +34,7 @@ _MOST_REJECTED = 2.0  # proposals to expect in a span whose bounds are over a fa
 @kernel("the Gillespie loop")
 def advance(
     kinetics: Kinetics,
-    work: StepWork,
+    work: Work,
     bounds: np.ndarray | None,
     run: Any,
     states: np.ndarray,

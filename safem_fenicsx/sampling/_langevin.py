@@ -37,7 +37,7 @@ from safem_fenicsx.sampling._stepping import (
     NOW,
     SPARE,
     STATE,
-    StepWork,
+    Work,
     drift_jacobian,
     is_running,
     linear_span,
@@ -63,7 +63,7 @@ _SINGULAR = 1e-13  # the share of a variance that is left, by rounding, when oth
 @kernel("the Langevin loop")
 def advance(
     kinetics: Kinetics,
-    work: StepWork,
+    work: Work,
     bounds: np.ndarray | None,
     run: Any,
     states: np.ndarray,
@@ -105,7 +105,7 @@ def advance(
 @compiled
 def _step(
     kinetics: Kinetics,
-    work: StepWork,
+    work: Work,
     run: Any,
     x: np.ndarray,
     later: np.ndarray,
@@ -188,7 +188,7 @@ def _add_gaussian(run: Any, C: np.ndarray, rest: np.ndarray, y: np.ndarray) -> N
 
 @inlined
 def _reflect(
-    kinetics: Kinetics, work: StepWork, x: np.ndarray, y: np.ndarray, time: float, move: np.ndarray
+    kinetics: Kinetics, work: Work, x: np.ndarray, y: np.ndarray, time: float, move: np.ndarray
 ) -> tuple[float, float]:
     """Mirror the end y of a step from x into the walls, along C n so that nothing flows along them.
 

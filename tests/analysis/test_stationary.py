@@ -1,5 +1,7 @@
 """``solve``: the tolerance is met, and the stated error is true."""
 
+import time
+
 from mpi4py import MPI
 
 import exact
@@ -256,14 +258,21 @@ def test_a_box_that_cuts_off_probability_is_reported():
         safem.solve(models.schloegl(8), settings=Settings(box={"X": (400, 1400)}))
 
 
-def test_a_new_rate_constant_compiles_nothing():
+def test_a_network_never_seen_before_compiles_nothing():
     def compiled():
         return {path for path in cache_directory("forms").parent.rglob("*") if path.is_file()}
 
     safem.solve(models.toggle_switch())
     COMM.Barrier()
     before = compiled()
-    safem.solve(models.toggle_switch().replace(parameters={"alpha_u": 203.5, "K": 99}))
+    # Its exponent is new in every run, so no earlier run can have filled the cache for it.
+    power = COMM.bcast(1 + time.time() % 1 / 10)
+    reactions = [
+        Reaction("-> 2 A", propensity=f"90 * exp(-(B / 400)^{power})"),
+        Reaction("A -> B", rate=1),
+        Reaction("A + B -> A", rate=5e-3),
+    ]
+    safem.solve(Network(reactions, initial={"A": 100, "B": 200}))
     assert {".so", ".nbc"} <= {path.suffix for path in before}  # forms and kernels
     assert compiled() == before
 
