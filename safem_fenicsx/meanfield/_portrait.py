@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from safem_fenicsx._arrays import thinned
+from safem_fenicsx.kernels import propensities
 from safem_fenicsx.meanfield._absorbing import losable_species, lost_species
 from safem_fenicsx.meanfield._attractors import Attractor, AttractorSearch, escape_axes
 from safem_fenicsx.meanfield._flow import follow, jacobian
@@ -232,6 +233,8 @@ def _attracts_itself(system: System, attractor: Attractor, holds_initial: bool) 
     if attractor.period:
         return True
     well = attractor.well
+    if not propensities(system, whole_states(system, well[None])).any():
+        return holds_initial  # no species is lost, so all rates have only rounded to zero
     rates = np.linalg.eigvals(jacobian(system, well))
     if slack(system, well).min() > 1e-6 and rates.real.max() != 0:
         if rates.real.max() < 0 or rates.real.max() > _NEUTRAL * np.abs(rates).max():

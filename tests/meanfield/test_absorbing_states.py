@@ -92,4 +92,5 @@ def test_a_rate_that_only_rounds_to_zero_loses_no_species(making, lost):
     ]
     system = reduce(Network(reactions, initial={"A": 10, "B": 10}))
     assert lost_species(system, np.array([[0, 1e8]])) == [lost]
-    assert phase_portrait(system).doomed == () or lost
+    portrait = phase_portrait(system)
+    assert lost or (not portrait.doomed and portrait.wells.max() < 1e5)
