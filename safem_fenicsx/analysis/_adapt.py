@@ -38,12 +38,16 @@ class Attempt(Generic[Result]):
 
 @dataclass(frozen=True, eq=False)
 class Outcome(Generic[Result]):
-    """The best attempt, the number of all, and the warning and the cause of any miss."""
+    """The best attempt, the number of all, and the warning and the cause of any miss.
+
+    ``first_errors`` tell how well the first discretisation was placed.
+    """
 
     attempt: Attempt[Result]
     attempts: int = 1
     warnings: tuple[str, ...] = ()
     obstacle: str = ""
+    first_errors: Errors | None = None
 
 
 def adapt(
@@ -62,6 +66,7 @@ def adapt(
     """
     problem, history = first.problem, list[tuple[int, float]]()
     best: Attempt[Result] | None = None
+    first_errors: Errors | None = None
     following: Discretisation | str = first.affordable()
     while not isinstance(following, str):
         try:
@@ -73,6 +78,7 @@ def adapt(
                 raise
             continue
         history.append((latest.dofs, latest.error))
+        first_errors = first_errors or latest.errors
         note(f"  mesh {len(history)}: {latest.dofs:,} unknowns, error {latest.error:.1e}")
         if best is None or latest.error <= best.error or latest.errors.obstacle:
             best = latest
@@ -80,7 +86,7 @@ def adapt(
     assert best is not None
     problem.option_use.warn_of_unread(problem.settings.petsc_options, problem.comm)
     if problem.target is None or best.error <= problem.target:
-        return Outcome(best, len(history))
+        return Outcome(best, len(history), first_errors=first_errors)
     message = (
         f"The estimated error is {best.error:.2g}, above tol={problem.tol:g}, because "
         f"{following}. {CAUTION} This is the best result found. Accept a looser tol, or lift the "
@@ -88,7 +94,7 @@ def adapt(
     )
     if not quiet:
         warn(message, AccuracyWarning)
-    return Outcome(best, len(history), (message,), following)
+    return Outcome(best, len(history), (message,), following, first_errors)
 
 
 def report(

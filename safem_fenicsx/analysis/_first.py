@@ -5,8 +5,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from safem_fenicsx._progress import stage
-from safem_fenicsx.discretisation import Discretisation, Exits, Problem, Routes, within_memory
-from safem_fenicsx.fem import elements_along, elements_around
+from safem_fenicsx.discretisation import (
+    Discretisation,
+    Exits,
+    Function,
+    Problem,
+    Routes,
+    WindowPlacer,
+    within_memory,
+)
+from safem_fenicsx.fem import WindowElements, elements_along, elements_around
+from safem_fenicsx.fields import Field
 from safem_fenicsx.meshing import Preview, preview_of
 
 
@@ -36,3 +45,14 @@ def for_exits(problem: Problem, routes: Routes, exits: Exits, within: np.ndarray
     """One that covers the routes, as far as they are joined to some points (n, d). Collective."""
     with stage("placement"):
         return elements_along(problem, routes, exits, within)
+
+
+def for_window(
+    problem: Problem, start: Function | np.ndarray, mass: float, tol: float, truncation: float
+) -> WindowPlacer:
+    """What places one for a window of time, given a density of some mass or a point (d,).
+
+    It aims at an L1 error of ``tol`` from the cells' size, and of ``truncation`` from their end.
+    """
+    assert isinstance(start, Field | np.ndarray)
+    return WindowElements(problem, start, mass, tol, truncation)

@@ -10,3 +10,4 @@ from safem_fenicsx.discretisation._interface import NO_ROOM, Discretisation, Hie
 from safem_fenicsx.discretisation._problem import Problem, pose, require_agreement, within_memory
 from safem_fenicsx.discretisation._space import Dual, Function, Space
 from safem_fenicsx.discretisation._stencil import Stencil
+from safem_fenicsx.discretisation._windows import WindowPlacer

@@ -45,13 +45,19 @@ class Discretisation(Protocol[S, F]):
 
     Attributes:
         problem: What it discretises.
+        refinements: How many times ``finer`` was called on the way to it.
     """
 
     problem: Problem
+    refinements: int
 
     @property
     def degree(self) -> int:
         """That of the space whose solution is the result."""
+
+    @property
+    def worth_sharing(self) -> bool:
+        """Whether many small steps on it are quicker on several ranks than on one."""
 
     # The cells.
 
@@ -84,7 +90,24 @@ class Discretisation(Protocol[S, F]):
         """A, which loses no probability, with the pattern of M."""
 
     def generator_over_time(self, space: S) -> Callable[[float], PETSc.Mat]:
-        """The same as a function of time. Each call overwrites the last one's matrix."""
+        """A at any time, with the terms of ``absorbed_flow`` and ``boundary_flow``.
+
+        It has the pattern of M. Each call overwrites the last one's matrix.
+        """
+
+    def absorbed_flow(
+        self, densities: Sequence[F], times: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Points (n, d), and the flow (times, n) from each into the model's absorbing states."""
+
+    def boundary_flow(self, densities: Sequence[F], times: np.ndarray) -> np.ndarray:
+        """(times,) the flow out through the artificial boundary."""
+
+    def loads(self, source: F | np.ndarray, spaces: Sequence[S]) -> list[np.ndarray]:
+        """In each space, the load (size,) of a function on other cells, or of a point (d,).
+
+        What lies on none of these cells is lost.
+        """
 
     def absorbing_generator(self, space: S) -> AbsorbingGenerator:
         """A for the runs that end at the exits which the discretisation was made for."""
@@ -92,7 +115,7 @@ class Discretisation(Protocol[S, F]):
     def pins(self, space: S, wells: np.ndarray) -> np.ndarray:
         """An unknown near each of the wells (w, d), without repeats."""
 
-    def method(self, space: S) -> Method:
+    def method(self, space: S, *, many_solves: bool = False) -> Method:
         """The linear solvers that suit these matrices and fit in memory."""
 
     def hierarchy(
@@ -113,8 +136,13 @@ class Discretisation(Protocol[S, F]):
     def density_errors(self, solutions: Sequence[F], time: float = 0.0) -> np.ndarray:
         """(cells,) the L1 error of the result, given the solution in each of the spaces."""
 
-    def tails(self, density: F, time: float = 0.0) -> Tails:
+    def tails(self, density: F) -> Tails:
         """What a density would have beyond the artificial boundary."""
+
+    def tails_over_time(
+        self, densities: Sequence[F], since: float, times: np.ndarray
+    ) -> tuple[Tails, np.ndarray]:
+        """The most that is there at any of the times, and what (f,) might have left for good."""
 
     def balance(self, density: F) -> Balance:
         """A check of a stationary density, or one conditioned on survival, by its moments."""

@@ -35,6 +35,9 @@ class Function(Protocol):
     def normalised(self) -> Self:
         """The multiple whose integral is 1."""
 
+    def mapped(self, matrix: np.ndarray, offset: np.ndarray) -> Self:
+        """The density of ``matrix @ x + offset``."""
+
 
 F = TypeVar("F", bound=Function)
 

@@ -19,7 +19,7 @@ def coefficients(
 ) -> np.ndarray:
     """(cells, q, n) D's ``upper_triangle`` and then v, at reference points (q, d) of some cells.
 
-    D = ½ Σ ν νᵀ α, and v = Σ ν α − div D = Σ ν (α − ½ ν·∇α).
+    D = ½ Σ ν νᵀ α, and v = Σ ν α − div D = Σ ν (α − ½ ν·∇α), less the frame's velocity.
     """
     rates, slopes = system.rates_and_slopes(mesh.points(reference, cells), time)
     _bridge_jumps(system, mesh, cells, reference, time, rates, slopes)
@@ -32,6 +32,7 @@ def coefficients(
     with np.errstate(invalid="ignore"):  # the assembly refuses what is not finite
         values = rates @ of_rates
         values += slopes @ of_slopes
+    values[:, len(rows) :] -= system.frame_velocity(time)
     return values.reshape(len(cells), len(reference), -1)
 
 

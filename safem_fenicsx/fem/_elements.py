@@ -25,19 +25,20 @@ from safem_fenicsx.discretisation import (
     Stencil,
     Tails,
 )
-from safem_fenicsx.fem import _assembly, _exits
+from safem_fenicsx.fem import _assembly, _exits, _outflow
 from safem_fenicsx.fem._derivative import derivatives
-from safem_fenicsx.fem._outflow import pressed
+from safem_fenicsx.fem._projection import loads_of
 from safem_fenicsx.fem._refinement import Convergence, affordable_layout, next_layout
 from safem_fenicsx.fem._space import LagrangeSpace, lagrange_spaces
 from safem_fenicsx.fem.estimates import _degrees, _dual_weighted
 from safem_fenicsx.fem.estimates._balance import balance
+from safem_fenicsx.fem.estimates._escapes import tails_over_time
 from safem_fenicsx.fem.estimates._truncation import ArtificialBoundary, artificial_boundary
 from safem_fenicsx.fem.model_error._crossing import crossing_action
 from safem_fenicsx.fem.model_error._jump_terms import jump_terms
 from safem_fenicsx.fem.model_error._overshoot import model_terms
 from safem_fenicsx.fem.solvers._hierarchy import DegreeHierarchy
-from safem_fenicsx.fem.solvers._policy import choose_method, fits, most_cuboids
+from safem_fenicsx.fem.solvers._policy import choose_method, fits, most_cuboids, unknowns
 from safem_fenicsx.fields import Field, moments, touching
 from safem_fenicsx.linalg import EarlierFactors, Method, Mixture, Pinned, stationary
 from safem_fenicsx.meshing import (
@@ -54,6 +55,7 @@ from safem_fenicsx.model import System
 from safem_fenicsx.results import Density, Diagnostics, Slope, make_density
 
 _ROOM_TO_KEEP = 4  # times a solve's memory must fit, for the factors of every degree to be kept
+_SHARED = 4000  # unknowns; with fewer, the ranks would spend their time waiting for each other
 _TOUCH = 1e-3  # molecules; a point on a cuboid's face counts for both sides
 
 
@@ -68,6 +70,7 @@ class FiniteElements(Discretisation[LagrangeSpace, Field]):
         compares_meshes: Whether a stationary density's error is told from a coarser mesh. On a
             large fixed mesh of degree 1, a solve of degree 2 would cost far more than the result.
         drained: Whether a strong drift passes through the artificial boundary, in the long run.
+        passing: Whether any drift does so over time, since the density is on the move.
         convergence: What the meshes before this one have shown.
         built: The mesh, if another discretisation has made it already.
         kept_spaces: The spaces, while it is ``reusable``.
@@ -80,6 +83,8 @@ class FiniteElements(Discretisation[LagrangeSpace, Field]):
     exits: Exits | None = None
     compares_meshes: bool = False
     drained: bool = False
+    passing: bool = False
+    refinements: int = 0
     convergence: Convergence | None = None
     built: _exits.CutMesh | None = None
     kept_spaces: Sequence[LagrangeSpace] = ()
@@ -89,6 +94,10 @@ class FiniteElements(Discretisation[LagrangeSpace, Field]):
     def degree(self) -> int:
         assert self.problem.settings.degree is not None
         return self.problem.settings.degree
+
+    @property
+    def worth_sharing(self) -> bool:
+        return unknowns(self.cells, self._system.dimension, self.degree) >= _SHARED
 
     @property
     def mesh(self) -> TreeMesh:
@@ -125,7 +134,29 @@ class FiniteElements(Discretisation[LagrangeSpace, Field]):
         return _assembly.generator(self._system, space)
 
     def generator_over_time(self, space: LagrangeSpace) -> Callable[[float], PETSc.Mat]:
-        return _assembly.generator_over_time(self._system, space)
+        lossless = _assembly.generator_over_time(self._system, space)
+        adders = [outflow.adder(space) for outflow in (*self._into_absorbing, *self._outlets)]
+
+        def at(time: float) -> PETSc.Mat:
+            A = lossless(time)
+            for add in adders:
+                add(A, time)
+            return A
+
+        return at
+
+    def absorbed_flow(
+        self, densities: Sequence[Field], times: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return _outflow.flows_through(self._system, self._into_absorbing, densities, times)
+
+    def boundary_flow(self, densities: Sequence[Field], times: np.ndarray) -> np.ndarray:
+        return _outflow.flows_through(self._system, self._outlets, densities, times)[1].sum(axis=1)
+
+    def loads(
+        self, source: Field | np.ndarray, spaces: Sequence[LagrangeSpace]
+    ) -> list[np.ndarray]:
+        return loads_of(source, spaces)
 
     def absorbing_generator(self, space: LagrangeSpace) -> AbsorbingGenerator:
         assert self.exits is not None
@@ -134,8 +165,11 @@ class FiniteElements(Discretisation[LagrangeSpace, Field]):
     def pins(self, space: LagrangeSpace, wells: np.ndarray) -> np.ndarray:
         return space.at_vertices(self._vertices_of(wells))
 
-    def method(self, space: LagrangeSpace) -> Method:
-        return choose_method(self.problem, self.cells, space.degree)
+    def method(self, space: LagrangeSpace, *, many_solves: bool = False) -> Method:
+        # Single precision saves on the factorisation, and costs iterations in every solve.
+        chosen = self.problem.settings.solver or self.problem.settings.petsc_options
+        precise = many_solves and not chosen and fits(self.problem, self.cells, precise=True)
+        return choose_method(self.problem, self.cells, space.degree, precise=precise)
 
     def hierarchy(self, wells: np.ndarray, *, many_solves: bool = False) -> DegreeHierarchy:
         spaces, vertices = self.spaces(), self._vertices_of(wells)
@@ -164,9 +198,13 @@ class FiniteElements(Discretisation[LagrangeSpace, Field]):
             return errors + self._coarsening_errors(result)
         return errors + _degrees.cell_errors(solutions, self.degree, self.problem.comm)
 
-    def tails(self, density: Field, time: float = 0.0) -> Tails:
-        boundary = artificial_boundary(self._system, self.mesh, time) if time else self._boundary
-        return boundary.tails(density, self.problem.comm)
+    def tails(self, density: Field) -> Tails:
+        return self._boundary.tails(density, self.problem.comm)
+
+    def tails_over_time(
+        self, densities: Sequence[Field], since: float, times: np.ndarray
+    ) -> tuple[Tails, np.ndarray]:
+        return tails_over_time(self._system, self.mesh, densities, since, times, self.problem.comm)
 
     def balance(self, density: Field) -> Balance:
         vertices = self.mesh.simplices.vertices
@@ -220,7 +258,8 @@ class FiniteElements(Discretisation[LagrangeSpace, Field]):
             return NO_ROOM
         if isinstance(step, str):
             return step
-        return dataclasses.replace(self._on(step[0]), convergence=step[1])
+        count = self.refinements + 1
+        return dataclasses.replace(self._on(step[0]), convergence=step[1], refinements=count)
 
     def affordable(self) -> Self:
         layout = affordable_layout(self.problem, self.layout)
@@ -236,7 +275,7 @@ class FiniteElements(Discretisation[LagrangeSpace, Field]):
         if len(self.attached_to) > 1 or settings.box or not settings.adapt:
             return None
         stuck = errors.total > max(self._known.least_error, self.problem.tol)
-        if not (stuck and len(pressed(self._boundary))):
+        if not (stuck and len(_outflow.pressed(self._boundary))):
             return None
         return dataclasses.replace(self, drained=not self.drained, built=self._cut)
 
@@ -277,6 +316,21 @@ class FiniteElements(Discretisation[LagrangeSpace, Field]):
     @functools.cached_property
     def _boundary(self) -> ArtificialBoundary:
         return artificial_boundary(self._system, self.mesh)
+
+    @property
+    def _layer(self) -> float:
+        """Ripples would be caught in any layer that a passing density leaves at the boundary."""
+        return 0.0 if self.passing else _outflow.RESOLVED_LAYER
+
+    @functools.cached_property
+    def _into_absorbing(self) -> list[_outflow.Outflow]:
+        sets, mesh = self.exits.absorbing if self.exits else (), self.mesh.simplices
+        return _outflow.into_absorbing(self._system, mesh, sets, self.degree, self._layer)
+
+    @functools.cached_property
+    def _outlets(self) -> list[_outflow.Outflow]:
+        mesh = self.mesh.simplices
+        return _outflow.through_boundary(self._system, mesh, self.degree, self._layer)
 
     def _on(self, layout: Layout) -> Self:
         return dataclasses.replace(

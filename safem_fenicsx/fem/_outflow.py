@@ -68,7 +68,7 @@ class Outflow:
         loads = np.einsum("kq,kqn->kn", self.rates(0.0), self._shapes(space.degree))
         return space.summed(loads, self.cells)
 
-    def flows(self, densities: Sequence[Field], times: Sequence[float]) -> np.ndarray:
+    def flows(self, densities: Sequence[Field], times: np.ndarray) -> np.ndarray:
         """(times, k, q) the probability that leaves through each point per unit time."""
         shapes = self._shapes(densities[0].degree)
         rates = {time: self.rates(time) for time in set(times)}
@@ -107,6 +107,21 @@ def through_boundary(system: System, mesh: Simplices, degree: int, layer: float)
     (cells, facing), on_wall = _facets_by_wall(system, mesh)
     chosen = ~on_wall.any(axis=1)
     return _outlets(system, mesh, (cells[chosen], facing[chosen]), degree, layer)
+
+
+def flows_through(
+    system: System, outflows: Sequence[Outflow], densities: Sequence[Field], times: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Points (n, d), and the probability (times, n) that leaves through each per unit time."""
+    mesh = densities[0].mesh
+    times = times if system.depends_on_time else np.zeros(len(times))  # so the rates are found once
+    points, flows = [np.empty((0, mesh.dimension))], [np.empty((len(times), 0))]
+    for outflow in outflows:
+        corners = mesh.vertices[mesh.cells[outflow.cells]]
+        places = corners[:, :1] + outflow.reference @ (corners[:, 1:] - corners[:, :1])
+        points.append(places.reshape(-1, mesh.dimension))
+        flows.append(outflow.flows(densities, times).reshape(len(times), -1))
+    return np.vstack(points), np.hstack(flows)
 
 
 def pressed(boundary: ArtificialBoundary) -> np.ndarray:
@@ -150,6 +165,7 @@ def _outlets(
     def rates(time: float) -> np.ndarray:
         here, slopes = system.rates_and_slopes(places, time)
         velocity = (across * (here - slopes / 2)).sum(axis=2)
+        velocity -= (outward @ system.frame_velocity(time))[:, None]
         noise = (across**2 * here).sum(axis=2) / 2
         return measure * np.maximum(np.nan_to_num(velocity - layer * noise), 0.0)
 

@@ -10,6 +10,7 @@ from safem_fenicsx.fem.solvers._policy import fits, unknowns
 from safem_fenicsx.meshing import (
     Layout,
     Region,
+    Simplices,
     TreeMesh,
     count_simplices,
     ellipsoids,
@@ -30,6 +31,7 @@ _RIPPLES = 0.03  # of the cells' error reaches the boundary, and is no reason to
 _UNRESOLVED, _BLIND_STEP = 0.5, 8.0  # above this error the indicators are trusted for this factor
 _CONVERGING = 0.3  # below this error, its fall from mesh to mesh shows the order
 _LEAST_GAIN, _RETREAT = 1.3, 1.5  # the smallest step worth a mesh; and that between those tried
+_WITHIN = 0.2  # of a cell's extent: so far from its centre stays within its cuboid
 _COARSENING, _MOST_COARSENINGS = 1.15, 20  # of a first mesh that is too large
 
 
@@ -66,7 +68,8 @@ def next_layout(
             return "probability reaches the walls of the box that was given"
         return grown, Convergence(order, None, least)
 
-    cover |= _occupied(mesh, errors.tails, allowance)
+    # A finer grid must go on covering these.
+    cover |= occupied(mesh.simplices, errors.tails.inside, allowance, _WITHIN, mesh.layout.graded)
     target = max(_AIM[dimension] * tol, inner / _BOLDEST[dimension])
     if inner > _UNRESOLVED:
         target = max(target, inner / _BLIND_STEP)
@@ -97,7 +100,16 @@ def affordable_layout(problem: Problem, layout: Layout) -> Layout:
     return layout
 
 
-def all_but(masses: np.ndarray, budget: float) -> np.ndarray:
+def occupied(
+    mesh: Simplices, masses: np.ndarray, budget: float, reach: float, graded: bool
+) -> Region:
+    """The cells that hold all of the masses (cells,) but ``budget``, to ``reach`` of their size."""
+    corners = mesh.vertices[mesh.cells[_all_but(masses, budget)]]
+    radii = reach * np.ptp(stretch(corners, graded), axis=1)
+    return ellipsoids(corners.mean(axis=1), radii, graded=graded)
+
+
+def _all_but(masses: np.ndarray, budget: float) -> np.ndarray:
     """The indices that remain when the smallest masses, up to ``budget`` in all, are dropped."""
     order = np.argsort(masses, kind="stable")
     return np.sort(order[np.cumsum(masses[order]) > budget])
@@ -114,17 +126,9 @@ def _order(known: Convergence, inner: float, degree: int) -> float:
 
 def _growth(mesh: TreeMesh, tails: Tails, budget: float) -> Region:
     """What to add to the cover, so that about ``budget`` is left beyond it."""
-    grid, heavy = mesh.tree.grid, all_but(tails.masses, budget / 2)
+    grid, heavy = mesh.tree.grid, _all_but(tails.masses, budget / 2)
     decays = np.log(max(tails.error / budget, 1.0))
     reach = np.maximum(decays * tails.lengths, tails.sizes / 2)[heavy]
     roots, share = _FARTHEST[len(grid.roots)]
     radii = np.minimum(reach, max(roots, share * grid.roots.max()))[:, None] * grid.spacing
     return ellipsoids(tails.points[heavy], radii, graded=grid.graded)
-
-
-def _occupied(mesh: TreeMesh, tails: Tails, budget: float) -> Region:
-    """The cells that hold all but ``budget``, which a finer grid must go on covering."""
-    simplices, graded = mesh.simplices, mesh.tree.grid.graded
-    corners = simplices.vertices[simplices.cells[all_but(tails.inside, budget)]]
-    radii = np.ptp(stretch(corners, graded), axis=1) / 5  # which stays within each cuboid
-    return ellipsoids(corners.mean(axis=1), radii, graded=graded)

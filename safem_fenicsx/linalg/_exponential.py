@@ -16,19 +16,27 @@ from safem_fenicsx._errors import SolverError
 from safem_fenicsx._parallel import concatenate
 from safem_fenicsx._progress import stage
 from safem_fenicsx.linalg._lifetimes import destroy
+from safem_fenicsx.linalg._mass import l1_weights
 from safem_fenicsx.linalg._solver import LinearSolver, Method
 from safem_fenicsx.linalg._unknowns import Unknowns
 
 _REACH = 16  # the longest step, in units of γ
-_LARGEST_BASIS = 72
+_LARGEST_BASIS = 72  # beyond this, orthogonalising costs more than a shorter step
 _CHECK = 4  # new vectors between looks at the error
-_MOST_CUTS = 12
-
-
-def l1_weights(space: Unknowns, M: PETSc.Mat) -> np.ndarray:
-    """Positive weights (size,) that sum the absolute unknowns to about the L1 norm. Collective."""
-    diagonal = space.gather(M.getDiagonal(space.vector()))
-    return diagonal * (space.product(M, np.ones(space.size)).sum() / diagonal.sum())
+_MOST_CUTS = 12  # of a step that makes no headway
+_NEARLY_A_STEP = 0.6  # a wanted time so far into a step ends it, which saves a stop
+_LEAST_ROOM = 0.2  # of the tolerance, however much the steps before have spent
+_MOST_SHARES = 30.0  # of what is left, since later steps will be longer
+# Each new length costs a factorisation. A step that fails is divided by the first of these. One
+# that fails part way is cut to a little under that part, but by no more than the second.
+_CUT, _PARTIAL_CUT, _MARGIN = 4, 3, 1.2
+_LEAP, _STRIDE = (
+    16,
+    3,
+)  # a step's growth if its basis was the smallest possible, and if it was small
+_ROUNDING = 1e-9  # of a step, so that a time at its very end is within it
+_VANISHED = 1e-150  # the square of a smaller norm would underflow
+_INVARIANT = 1e-13  # what is left of a new vector that the basis holds already
 
 
 class Exponential:
@@ -76,12 +84,12 @@ class Exponential:
         found: list[np.ndarray] = []
         total, cuts = np.zeros(len(starts)), 0
         while len(left):
-            step = self._step * (1 + 1e-9)
+            step = self._step * (1 + _ROUNDING)
             within = np.count_nonzero(left <= step)
-            # A step that ends on a wanted time needs no stop of its own.
-            whole = within == len(left) or (within and left[within - 1] > 0.6 * step)
+            whole = within == len(left) or (within and left[within - 1] > _NEARLY_A_STEP * step)
             stops = left[:within] if whole else np.append(left[:within], step)
-            allowed = np.maximum(tols - total, 0.2 * tols) / np.clip(left[-1] / step, 1.0, 30.0)
+            room = np.maximum(tols - total, _LEAST_ROOM * tols)
+            allowed = room / np.clip(left[-1] / step, 1.0, _MOST_SHARES)
             with stage("stepping"):
                 first, errors, size = self._arnoldi(states[0], stops, allowed[0], leading=True)
                 self._size = size
@@ -102,11 +110,12 @@ class Exponential:
                     "density little; or ask for a looser tol, or leave the settings unset."
                 )
             if not good:
-                self._factorise(min(self._step / 4, 4 * stops[0]))
+                self._factorise(min(self._step / _CUT, _CUT * stops[0]))
             elif good < len(stops):
-                self._factorise(max(stops[good - 1], self._step / 3) / 1.2)
-            elif len(left) and size <= 2 * _REACH and left[-1] > 3 * step:
-                self._factorise(min(left[-1], self._step * (16 if size <= _REACH + _CHECK else 3)))
+                self._factorise(max(stops[good - 1], self._step / _PARTIAL_CUT) / _MARGIN)
+            elif len(left) and size <= 2 * _REACH and left[-1] > _STRIDE * step:
+                growth = _LEAP if size <= _REACH + _CHECK else _STRIDE
+                self._factorise(min(left[-1], self._step * growth))
         wholes = [[concatenate(self._space.comm, part) for part in parts] for parts in found]
         return np.array(wholes).transpose(1, 0, 2), total
 
@@ -151,7 +160,7 @@ class Exponential:
         least = max(spans[-1], 2 * _CHECK, self._size - _CHECK if leading else 0)
         with np.errstate(all="ignore"):
             norm = append(0, start)
-            if not norm > 1e-150:
+            if not norm > _VANISHED:
                 return np.zeros((len(stops), len(start))), np.zeros(len(stops)), 0
             for size in range(1, _LARGEST_BASIS + 1):
                 y.array[:] = duals[size - 1]
@@ -163,7 +172,7 @@ class Exponential:
                     new -= along @ basis[:size]
                     H[:size, size - 1] += along
                 H[size, size - 1] = append(size, new)
-                if H[size, size - 1] < 1e-13:  # the basis holds the exact solution
+                if H[size, size - 1] < _INVARIANT:  # the basis holds the exact solution
                     exact = coefficients(size, True) @ basis[:size]
                     finite = total(np.abs(exact).sum(axis=1)) < np.inf
                     return exact, np.where(finite, 0.0, np.inf), size

@@ -7,8 +7,8 @@ from petsc4py import PETSc
 
 from safem_fenicsx._errors import SolverError
 from safem_fenicsx._progress import stage
-from safem_fenicsx.linalg._exponential import l1_weights
 from safem_fenicsx.linalg._lifetimes import destroy, owned
+from safem_fenicsx.linalg._mass import l1_weights
 from safem_fenicsx.linalg._options import by_name, configured
 from safem_fenicsx.linalg._solver import Method
 from safem_fenicsx.linalg._unknowns import Unknowns
@@ -18,7 +18,13 @@ _STALE = {1: 3, 2: 6, 3: 12}
 # A step is controlled by its embedded solution of third order. The one that is kept is of fourth
 # order, and has at most this share of that error.
 _KEPT = 0.1
-_USUAL_STEPS = 60
+_USUAL_STEPS = 60  # among which the tolerance is shared
+_FIRST_STEP = 0.02  # of the way to the first stop; the control soon lengthens it
+_MOST_RETRIES = 50  # of one step
+_SAME_STEP = 2.5  # the factor by which a step may differ from the one that was factorised for
+_JUST_INSIDE = 1e-9  # of the whole time, as a rate may jump at either end
+_SAME_TIME = 1e-13  # of the whole time; PETSc cannot step so short a way
+_SOLVE_SHARE, _SOLVE_TOLS = 0.03, (1e-12, 1e-5)  # of a step's error, for each solve; and its bounds
 # The factors are those of an earlier step, and nothing checks a solve but the iteration itself.
 _FIXED = ("ksp_type", "ksp_rtol", "ksp_atol", "ksp_norm_type", "ksp_convergence_test")
 
@@ -49,12 +55,6 @@ class RungeKutta:
         self._stops, self._dimension = stops, dimension
         self._weights = l1_weights(space, M)
 
-    def __enter__(self) -> "RungeKutta":
-        return self
-
-    def __exit__(self, *failure: object) -> None:
-        """Nothing outlives a call."""
-
     def advance(
         self, starts: np.ndarray, since: float, times: np.ndarray, tols: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -81,8 +81,8 @@ class RungeKutta:
         def A(clock: float) -> PETSc.Mat:
             if clock not in latest:
                 latest.clear()
-                # Just inside, as a rate may jump at either end.
-                latest[clock] = self._operator(since + length * min(max(clock, 1e-9), 1 - 1e-9))
+                inside = min(max(clock, _JUST_INSIDE), 1 - _JUST_INSIDE)
+                latest[clock] = self._operator(since + length * inside)
             return latest[clock]
 
         def residual(_: PETSc.TS, t: float, p: PETSc.Vec, rate: PETSc.Vec, out: PETSc.Vec) -> None:
@@ -98,25 +98,25 @@ class RungeKutta:
             J.scale(length)
             J.axpy(shift, M, same)
             slow = ts.getSNES().getKSP().getIterationNumber() > _STALE[min(self._dimension, 3)]
-            if slow or not 0.4 < shift / factorised[0] < 2.5:
+            if slow or not 1 / _SAME_STEP < shift / factorised[0] < _SAME_STEP:
                 J.copy(P, same)
                 factorised[0] = shift
 
         ts.setIFunction(residual, space.vector())
         ts.setIJacobian(jacobian, J, P)
         ts.setEquationType(PETSc.TS.EquationType.IMPLICIT)
-        ts.setMaxStepRejections(50)
+        ts.setMaxStepRejections(_MOST_RETRIES)
         ts.setExactFinalTime(PETSc.TS.ExactFinalTime.MATCHSTEP)
         # The root mean square of errors in these units is no less than their L1 norm.
         ts.setTolerances(rtol=0.0, atol=space.vector(tol / (space.size * self._weights)))
-        ts.setTimeStep(0.02 * (stops[0] - since) / length)
+        ts.setTimeStep(_FIRST_STEP * (stops[0] - since) / length)
         found = []
         with (
             stage("stepping"),
             configured(ts, _defaults(space, self._dimension, tol), self._options),
         ):
             for stop in stops:
-                if (stop - since) / length > ts.getTime() + 1e-13:
+                if (stop - since) / length > ts.getTime() + _SAME_TIME:
                     ts.setMaxTime((stop - since) / length)
                     ts.solve(state)
                     _require_success(ts, stop)
@@ -131,11 +131,11 @@ def _defaults(space: Unknowns, dimension: int, tol: float) -> dict[str, object]:
         "ts_type": "arkimex",
         "ts_arkimex_type": "4",
         "ts_max_steps": 10**8,
-        "ts_max_snes_failures": 50,
+        "ts_max_snes_failures": _MOST_RETRIES,
         "ts_error_if_step_fails": False,
         "snes_type": "ksponly",
         "ksp_type": "gmres",
-        "ksp_rtol": min(max(0.03 * tol, 1e-12), 1e-5),
+        "ksp_rtol": float(np.clip(_SOLVE_SHARE * tol, *_SOLVE_TOLS)),
         "ksp_max_it": 100,
         "pc_type": "lu",
     }

@@ -1,7 +1,6 @@
 """Region, box, tree, closure and the DOLFINx mesh."""
 
 from safem_fenicsx.meshing._closure import count_simplices
-from safem_fenicsx.meshing._clusters import Clusters, find_clusters
 from safem_fenicsx.meshing._dimension import require_meshable
 from safem_fenicsx.meshing._distribute import distribute
 from safem_fenicsx.meshing._grid import stretch, unstretch
@@ -13,16 +12,7 @@ from safem_fenicsx.meshing._layout import (
     islands,
     nearest_vertices,
 )
-from safem_fenicsx.meshing._placement import (
-    AIM,
-    GAUSSIAN_ERROR,
-    WIDEST,
-    beyond_the_samples,
-    edge_roughness,
-    evenly,
-    height,
-    place,
-)
+from safem_fenicsx.meshing._placement import evenly, height, place
 from safem_fenicsx.meshing._plan import MeshPlan, plan_mesh
 from safem_fenicsx.meshing._preview import CHECKED_SAMPLES, Preview, preview_of, sample
 from safem_fenicsx.meshing._region import Region, ellipsoids
@@ -34,6 +24,13 @@ from safem_fenicsx.meshing._simplices import (
     cut_along,
     shared_facets,
 )
-from safem_fenicsx.meshing._sizing import cheapest, refined
+from safem_fenicsx.meshing._sizing import refined
+from safem_fenicsx.meshing._swept import (
+    Footprint,
+    footprint_of,
+    split_at,
+    swept_cuboids,
+    swept_layout,
+)
 
 __all__ = ["MeshPlan", "plan_mesh"]

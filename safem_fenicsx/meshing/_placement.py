@@ -21,12 +21,14 @@ from safem_fenicsx.model import System
 
 # By degree: the estimated L1 error of a Gaussian on simplices with edges of one standard
 # deviation; and the widest cuboid, in standard deviations, on which an estimate can be believed.
-GAUSSIAN_ERROR = {1: 0.12, 2: 2.2e-2, 3: 1.7e-3, 4: 1.35e-4}
+_GAUSSIAN_ERROR = {1: 0.12, 2: 2.2e-2, 3: 1.7e-3, 4: 1.35e-4}
 WIDEST = {1: 0.6, 2: 1.0, 3: 1.6, 4: 2.2}
 # The share of the tolerance that the first mesh aims at. Below three dimensions cells are cheap.
 AIM = {1: 0.02, 2: 0.2, 3: 0.7}
 _MOST_UNKNOWNS = {1: 10**7, 2: 10**7, 3: 10**6}
 _ENOUGH = 30_000  # samples; more are thinned
+_BENT = 2.5  # times the error of its clusters: a bent density has detail that they do not show
+SPOT = 0.01  # of a cuboid: a demand of this radius splits only the one that it lies in
 _MARGIN = 0.6  # the radius of a sample's ellipsoid, in standard deviations
 
 
@@ -65,7 +67,7 @@ def place(
     if settings.beta1 is not None:
         cover = ellipsoids(points, settings.beta1 * ranges)
     else:
-        cover = beyond_the_samples(system, thinned, clusters, tol, graded)
+        cover = beyond_the_samples(system, thinned, clusters, tol / 10, graded)
     trail = np.vstack([evenly(path, unit, graded) for path in paths] or [points[:0]])
     if len(trail) and (settings.beta1 is None or not settings.far_cells):
         cover |= ellipsoids(trail, _radius(system, tol / 4) * unit, graded=graded)
@@ -95,15 +97,12 @@ def place(
 
     def demands(sizes: np.ndarray, root: float) -> Region:
         wanted = sizes[clusters.labels]
-        region = ellipsoids(thinned[wanted < 1], 0.01 * unit, wanted[wanted < 1], graded)
+        region = ellipsoids(thinned[wanted < 1], SPOT * unit, wanted[wanted < 1], graded)
         steep = _steepness(system, trail, unit * root, graded)
         levels = np.clip(np.ceil(np.log2(steep / (1.5 * WIDEST[degree]) + 1e-9)), 0, 3)
         return region | ellipsoids(trail, unit, 0.5**levels, graded)
 
-    widths = np.mean((clusters.widths / unit) ** -2, axis=1) ** -0.5
-    roughness = edge_roughness(clusters, unit, layout.mirrored, degree)
-    if len(clusters.shares) > 1:  # a bent density has detail that its clusters do not show
-        roughness *= 2.5
+    widths, errors = cluster_errors(clusters, unit, layout.mirrored, degree)
     # A sliver of the samples does not set the size for all.
     largest = WIDEST[degree] * widths * np.where(clusters.shares < 0.1, 1.5, 1.0)
     if len(largest) > 4 and settings.memory is None and settings.max_cuboids is None:
@@ -113,7 +112,7 @@ def place(
     return cheapest(
         layout,
         sizes=widths,
-        errors=clusters.shares * GAUSSIAN_ERROR[degree] * roughness * widths ** (degree + 1),
+        errors=clusters.shares * errors * widths ** (degree + 1),
         cuboids=clusters.volumes / unit.prod() / widths**system.dimension,
         largest=largest,
         order=degree + 1,
@@ -121,6 +120,15 @@ def place(
         demands=demands,
         comm=comm,
     )
+
+
+def cluster_errors(
+    clusters: Clusters, unit: np.ndarray, mirrored: tuple[bool, ...], degree: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each cluster's width (k,) in units, and its relative L1 error (k,) on cuboids of one unit."""
+    widths = np.mean((clusters.widths / unit) ** -2, axis=1) ** -0.5
+    errors = _GAUSSIAN_ERROR[degree] * _edge_roughness(clusters, unit, mirrored, degree)
+    return widths, errors * (_BENT if len(clusters.shares) > 1 else 1.0)
 
 
 def _require_meshable(layout: Layout, degree: int) -> None:
@@ -153,13 +161,13 @@ def _clustered(points: np.ndarray, graded: bool, most: int) -> tuple[np.ndarray,
 
 
 def beyond_the_samples(
-    system: System, points: np.ndarray, clusters: Clusters, tol: float, graded: bool
+    system: System, points: np.ndarray, clusters: Clusters, tail: float, graded: bool
 ) -> Region:
-    """Ellipsoids about the samples, and about copies pushed out to where the tolerance allows a
-    Gaussian tail to be cut. The samples alone thin out while far more mass is left."""
+    """Ellipsoids about the samples, and about copies pushed out to where a Gaussian has this
+    ``tail`` left. The samples alone thin out while far more mass is left."""
     shell = {1: 4, 2: 40, 3: 300}[system.dimension]  # samples enough to close a shell
     dense = _radius(system, shell / np.bincount(clusters.labels))[clusters.labels]
-    needed = _radius(system, tol / 10) - _MARGIN
+    needed = _radius(system, tail) - _MARGIN
     distances = np.maximum(clusters.distances, 1e-9)
     moved = np.minimum(distances * needed / dense, needed + 0.2)
     centres, outer = clusters.centres[clusters.labels], moved > distances
@@ -247,8 +255,8 @@ def _mirrored(
 ) -> tuple[bool, ...]:
     """The mirroring that lays the path diagonal best along the noise and the density's ridge.
 
-    The error is about the ridge's ``edge_roughness`` times the size of the stiffness entries, which
-    the diagonal lowers when it follows the signs of D.
+    The error is about the ridge's ``_edge_roughness`` times the size of the stiffness entries,
+    which the diagonal lowers when it follows the signs of D.
     """
     centres = unstretch(clusters.centres, graded)
     lengths = _lengths(centres, unit, graded)
@@ -259,13 +267,13 @@ def _mirrored(
         signs = np.where(mirrored, -1, 1)
         aligned = np.einsum("i,kij,j->k", signs, D, signs) / traces - 1
         stiffness = 1 - aligned / len(unit)
-        return clusters.shares @ (edge_roughness(clusters, unit, mirrored, degree) * stiffness)
+        return clusters.shares @ (_edge_roughness(clusters, unit, mirrored, degree) * stiffness)
 
     flips = itertools.product((False, True), repeat=len(unit) - 1)
     return min(((False, *others) for others in flips), key=error)
 
 
-def edge_roughness(
+def _edge_roughness(
     clusters: Clusters, unit: np.ndarray, mirrored: tuple[bool, ...], degree: int
 ) -> np.ndarray:
     """(k,) the mean over a path simplex's edges of (length in standard deviations)^(degree + 1)."""

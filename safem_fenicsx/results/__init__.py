@@ -1,6 +1,6 @@
 """Densities and the other results, with their diagnostics, files and plots."""
 
-from safem_fenicsx.results._absorbed import Absorbed, Sheet, joined
+from safem_fenicsx.results._absorbed import Absorbed, joined
 from safem_fenicsx.results._accuracy import DOUBLED, AccuracyTest
 from safem_fenicsx.results._density import Density, Mode, joint_of, load_density, write_marginals
 from safem_fenicsx.results._diagnostics import Diagnostics, Trust
@@ -12,20 +12,18 @@ from safem_fenicsx.results._marginal import Marginal, Slice
 from safem_fenicsx.results._mesh_distribution import best_moments
 from safem_fenicsx.results._passage import FirstPassage
 from safem_fenicsx.results._sensitivity import Sensitivity
+from safem_fenicsx.results._sheets import SheetBuilder
 from safem_fenicsx.results._slope import Slope, extrapolated
 from safem_fenicsx.results._spectrum import Spectrum
 from safem_fenicsx.results._sweep import Sweep
 from safem_fenicsx.results.files import require_exportable, require_writable, write_whole
 from safem_fenicsx.results.trust import (
     POINTS,
-    Polynomials,
-    lattice_excess,
-    project,
-    rates_by_jump,
+    MomentGaps,
+    carry_gaps,
     reaction_rates,
     reflection_rates,
     slow_modes,
-    soft_walls,
     with_model_error,
 )
 

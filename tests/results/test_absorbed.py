@@ -14,9 +14,8 @@ from scipy.stats import binom, kstest, norm, poisson
 
 import safem_fenicsx as safem
 from safem_fenicsx import Network, Reaction, SafemError, SafemWarning
-from safem_fenicsx.analysis.evolution._sheets import Heap
 from safem_fenicsx.meanfield._absorbing import AbsorbingSet
-from safem_fenicsx.results import joint_of
+from safem_fenicsx.results import SheetBuilder, joint_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::safem_fenicsx.ApproximationWarning")
 
@@ -169,11 +168,11 @@ def test_coarse_meshes_on_the_way_are_warned_of(fork):
 
 def test_an_edge_of_three_species_holds_a_density():
     mesh = grid_mesh([np.linspace(0, 2, 3), np.linspace(0, 40, 21), np.linspace(0, 2, 3)])
-    heap = Heap([AbsorbingSet((0, 2), np.eye(3)[[0, 2]], np.zeros(2), 0.0)], mesh, 4)
+    builder = SheetBuilder([AbsorbingSet((0, 2), np.eye(3)[[0, 2]], np.zeros(2), 0.0)], mesh, 4)
     counts = np.arange(0.005, 40, 0.01)
-    heap.add(np.outer(counts, [0, 1, 0]), 0.01 * norm(20, 4).pdf(counts))
+    builder.add(np.outer(counts, [0, 1, 0]), 0.01 * norm(20, 4).pdf(counts))
     p = density_of(interpolate(lambda x: x[:, 0], mesh, 1), time=1.0, absorbed=1.0)
-    p = placed(p, heap.absorbed())
+    p = placed(p, builder.absorbed())
     joint = p.marginal("Y", "Z", absorbed=True).pdf({"Y": counts, "Z": [[0], [1]]})
     assert 0.01 * np.abs(joint[0] - norm(20, 4).pdf(counts)).sum() < 0.01 and not joint[1].any()
     assert p.probability("Y < 23 and X + Z <= 0", absorbed=True) == pytest.approx(0.7734, abs=1e-3)

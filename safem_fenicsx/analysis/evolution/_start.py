@@ -1,7 +1,6 @@
 """Where and when an evolution starts."""
 
 import dataclasses
-import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -12,25 +11,25 @@ import numpy as np
 
 from safem_fenicsx._errors import ModelError, SafemError, warn
 from safem_fenicsx._parallel import communicator, shared_failure
-from safem_fenicsx._settings import Settings
-from safem_fenicsx.analysis.evolution._absorbed import Part, is_still, pooled
-from safem_fenicsx.analysis.evolution._pilot_runs import Course
-from safem_fenicsx.analysis.evolution._window import State
+from safem_fenicsx._settings import Settings, require_plain
+from safem_fenicsx.analysis.evolution._deposits import NEGLIGIBLE, Portion, pooled
+from safem_fenicsx.analysis.evolution._living import LivingPart
+from safem_fenicsx.analysis.evolution._mesh_densities import mass_beyond_walls, signed_moments
+from safem_fenicsx.analysis.evolution._schedule import Schedule
 from safem_fenicsx.discretisation import Problem, pose
-from safem_fenicsx.fields import Field, moments
-from safem_fenicsx.meanfield import in_absorbing_set
-from safem_fenicsx.meshing import Simplices, require_meshable
+from safem_fenicsx.meshing import require_meshable
 from safem_fenicsx.model import Network, System, acting_channels, listed, reduce, starting_at
 from safem_fenicsx.results import Density, field_of, joint_of
 
 Start = Density | Mapping[str, float] | None
 
-_SPIKE = 1e-3  # molecules: the width of the density that stands for exact counts
+_STRAY = 1e-3  # of a start's probability, which may lie beyond the walls
+_ROUNDING = 1e-9  # of a conserved total, and of the whole probability
 _STATIONARY_ONLY = ("starts", "T", "Q", "B", "samples")
 
 
 @dataclass(frozen=True, eq=False)
-class Opening:
+class InitialValueProblem:
     """A checked question. The clock of ``problem.system`` starts at ``origin``.
 
     Attributes:
@@ -38,7 +37,7 @@ class Opening:
         system: The network on the user's clock.
         origin: The time of the start, on that clock.
         times: The times as the user gave them.
-        state: The probability that is not absorbed at the start.
+        living: The probability that is not absorbed at the start.
         absorbed: The rest, if there is any.
     """
 
@@ -46,11 +45,11 @@ class Opening:
     system: System
     origin: float
     times: np.ndarray
-    state: State
-    absorbed: Part | None
+    living: LivingPart
+    absorbed: Portion | None
 
 
-def opening(
+def pose_evolution(
     network: Network,
     times: Any,
     start: Start,
@@ -58,10 +57,12 @@ def opening(
     seed: int,
     settings: Settings | None,
     comm: MPI.Intracomm | None,
-) -> Opening:
+) -> InitialValueProblem:
     """Check the arguments of ``evolve``. Collective."""
     comm = communicator(comm)
     with shared_failure(comm):
+        require_plain("times", times)
+        require_plain("start", start)
         if not isinstance(start, Density | Mapping | None):
             raise SafemError(
                 f"start must be a density or a dict of counts, not a {type(start).__name__}. "
@@ -90,39 +91,28 @@ def opening(
             "start= sets where the density begins."
         )
     system = problem.system
-    state, absorbed = State(0.0, system.initial), None
+    living, absorbed = LivingPart(0.0, system.initial), None
     if isinstance(start, Density):
-        state, absorbed = _from_density(system, start)
+        living, absorbed = _from_density(system, start)
     shifted = dataclasses.replace(problem, system=starting_at(system, origin) if origin else system)
-    return Opening(shifted, system, origin, times, state, absorbed)
+    return InitialValueProblem(shifted, system, origin, times, living, absorbed)
 
 
-def require_settled(course: Course, absorbed: Part, points: np.ndarray, tol: float) -> None:
+def require_settled(schedule: Schedule, absorbed: Portion, points: np.ndarray, tol: float) -> None:
     """Refuse a start whose absorbed probability would move on. Only its moments are known."""
-    states = [trap.nearest(points) for trap in course.traps]
-    settled = all(is_still(course, at[course.system.allows(at)]).all() for at in states)
-    if absorbed.mass > tol / 10 and not (states and settled):
+    states = [one.nearest(points) for one in schedule.absorbing]
+    settled = all(schedule.is_inert(at[schedule.system.allows(at)]).all() for at in states)
+    if absorbed.mass > NEGLIGIBLE * tol and not (states and settled):
         raise SafemError(
             f"{absorbed.mass:.2g} of the start's probability is absorbed, and would not stay put "
             "in this network. Evolve from before it was absorbed, with all the times in one call."
         )
 
 
-def first_reaction(course: Course, point: np.ndarray) -> float:
-    """The time until which nothing can happen at a point, as before a stimulus."""
-    system, stops = course.system, np.union1d(course.stops, [0.0, course.end])
-    middles = (stops[1:] + stops[:-1]) / 2
-    points = np.broadcast_to(point, (len(middles), len(point)))
-    active = (system.propensities(points, middles) != 0).any(axis=1)  # type: ignore[arg-type]
-    return float(stops[np.argmax(np.append(active, True))])
-
-
-def is_absorbed(course: Course, point: np.ndarray) -> bool:
-    """Whether a start is in a trap, with a warning if other species live on there."""
-    if not in_absorbing_set(course.traps, point[None])[0]:
-        return False
-    if not is_still(course, point[None])[0]:
-        system = course.system
+def warn_if_absorbed(schedule: Schedule, point: np.ndarray) -> None:
+    """Warn of exact counts that are absorbed, if other species live on there."""
+    if schedule.absorbs(point) and not schedule.is_inert(point[None])[0]:
+        system = schedule.system
         scarce = (system.counts(point) < 1) & system.species_matrix.any(axis=1)
         lost = [system.species[i] for i in np.flatnonzero(scarce)]
         warn(
@@ -130,18 +120,6 @@ def is_absorbed(course: Course, point: np.ndarray) -> bool:
             "never change. So there is no density, and the moments come from runs. Give that "
             "species a count with initial=, or hold it with fixed=."
         )
-    return True
-
-
-def spike(system: System, point: np.ndarray) -> Field:
-    """A density on one tiny cell at the point, within the walls if any such cell is."""
-    turns = itertools.product((1, -1), repeat=system.dimension)
-    cells = [np.vstack([point, point + _SPIKE * np.diag(signs)]) for signs in turns]
-    vertices = max(cells, key=lambda corners: system.allows(corners).sum())
-    order = np.arange(len(vertices))
-    if np.linalg.det(vertices[1:] - point) < 0:
-        order[:2] = 1, 0
-    return Field(Simplices(vertices, order[None]), 1, np.ones((1, len(vertices)))).normalised()
 
 
 def _checked_times(times: Any, origin: float) -> np.ndarray:
@@ -202,7 +180,7 @@ def _require_still_constant(network: Network, start: Density) -> None:
         ) from None
 
 
-def _from_density(system: System, start: Density) -> tuple[State, Part | None]:
+def _from_density(system: System, start: Density) -> tuple[LivingPart, Portion | None]:
     frame = joint_of(start).frame
     real = [row for row, name in enumerate(system.species) if name not in system.observables]
     rows = [row for row in real if system.species[row] in frame.species]
@@ -210,23 +188,22 @@ def _from_density(system: System, start: Density) -> tuple[State, Part | None]:
     # A constant that the start does not hold keeps its initial count.
     if system.species_matrix[np.setdiff1d(real, rows)].any() or not (
         np.allclose(matrix, system.species_matrix[rows])
-        and np.allclose(offset, system.species_offset[rows], rtol=1e-9)
+        and np.allclose(offset, system.species_offset[rows], rtol=_ROUNDING)
     ):
         raise SafemError(
             "The start has other species or other conserved totals than the network. Give the "
             "network the reactions and the initial counts of the one that the start came from."
         )
-    whole = Part(1.0, *joint_of(start).moments_of(system.coordinates))
+    whole = Portion(1.0, *joint_of(start).moments_of(system.coordinates))
     if not whole.covariance.any():
         if not system.allows(whole.mean):
             raise SafemError("The start lies beyond a wall of the network. Move the wall.")
-        return State(0.0, whole.mean), None
+        return LivingPart(0.0, whole.mean), None
     alive, field = 1 - start.absorbed, field_of(start).normalised()
-    centres = field.mesh.vertices[field.mesh.cells].mean(axis=1)
-    beyond = field.integrals()[~system.allows(centres)].sum()
-    if beyond > 1e-3:
+    beyond = mass_beyond_walls(system, field)
+    if beyond > _STRAY:
         raise SafemError(f"{beyond:.2g} of the start lies beyond a wall of the network. Move it.")
-    state = State(0.0, field.with_values(alive * field.values), alive)
-    if start.absorbed < 1e-9:
-        return state, None
-    return state, pooled([whole, Part(-alive, *moments(field))])
+    living = LivingPart(0.0, field.with_values(alive * field.values), alive)
+    if start.absorbed < _ROUNDING:
+        return living, None
+    return living, pooled([whole, Portion(-alive, *signed_moments(field))])

@@ -7,7 +7,6 @@ of each well over time. Their prefactors are rough, so it is applied to the weig
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.linalg
 
 from safem_fenicsx._errors import SafemError
 from safem_fenicsx.meanfield import (
@@ -22,6 +21,9 @@ from safem_fenicsx.model import System, held_at
 from safem_fenicsx.results import Density, field_of
 
 _ROUGH = 30.0  # the factor by which Kramers' rates may be off
+_HELD_AT = (0.25, 0.5, 0.99)  # of the last time, just before which a rate may jump
+_DEEPEST = 600  # a larger action would underflow
+_STARTS, _STEPS = 16, 600  # followed down to their wells, and for how long
 _SETTLED = 1e8  # switches, after which the weights change no more
 
 
@@ -35,7 +37,7 @@ def switching_errors(
     if not system.depends_on_time:
         return _at_fixed_rates(system, starts, densities, spans)
     # The rates are held as they are at a few times, and the worst counts.
-    held = [held_at(system, part * max(spans)) for part in (0.25, 0.5, 0.99)]
+    held = [held_at(system, part * max(spans)) for part in _HELD_AT]
     errors = [_at_fixed_rates(one, None, densities, spans) for one in held]
     known = [each for each in errors if each[0] is not None]
     return np.max(known, axis=0).tolist() if known else errors[0]
@@ -64,10 +66,12 @@ def _at_fixed_rates(
                 return [np.nan] * len(densities)
             pace = paces[wells.index(origin)]
             actions = barrier.most + np.array([0.0, barrier.extra])
-            rates[:, wells.index(origin), wells.index(end)] = pace * np.exp(-actions.clip(0, 600))
+            rates[:, wells.index(origin), wells.index(end)] = pace * np.exp(
+                -actions.clip(0, _DEEPEST)
+            )
     firsts = np.eye(len(wells))
     if starts is not None:
-        ends = np.array([follow(system, start, 600).points[-1] for start in starts[:16]])
+        ends = np.array([follow(system, start, _STEPS).points[-1] for start in starts[:_STARTS]])
         firsts = np.bincount(_nearest(wells, ends), minlength=len(wells))[None] / len(ends)
 
     errors = []
@@ -86,6 +90,8 @@ def _at_fixed_rates(
 
 
 def _weights(first: np.ndarray, rates: np.ndarray, span: float) -> np.ndarray:
+    import scipy.linalg
+
     span = min(span, _SETTLED / max(rates.max(), 1e-290))
     generator = rates - np.diag(rates.sum(axis=1))
     return np.maximum(first @ scipy.linalg.expm(generator * span), 1e-280)

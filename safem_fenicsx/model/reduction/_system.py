@@ -96,15 +96,15 @@ class System:
         inside = points @ self.wall_normals.T + self.wall_offsets >= -slack
         return in_box.all(axis=-1) & inside.all(axis=-1)
 
-    def constants_at(self, time: float | np.ndarray) -> np.ndarray:
-        """The constants. A system in moving coordinates has others at each time."""
-        return self.constants
+    def frame_velocity(self, time: float) -> np.ndarray:
+        """(d,) the speed at which the coordinates themselves move. Only an evolution's ever do."""
+        return np.zeros(self.dimension)
 
     def evaluate(
         self, expressions: tuple[Tree, ...], points: np.ndarray, time: float | np.ndarray = 0.0
     ) -> np.ndarray:
         """Values (..., len(expressions)) at points (..., d), at one time or at times (...)."""
-        return values_at(expressions, points, time, self.constants_at(time))
+        return values_at(expressions, points, time, self.constants)
 
     def propensities(self, points: np.ndarray, time: float | np.ndarray = 0.0) -> np.ndarray:
         """Propensities (..., m), never negative, at points (..., d)."""
@@ -117,8 +117,8 @@ class System:
 
         The derivative is that of the branch taken, and zero where the propensity is cut to zero.
         """
-        laws, constants = self._cut_laws, self.constants_at(time)
-        rates, slopes = values_and_slopes_at(laws, points, time, constants, self.jumps)
+        laws = self._cut_laws
+        rates, slopes = values_and_slopes_at(laws, points, time, self.constants, self.jumps)
         undefined = np.isnan(slopes)
         if undefined.any():
             for k in np.flatnonzero(undefined.reshape(-1, len(laws)).any(axis=0)):
@@ -135,7 +135,7 @@ class System:
         distance = OFF_THE_WALL + FLOAT_ERROR * np.abs(points).max(axis=1, keepdims=True)
         ahead, behind = points + distance * jump, points - distance * jump
         near = np.where(self.allows(ahead, rounding=0.0)[:, None], ahead, behind)
-        limits = values_and_slopes_at(law, near, time, self.constants_at(time), jump)[1][:, 0]
+        limits = values_and_slopes_at(law, near, time, self.constants, jump)[1][:, 0]
         return np.where(np.isnan(limits), 0.0, limits)
 
     @functools.cached_property
@@ -148,8 +148,8 @@ class System:
         return tuple(laws)
 
     def drift(self, points: np.ndarray, time: float = 0.0) -> np.ndarray:
-        """The mean rate of change (..., d), the sum of jump times propensity."""
-        return self.propensities(points, time) @ self.jumps
+        """The mean rate of change (..., d), jump times propensity, as seen from the frame."""
+        return self.propensities(points, time) @ self.jumps - self.frame_velocity(time)
 
     def diffusion(self, points: np.ndarray, time: float = 0.0) -> np.ndarray:
         """The matrix D (..., d, d), half the sum of the jumps' outer squares times propensity."""

@@ -1,13 +1,11 @@
 """How far the Fokker-Planck equation's answers may be from the master equation's."""
 
 from safem_fenicsx.results.trust._judge import judge
+from safem_fenicsx.results.trust._moment_gaps import MomentGaps, carry_gaps
 from safem_fenicsx.results.trust._moment_rates import (
     POINTS,
-    lattice_excess,
     reaction_rates,
     reflection_rates,
     slow_modes,
-    soft_walls,
 )
-from safem_fenicsx.results.trust._polynomials import Polynomials, project, rates_by_jump
 from safem_fenicsx.results.trust._rare_events import trust_row, with_model_error

@@ -1,4 +1,4 @@
-"""From the quadrature points at which probability left a mesh, to a density on the trap.
+"""From the quadrature points at which probability left a mesh, to a density where it lies.
 
 Those points are a good part of a standard deviation apart. They give the moments, but a
 probability or a marginal needs the polynomials that they stand for.
@@ -7,6 +7,7 @@ probability or a marginal needs the polynomials that they stand for.
 import dataclasses
 import functools
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,15 +15,18 @@ import numpy as np
 from safem_fenicsx.fields import Field, basis, quadrature
 from safem_fenicsx.meanfield import AbsorbingSet
 from safem_fenicsx.meshing import Simplices
-from safem_fenicsx.results import Absorbed, Sheet
+from safem_fenicsx.results._absorbed import Absorbed, Sheet
+
+_ON_THE_SHEET = 1e-3  # molecules; the sheets of one set are a whole molecule apart
+_ROUNDING = 1e-9  # of the counts
 
 
 @dataclass(frozen=True, eq=False)
-class Floor:
-    """The facets, or the edges, of a mesh that lie in a trap, lifted to where states land.
+class _SheetCells:
+    """The facets, or the edges, of a mesh in an absorbing set, lifted to where states land.
 
     Attributes:
-        free: (e,) the coordinates that tell the trap's states apart.
+        free: (e,) the coordinates that tell the set's states apart.
         empty: A sheet on those cells, with no probability.
     """
 
@@ -33,7 +37,9 @@ class Floor:
         """Which points (n, d) lie here, and the values of their masses' L2 projection."""
         field, places = self.empty.field, points[:, self.free]
         cells, reference = field.locate(places)
-        here = (cells >= 0) & (np.abs(self.empty.states(places) - points).max(axis=1) < 1e-3)
+        here = (cells >= 0) & (
+            np.abs(self.empty.states(places) - points).max(axis=1) < _ON_THE_SHEET
+        )
         loads = np.zeros_like(field.values)
         if here.any():
             shapes = basis(len(self.free), field.degree, reference[here])
@@ -42,24 +48,24 @@ class Floor:
         return here, loads @ inverse / field.mesh.volumes[:, None]
 
 
-class Heap:
-    """What has come to rest in the traps of one mesh so far."""
+class SheetBuilder:
+    """What has come to rest in the absorbing sets of one mesh so far."""
 
-    def __init__(self, traps: list[AbsorbingSet], mesh: Simplices, degree: int) -> None:
+    def __init__(self, sets: Sequence[AbsorbingSet], mesh: Simplices, degree: int) -> None:
         self.mesh = mesh
         found = (
-            _floor(trap, height, mesh, degree)
-            for trap in traps
-            for height in range(int(trap.depth) + 1)
+            _sheet_cells(absorbing, height, mesh, degree)
+            for absorbing in sets
+            for height in range(int(absorbing.depth) + 1)
         )
-        self._floors = [floor for floor in found if floor is not None]
-        self._values = [floor.empty.field.values for floor in self._floors]
+        self._cells = [cells for cells in found if cells is not None]
+        self._values = [cells.empty.field.values for cells in self._cells]
         self._states: dict[tuple[float, ...], float] = {}
 
     def add(self, points: np.ndarray, masses: np.ndarray) -> None:
-        """Take in masses (n,) at points (n, d). Those on no floor, as in a corner, stay states."""
-        for k, floor in enumerate(self._floors):
-            here, values = floor.gathered(points, masses)
+        """Take in masses (n,) at points (n, d). Those on no sheet, as in a corner, stay states."""
+        for k, cells in enumerate(self._cells):
+            here, values = cells.gathered(points, masses)
             self._values[k] = self._values[k] + values
             points, masses = points[~here], masses[~here]
         for state, mass in zip(map(tuple, points.tolist()), masses.tolist(), strict=True):
@@ -68,22 +74,24 @@ class Heap:
     def absorbed(self) -> Absorbed:
         """All of it."""
         sheets = []
-        for floor, values in zip(self._floors, self._values, strict=True):
-            field = floor.empty.field.with_values(values)
+        for cells, values in zip(self._cells, self._values, strict=True):
+            field = cells.empty.field.with_values(values)
             if (mass := field.integrals().sum()) > 0:
                 field = field.with_values(mass * field.cut_off().values)
-                sheets.append(dataclasses.replace(floor.empty, field=field))
+                sheets.append(dataclasses.replace(cells.empty, field=field))
         states = np.reshape(list(self._states), (-1, self.mesh.dimension))
         apart = Absorbed.at(states, np.array(list(self._states.values())))
         return dataclasses.replace(apart, sheets=tuple(sheets))
 
 
-def _floor(trap: AbsorbingSet, height: float, mesh: Simplices, degree: int) -> Floor | None:
-    dimension, spread = mesh.dimension, mesh.dimension - len(trap.walls)
+def _sheet_cells(
+    absorbing: AbsorbingSet, height: float, mesh: Simplices, degree: int
+) -> _SheetCells | None:
+    dimension, spread = mesh.dimension, mesh.dimension - len(absorbing.walls)
     if not spread:
         return None
-    gaps = np.abs(mesh.vertices @ trap.normals.T + trap.offsets).max(axis=1)
-    within = gaps < 1e-9 * (1 + np.abs(mesh.vertices).max(initial=0.0))
+    gaps = np.abs(mesh.vertices @ absorbing.normals.T + absorbing.offsets).max(axis=1)
+    within = gaps < _ROUNDING * (1 + np.abs(mesh.vertices).max(initial=0.0))
     parts = list(itertools.combinations(range(dimension + 1), spread + 1))
     cells = mesh.cells[within[mesh.cells].sum(axis=1) > spread][:, parts].reshape(-1, spread + 1)
     cells = np.unique(np.sort(cells[within[cells].all(axis=1)], axis=1), axis=0)
@@ -91,21 +99,21 @@ def _floor(trap: AbsorbingSet, height: float, mesh: Simplices, degree: int) -> F
         return None
 
     def equations(free: list[int]) -> np.ndarray:
-        return np.vstack([np.eye(dimension)[free], trap.normals])
+        return np.vstack([np.eye(dimension)[free], absorbing.normals])
 
     choices = map(list, itertools.combinations(range(dimension), spread))
     free = max(choices, key=lambda free: abs(np.linalg.det(equations(free))))
     inverse = np.linalg.inv(equations(free))
-    places = trap.nearest(mesh.vertices, height)[:, free]
+    places = absorbing.nearest(mesh.vertices, height)[:, free]
     flipped = Simplices(places, cells).volumes < 0
     cells[flipped, :2] = cells[flipped, 1::-1]
     own = Simplices(places, cells)
     own = own.select(own.volumes > 0)
     # The flow through a wall is a polynomial of the full degree. A sink is seen by fewer points.
-    degree = degree if trap.is_face else 1
+    degree = degree if absorbing.is_face else 1
     field = Field(own, degree, np.zeros((len(own.cells), len(_inverse_mass(spread, degree)))))
-    origin = inverse[:, spread:] @ (height - trap.offsets)
-    return Floor(free, Sheet(origin, inverse[:, :spread], field))
+    origin = inverse[:, spread:] @ (height - absorbing.offsets)
+    return _SheetCells(free, Sheet(origin, inverse[:, :spread], field))
 
 
 @functools.cache
