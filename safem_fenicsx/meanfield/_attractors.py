@@ -83,7 +83,7 @@ class AttractorSearch:
         return points[np.argmin(gaps)] if min(gaps, default=1) < _BLUR else self.add_point(point)
 
     def settle(
-        self, start: np.ndarray, *, drift_only: bool = False
+        self, start: np.ndarray, *, drift_only: bool | None = None
     ) -> tuple[Attractor | None, Trajectory]:
         """The attractor that ``start`` leads to, if any, and the last stretch of the way."""
         previous = None
@@ -115,7 +115,7 @@ class AttractorSearch:
             previous = loop
         return self._unsettled(path, drift_only), path
 
-    def _unsettled(self, path: Trajectory, drift_only: bool) -> Attractor | None:
+    def _unsettled(self, path: Trajectory, drift_only: bool | None) -> Attractor | None:
         """A slow spiral belongs to the attractor that it circles; anything else is aperiodic."""
         tail = path.points[len(path.points) // 2 :]
         if _is_transient(tail):
@@ -134,13 +134,13 @@ class AttractorSearch:
         self.attractors.append(Attractor(orbit.points[first:], times, orbit.times[-1] / turns))
         return self.attractors[-1]
 
-    def _continued(self, tail: np.ndarray, steps: int, drift_only: bool) -> Trajectory:
+    def _continued(self, tail: np.ndarray, steps: int, drift_only: bool | None) -> Trajectory:
         """More of an orbit, in steps that resolve its turns."""
         stride = float(np.linalg.norm(np.ptp(noise_units(tail), axis=0))) / _STEPS_ACROSS
         self._steps += steps
         return follow(self.system, tail[-1], steps, drift_only=drift_only, stride=stride)
 
-    def _loop(self, tail: np.ndarray, drift_only: bool) -> Attractor | None:
+    def _loop(self, tail: np.ndarray, drift_only: bool | None) -> Attractor | None:
         """One period of the orbit that continues ``tail``, if it closes."""
         orbit = self._continued(tail, _LOOP_STEPS, drift_only)
         crossings = _crossings(orbit.points)
@@ -157,7 +157,7 @@ class AttractorSearch:
         period = float(np.ptp(np.interp(ends, index, orbit.times)))
         return Attractor(orbit.points[span], orbit.times[span] - orbit.times[span][0], period)
 
-    def _attracts(self, loop: Attractor, drift_only: bool) -> bool:
+    def _attracts(self, loop: Attractor, drift_only: bool | None) -> bool:
         """Whether a cycle draws in a trajectory from just inside. A neutral orbit does not."""
         scaled = noise_units(loop.points)
         extent, middle = np.ptp(scaled, axis=0), loop.spread(64).mean(axis=0)
@@ -170,7 +170,7 @@ class AttractorSearch:
         later = self._loop(path.points[_RETURN_STEPS // 2 :], drift_only)
         return later is None or _same_extent(later.points, loop.points)
 
-    def _finely(self, loop: Attractor, drift_only: bool) -> Attractor:
+    def _finely(self, loop: Attractor, drift_only: bool | None) -> Attractor:
         """The loop again in short steps, from its slowest point round to the same."""
         start, stride = loop.points[_slowest(loop.points, loop.times)], fine_stride(loop.points)
         steps = int(2 * _arc_length(loop.points) / stride) + 2 * len(loop.times)

@@ -10,8 +10,8 @@ from safem_fenicsx.meanfield._integrate import (
     ESCAPED,
     JACOBIAN,
     UNDEFINED,
+    FieldWork,
     Trajectory,
-    Work,
     integrate,
     newton,
 )
@@ -21,6 +21,10 @@ from safem_fenicsx.model import MAX_COUNT, System
 _FARTHEST, _STEPS_BEYOND = 1e100, 1500
 _NEWTON_STEPS = 70  # a cubic law takes about 50 to come down from 1e9 molecules
 _ROUNDING = 1e-13  # of a sum of propensities
+# The zeros of v = drift - div D are the peaks of a density on a mesh, which has so many axes. Among
+# more species several are often scarce, and the walls that hold those at zero against div D would
+# drain all the rest. There the mean field is the drift alone.
+_CORRECTED_UP_TO = 3
 
 
 def follow(
@@ -28,7 +32,7 @@ def follow(
     start: np.ndarray,
     steps: int,
     *,
-    drift_only: bool = False,
+    drift_only: bool | None = None,
     stride: float = math.inf,
 ) -> Trajectory:
     """Integrate from ``start`` (d,), sliding along any wall that the field presses on.
@@ -37,7 +41,7 @@ def follow(
         system: Whose mean field it is.
         start: A point within the walls.
         steps: The most steps to take.
-        drift_only: Leave div D out of the field.
+        drift_only: Whether to leave div D out of the field; by default, beyond three species.
         stride: If finite, the longest step in √x; every turn is then resolved too.
     """
     kinetics = kinetics_of(system)
@@ -45,8 +49,8 @@ def follow(
     def stretch(start: np.ndarray, steps: int, stride: float, ceiling: float) -> Trajectory:
         points, times = np.zeros((steps + 1, len(start))), np.zeros(steps + 1)
         points[0] = start
-        options = not drift_only, float(stride), float(ceiling)
-        count, outcome = integrate(kinetics, Work.of(kinetics), points, times, *options)
+        options = _corrected(system, drift_only), float(stride), float(ceiling)
+        count, outcome = integrate(kinetics, FieldWork.of(kinetics), points, times, *options)
         return Trajectory(points[:count], times[:count], outcome)
 
     first = stretch(start, steps, stride, MAX_COUNT)
@@ -70,16 +74,25 @@ def _is_restored(system: System, point: np.ndarray) -> bool:
     return bool(rates @ steps < -_ROUNDING * (rates @ np.abs(steps)))
 
 
-def zeros(system: System, seeds: np.ndarray, *, drift_only: bool = False) -> np.ndarray:
+def zeros(system: System, seeds: np.ndarray, *, drift_only: bool | None = None) -> np.ndarray:
     """The field's zeros that Newton's method reaches from seeds (n, d), with repeats."""
     kinetics, points = kinetics_of(system), np.array(seeds, dtype=float, order="C")
-    newton(kinetics, Work.of(kinetics), points, not drift_only, _NEWTON_STEPS)
+    newton(kinetics, FieldWork.of(kinetics), points, _corrected(system, drift_only), _NEWTON_STEPS)
     return points[np.isfinite(points[:, 0])]
 
 
-def jacobian(system: System, point: np.ndarray, *, drift_only: bool = False) -> np.ndarray:
+def jacobian(system: System, point: np.ndarray, *, drift_only: bool | None = None) -> np.ndarray:
     """The field's Jacobian (d, d) at a point, with no regard to walls."""
     kinetics = kinetics_of(system)
-    work = Work.of(kinetics)
-    newton(kinetics, work, np.array([point], dtype=float), not drift_only, 1)
+    work = FieldWork.of(kinetics)
+    newton(kinetics, work, np.array([point], dtype=float), _corrected(system, drift_only), 1)
     return np.nan_to_num(work.matrices[JACOBIAN], posinf=0.0, neginf=0.0)
+
+
+def _corrected(system: System, drift_only: bool | None) -> bool:
+    return not (is_drift_alone(system) if drift_only is None else drift_only)
+
+
+def is_drift_alone(system: System) -> bool:
+    """Whether the mean field leaves out div D, unless it is asked for."""
+    return system.dimension > _CORRECTED_UP_TO

@@ -64,7 +64,7 @@ class Trajectory:
     limit: np.ndarray | None = None
 
 
-class Work(NamedTuple):
+class FieldWork(NamedTuple):
     """Working space. The first two ``vectors`` are the helpers', the others the kernels'.
 
     Attributes:
@@ -82,7 +82,7 @@ class Work(NamedTuple):
     held: np.ndarray
 
     @classmethod
-    def of(cls, kinetics: Kinetics) -> "Work":
+    def of(cls, kinetics: Kinetics) -> "FieldWork":
         """Enough for a system."""
         m, d = kinetics.jumps.shape
         return cls(
@@ -102,7 +102,7 @@ _UNWALLED, _AT_START, _AT_END = np.arange(3)
 
 @compiled
 def _field(
-    kinetics: Kinetics, work: Work, x: np.ndarray, corrected: bool, wanted: int, v: np.ndarray
+    kinetics: Kinetics, work: FieldWork, x: np.ndarray, corrected: bool, wanted: int, v: np.ndarray
 ) -> None:
     """Write the field at x to ``v``, and what else is ``wanted`` to ``work``."""
     jumps, matrices, rates, d = kinetics.jumps, work.matrices, work.rates, len(x)
@@ -143,7 +143,7 @@ def _field(
 
 @inlined
 def _slide(
-    kinetics: Kinetics, work: Work, noise: np.ndarray, x: np.ndarray, find: bool, v: np.ndarray
+    kinetics: Kinetics, work: FieldWork, noise: np.ndarray, x: np.ndarray, find: bool, v: np.ndarray
 ) -> None:
     """Take from ``v`` what the walls that hold the state push back. With ``find``, mark those.
 
@@ -181,7 +181,7 @@ def _slide(
 
 
 @compiled
-def _confine(kinetics: Kinetics, work: Work, x: np.ndarray) -> None:
+def _confine(kinetics: Kinetics, work: FieldWork, x: np.ndarray) -> None:
     """Put a point on the walls that hold it, and within the others: along D n, or else along n."""
     normals, direction, D = kinetics.normals, work.vectors[1], work.matrices[_DIFFUSION]
     for sweep in range(_SWEEPS + 1):
@@ -212,7 +212,7 @@ def _overlap(a: np.ndarray, b: np.ndarray, x: np.ndarray) -> float:
 @kernel("the integrator of the rate equations")
 def integrate(
     kinetics: Kinetics,
-    work: Work,
+    work: FieldWork,
     points: np.ndarray,
     times: np.ndarray,
     corrected: bool,
@@ -288,7 +288,9 @@ def integrate(
 
 
 @kernel("Newton's method for steady states")
-def newton(kinetics: Kinetics, work: Work, points: np.ndarray, corrected: bool, steps: int) -> None:
+def newton(
+    kinetics: Kinetics, work: FieldWork, points: np.ndarray, corrected: bool, steps: int
+) -> None:
     """Replace each point by the zero that it leads to, or its first entry by NaN.
 
     The Jacobian at which the last step began stays in ``work``.

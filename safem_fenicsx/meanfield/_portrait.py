@@ -8,7 +8,7 @@ from safem_fenicsx._arrays import thinned
 from safem_fenicsx.kernels import propensities
 from safem_fenicsx.meanfield._absorbing import losable_species, lost_species
 from safem_fenicsx.meanfield._attractors import Attractor, AttractorSearch, escape_axes
-from safem_fenicsx.meanfield._flow import follow, jacobian
+from safem_fenicsx.meanfield._flow import follow, is_drift_alone, jacobian
 from safem_fenicsx.meanfield._integrate import AT_REST, ESCAPED
 from safem_fenicsx.meanfield._saddle_paths import SaddlePath, bridges, departures, saddle_path
 from safem_fenicsx.meanfield._seeds import askew, seeds_around, wide_seeds
@@ -31,6 +31,8 @@ _NO_GROWTH = 1e-7  # the same for the drift alone, whose differences are cleaner
 @dataclass(frozen=True, eq=False)
 class PhasePortrait:
     """The long-run behaviour of dx/dt = v(x), where v = drift - div D, in the coordinates.
+
+    Beyond three species, v stands for the drift alone here.
 
     Attributes:
         steady_states: (n, d) the zeros of v within the walls, in lexical order.
@@ -109,6 +111,17 @@ def phase_portrait(system: System) -> PhasePortrait:
         living=tuple(living),
         home=home,
     )
+
+
+def find_steady_states(system: System) -> tuple[np.ndarray, np.ndarray]:
+    """The zeros (n, d) of drift - div D for any number of species, and (n,) which attract."""
+    portrait = phase_portrait(system)
+    if not is_drift_alone(system):
+        return portrait.steady_states, portrait.stable
+    states = find_zeros(system, drift_only=False)
+    states = with_zeros_from(system, states, portrait.steady_states, drift_only=False)
+    states = states[np.lexsort(states.T[::-1])]
+    return states, are_stable(system, states, drift_only=False)
 
 
 class _Basins:

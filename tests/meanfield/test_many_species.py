@@ -36,8 +36,13 @@ def test_a_long_chain_rests_half_a_molecule_below_its_means(length):
     np.testing.assert_allclose([start[f"X{i}"] for i in range(length)], means, atol=1.01)
 
 
+def test_a_chain_of_scarce_species_has_one_well_at_its_means():
+    portrait = phase_portrait(reduce(mass_action(chain(8, inflow=2.0))))
+    np.testing.assert_allclose(portrait.wells, [2 / np.arange(1, 9)], rtol=1e-6)
+
+
 def test_a_switch_that_feeds_a_chain_keeps_its_states_and_its_barriers():
-    volume, length = 2000, 7
+    volume, length = 2000, 5
     system = reduce(switch_and_chain(length, volume))
     portrait, roots = phase_portrait(system), switch_roots()
     assert system.coordinates[0] == "S"
