@@ -11,7 +11,7 @@ from safem_fenicsx._arrays import thinned
 from safem_fenicsx._errors import ModelError
 from safem_fenicsx._parallel import communicator, on_root
 from safem_fenicsx._settings import Settings, check_arguments
-from safem_fenicsx.meanfield import phase_portrait
+from safem_fenicsx.meanfield import find_steady_states, phase_portrait
 from safem_fenicsx.model import Network, System, acting_channels, check_laws, contains, reduce
 from safem_fenicsx.sampling._checks import Starts, start_points
 from safem_fenicsx.sampling._ensemble import affordable_sampler
@@ -38,12 +38,10 @@ def steady_states(network: Network) -> tuple[SteadyState, ...]:
     are exactly the peaks and troughs of the density.
     """
     system = reduce(network)
-    portrait = phase_portrait(system)
+    states, attracting = find_steady_states(system)
     return tuple(
         SteadyState(dict(zip(system.species, counts.tolist(), strict=True)), bool(stable))
-        for counts, stable in zip(
-            system.counts(portrait.steady_states), portrait.stable, strict=True
-        )
+        for counts, stable in zip(system.counts(states), attracting, strict=True)
     )
 
 
