@@ -1,6 +1,8 @@
 """The packages import one another in one direction, and only through their surfaces."""
 
 import ast
+import collections
+import graphlib
 from pathlib import Path
 
 import pytest
@@ -59,8 +61,32 @@ def test_every_package_is_a_layer():
     assert {source.parent.name for source in PACKAGE.glob("*/__init__.py")} == set(LAYERS)
 
 
-def test_only_the_choice_of_a_discretisation_knows_the_elements():
-    analyses = [module for module in MODULES if module[:1] == ("analysis",)]
-    assert [module for module in analyses if ("fem",) in imports(module)] == [
-        ("analysis", "_first")
+def test_a_package_is_imported_only_through_its_surface():
+    reaching = [
+        (module, other)
+        for module in MODULES
+        for other in imports(module)
+        if module and len(other) > 1 and other[0] != module[0]
     ]
+    assert reaching == []
+
+
+def test_there_is_no_circle_of_imports():
+    """The top level imports each analysis on first use, and the command calls them through it."""
+    graph = {module: imports(module) - {(), module} for module in MODULES}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
+
+
+def test_one_module_chooses_the_discretisation_for_every_analysis():
+    users = [
+        module for module in MODULES if module[:1] == ("analysis",) and ("fem",) in imports(module)
+    ]
+    assert users == [("analysis", "_first")]
+
+
+def test_no_two_classes_have_one_name():
+    nodes = (node for source in MODULES.values() for node in ast.parse(source.read_text()).body)
+    names = collections.Counter(
+        node.name.lstrip("_") for node in nodes if isinstance(node, ast.ClassDef)
+    )
+    assert [name for name, count in names.items() if count > 1] == []
