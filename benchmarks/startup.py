@@ -61,6 +61,7 @@ def run(script: str, checkout: Path, cache: str) -> tuple[float, subprocess.Comp
     paths = os.pathsep.join([str(checkout), os.environ.get("PYTHONPATH", "")])
     own = {"PYTHONPATH": paths, "SAFEM_CACHE_DIR": cache, "NUMBA_CACHE_DIR": cache}
     environment = os.environ | own | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
     command, start = [sys.executable, "-c", script], time.perf_counter()
     done = subprocess.run(command, env=environment, cwd=cache, capture_output=True, text=True)
     if done.returncode:

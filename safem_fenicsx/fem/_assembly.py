@@ -8,18 +8,17 @@ import numpy as np
 from dolfinx.fem.forms import CompiledForm
 from petsc4py import PETSc
 
-from safem_fenicsx._errors import SolverError
+from safem_fenicsx._errors import MeshTooLargeError, SolverError
 from safem_fenicsx._parallel import shared_failure
 from safem_fenicsx._progress import stage
 from safem_fenicsx.fem._coefficients import coefficients
 from safem_fenicsx.fem._form_cache import bind
 from safem_fenicsx.fem._forms import generator_form, mass_form, quadrature_rule
 from safem_fenicsx.fem._space import LagrangeSpace
-from safem_fenicsx.fem._sparsity import empty_matrix
+from safem_fenicsx.fem.solvers._policy import entries
 from safem_fenicsx.linalg import owned
 from safem_fenicsx.model import System
 
-_WORTH_A_PATTERN = 5000  # unknowns; smaller problems need not wait for its kernel to compile
 _POINTS = 8192  # at which the laws are evaluated at once, so that their values stay in the cache
 
 
@@ -80,7 +79,12 @@ def assemble(form: dolfinx.fem.Form, matrix: PETSc.Mat) -> PETSc.Mat:
 
 
 def _empty(form: dolfinx.fem.Form, space: LagrangeSpace) -> PETSc.Mat:
+    mesh = space.simplices
+    each = entries(len(mesh.cells), mesh.dimension, space.degree) / space.comm.size
+    if each > np.iinfo(PETSc.IntType).max:
+        raise MeshTooLargeError(
+            f"The matrix of {space.size:,} unknowns has more entries on one rank than this PETSc "
+            "can count. Use more ranks, or ask for a looser tol or a lower H."
+        )
     with stage("assembly"):
-        if space.size >= _WORTH_A_PATTERN:
-            return empty_matrix(space)
         return owned(dolfinx.fem.petsc.create_matrix(form))

@@ -6,8 +6,6 @@ from dataclasses import dataclass
 from mpi4py import MPI
 
 import numpy as np
-import scipy.sparse
-import scipy.sparse.csgraph
 
 from safem_fenicsx._errors import SafemError
 from safem_fenicsx._progress import stage
@@ -130,11 +128,19 @@ def coarsened(meshed: TreeMesh) -> Layout:
 
 
 def islands(mesh: Simplices) -> np.ndarray:
-    """(vertices,) a label for each connected piece of the mesh."""
-    first, others = np.repeat(mesh.cells[:, 0], mesh.dimension), mesh.cells[:, 1:].ravel()
-    count = len(mesh.vertices)
-    links = scipy.sparse.coo_array((np.ones(len(first), bool), (first, others)), (count, count))
-    return scipy.sparse.csgraph.connected_components(links, directed=False)[1]
+    """(vertices,) a label for each connected piece of the mesh: its lowest vertex.
+
+    SciPy could tell, but importing its graphs takes longer than a small solve.
+    """
+    labels, cells = np.arange(len(mesh.vertices)), mesh.cells
+    while len(cells):
+        corners = labels[cells]
+        lowest = corners.min(axis=1, keepdims=True)
+        np.minimum.at(labels, corners.ravel(), lowest.repeat(cells.shape[1]))
+        while not np.array_equal(further := labels[labels], labels):
+            labels = further
+        cells = cells[(corners != lowest).any(axis=1)]
+    return labels
 
 
 def nearest_vertices(mesh: Simplices, points: np.ndarray) -> np.ndarray:

@@ -4,11 +4,11 @@ import contextlib
 import dataclasses
 import functools
 import itertools
+import math
 
 from mpi4py import MPI
 
 import numpy as np
-import scipy.special
 
 from safem_fenicsx._errors import MeshTooLargeError, SafemError
 from safem_fenicsx._settings import Settings
@@ -221,7 +221,16 @@ def _with_levels(layout: Layout, system: System, H: int | tuple[int, ...]) -> La
 
 def _radius(system: System, mass: np.ndarray | float) -> np.ndarray:
     """The radius outside which a standard Gaussian has this mass."""
-    return np.sqrt(scipy.special.chdtri(system.dimension, np.minimum(mass, 0.3)))
+    radii, beyond = _gaussian_tails(system.dimension)
+    return np.interp(-np.log(np.minimum(mass, 0.3)), -np.log(beyond), radii)
+
+
+@functools.cache
+def _gaussian_tails(dimension: int) -> tuple[np.ndarray, np.ndarray]:
+    """Radii, and the mass beyond each. It spares a small solve the import of SciPy."""
+    radii = np.linspace(0, 12, 601)
+    bell, ends = np.exp(-(radii**2) / 2), np.array([math.erfc(r / math.sqrt(2)) for r in radii])
+    return radii, {1: ends, 2: bell, 3: ends + math.sqrt(2 / math.pi) * radii * bell}[dimension]
 
 
 def height(normal: np.ndarray, offset: float, points: np.ndarray) -> np.ndarray:

@@ -1,8 +1,11 @@
 """What correlated series say about their own relaxation and their own error."""
 
 import math
+from statistics import NormalDist
 
 import numpy as np
+
+_FALSE_ALARMS = 1e-4  # how often runs that do mix are said to disagree
 
 
 def _correlation_lags(series: np.ndarray) -> np.ndarray:
@@ -43,8 +46,6 @@ def batch_error(values: np.ndarray, length: int) -> tuple[np.ndarray, bool]:
         The errors, and whether the runs agree as well as their batches do. If they do not, each
         run counts as one batch.
     """
-    from scipy.special import fdtri  # slow to import, and no solve needs it
-
     runs, n, k = values.shape
     count = n // length
     if runs * count < 2:
@@ -55,5 +56,15 @@ def batch_error(values: np.ndarray, length: int) -> tuple[np.ndarray, bool]:
         return error, True
     between = means.mean(axis=1).var(axis=0, ddof=1) / runs
     within = means.var(axis=1, ddof=1).mean(axis=0) / (runs * count)
-    agree = not (between > fdtri(runs - 1, runs * (count - 1), 1 - 1e-4) * within + 1e-20).any()
+    agree = not _significant((between / (within + 1e-20)).max(), runs - 1, runs * (count - 1))
     return error if agree else np.maximum(error, np.sqrt(between)), agree
+
+
+def _significant(ratio: float, between: int, within: int) -> bool:
+    """Whether Fisher's test rejects a ratio of variances with these degrees of freedom."""
+    # The quantile is above that of a normal law, which mostly spares a solve the import of SciPy.
+    if not ratio > 1 + NormalDist().inv_cdf(1 - _FALSE_ALARMS) * math.sqrt(2 / between):
+        return False
+    from scipy.special import fdtri
+
+    return bool(ratio > fdtri(between, within, 1 - _FALSE_ALARMS))

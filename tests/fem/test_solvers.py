@@ -4,7 +4,6 @@ from contextlib import closing
 
 from mpi4py import MPI
 
-import dolfinx.fem.petsc
 import exact
 import numpy as np
 import pytest
@@ -19,13 +18,8 @@ from pinned_problems import (
 
 import safem_fenicsx as safem
 from safem_fenicsx import Settings, models
-from safem_fenicsx.fem._assembly import assemble
-from safem_fenicsx.fem._form_cache import bind
-from safem_fenicsx.fem._forms import mass_form
-from safem_fenicsx.fem._sparsity import empty_matrix
 from safem_fenicsx.fem.solvers._multigrid import Multigrid
 from safem_fenicsx.fem.solvers._prolongation import Prolongation
-from safem_fenicsx.linalg import owned
 from safem_fenicsx.linalg._pinned import null_vector
 from safem_fenicsx.linalg._solver import Method
 
@@ -35,25 +29,6 @@ pytestmark = pytest.mark.filterwarnings("ignore::safem_fenicsx.ApproximationWarn
 @pytest.fixture(scope="module")
 def chain():
     return first_mesh(models.linear_chain())
-
-
-@pytest.mark.parametrize(
-    ("network", "settings", "degree"),
-    [
-        (models.birth_death(), Settings(H=0, box={"X": (70, 130)}), 4),  # one rank has every cell
-        (models.gene_expression(), None, 3),
-        (models.linear_chain(), None, 1),
-        (models.linear_chain(), None, 4),
-    ],
-)
-def test_our_pattern_gives_the_matrix_of_dolfinx(network, settings, degree):
-    space = space_of(first_mesh(network, settings), degree)
-    form = bind(mass_form(space.simplices.dimension, degree), space.V)
-    ours = assemble(form, empty_matrix(space))
-    theirs = assemble(form, owned(dolfinx.fem.petsc.create_matrix(form)))
-    (*pattern, values), (*same_pattern, same_values) = ours.getValuesCSR(), theirs.getValuesCSR()
-    assert all(map(np.array_equal, pattern, same_pattern))
-    assert np.allclose(values, same_values, rtol=0, atol=1e-14 * theirs.norm())
 
 
 @pytest.mark.parametrize("degree", [1, 2, 3])

@@ -72,3 +72,10 @@ with pytest.raises(safem.SafemError, match="pip install fenics-basix"):
     safem.load_density
 """
     assert "safem_fenicsx.results" not in modules_after(script, missing=(*SOLVERS, "basix"))
+
+
+def test_a_small_solve_loads_none_of_the_slow_parts_of_scipy():
+    script = "import safem_fenicsx as safem\nsafem.solve(safem.models.gene_expression()).mean"
+    modules_after(script)  # compiling needs more
+    slow = {f"scipy.{part}" for part in ("linalg", "sparse", "special", "optimize", "integrate")}
+    assert modules_after(script) & {*slow, "matplotlib", "mpmath", "sympy"} == set()

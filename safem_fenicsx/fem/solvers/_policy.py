@@ -17,20 +17,24 @@ def unknowns(cells: float, dimension: int, degree: int) -> float:
     return _BOUNDARY * cells * degree**dimension / math.factorial(dimension)
 
 
+def entries(cells: float, dimension: int, degree: int) -> float:
+    """About how many entries its matrix has. Cells share many at degree 1, and few above it."""
+    return cells * math.comb(degree + dimension, dimension) ** 2 * (0.2 if degree == 1 else 0.8)
+
+
 def bytes_needed(cells: float, dimension: int, degree: int, solver: str) -> float:
     """About the peak memory of a solve, beyond that of the libraries. The factors are measured."""
-    count, nodes = unknowns(cells, dimension, degree), math.comb(degree + dimension, dimension)
-    entries = 0.8 * cells * nodes**2 / (4 if degree == 1 else 1)
+    count, stored = unknowns(cells, dimension, degree), entries(cells, dimension, degree)
     # Nested dissection fills n^(4/3) entries in three dimensions, and n log n in two.
     fill = {1: 10 * count, 2: 7 * count * math.log2(count + 2), 3: 16 * count ** (4 / 3)}[dimension]
     factors = {
-        "iterative": 12 * entries,
-        "mixed": 6 * fill + 20 * entries,
-        "direct": 11 * fill + 28 * entries,
+        "iterative": 12 * stored,
+        "mixed": 6 * fill + 20 * stored,
+        "direct": 11 * fill + 28 * stored,
     }
     # DOLFINx holds the values of D and v twice, and they are gone before the factorisation.
     values = cells * len(quadrature_rule(dimension, degree)[1]) * dimension * (dimension + 3) / 2
-    return _BYTES_PER_CELL * cells + 16 * entries + max(factors[solver], 16 * values)
+    return _BYTES_PER_CELL * cells + 16 * stored + max(factors[solver], 16 * values)
 
 
 def most_cuboids(problem: Problem, degree: int) -> float:

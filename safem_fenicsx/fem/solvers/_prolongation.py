@@ -2,7 +2,6 @@
 
 import dolfinx
 import numpy as np
-import scipy.sparse
 from petsc4py import PETSc
 
 from safem_fenicsx.fem._space import LagrangeSpace
@@ -17,6 +16,8 @@ class Prolongation:
     """
 
     def __init__(self, coarse: LagrangeSpace, fine: LagrangeSpace) -> None:
+        import scipy.sparse  # a solve too small for multigrid need not wait for it
+
         dimension, dofs = fine.simplices.dimension, fine.V.dofmap.list
         values = basis(dimension, coarse.degree, lagrange(dimension, fine.degree).points)
         values[np.abs(values) < 1e-12] = 0.0

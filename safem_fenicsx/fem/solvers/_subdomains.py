@@ -7,8 +7,6 @@ far cheaper to factorise than the same layers joined to a rank's own part.
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse
-from scipy.sparse.csgraph import connected_components
 
 from safem_fenicsx.fem._space import LagrangeSpace
 from safem_fenicsx.meshing import Simplices
@@ -83,10 +81,14 @@ def _border_takers(mesh: Simplices, homes: np.ndarray, ranks: int) -> np.ndarray
 
 def _connected(mesh: Simplices, vertices: np.ndarray) -> list[np.ndarray]:
     """These vertices, in the groups that edges join."""
+    import scipy.sparse.csgraph  # a solve on one rank need not wait for it
+
     cells = mesh.cells
     entries = (np.ones(cells.size), cells.ravel(), np.arange(len(cells) + 1) * cells.shape[1])
     incidence = scipy.sparse.csr_array(entries, (len(cells), len(mesh.vertices)))[:, vertices]
-    count, groups = connected_components(incidence.T @ incidence, directed=False)
+    count, groups = scipy.sparse.csgraph.connected_components(
+        incidence.T @ incidence, directed=False
+    )
     return [vertices[groups == group] for group in range(count)]
 
 
