@@ -16,6 +16,9 @@ from safem_fenicsx.linalg._options import by_name, configured, translated_errors
 _RTOL = 1e-10  # of iterations: about what a factorisation in double precision leaves
 _ACCEPTED = 1e-8  # the backward error above which the next method is tried
 _WORKSPACES = (30, 300)  # per cent over MUMPS's guess at its workspace, which pivoting can outgrow
+# Steps: of BiCGStab, which is the last resort; and round factors in single precision, where a few
+# do unless the matrix is too ill-conditioned for them.
+_MOST_ITERATIONS, _MOST_REFINEMENTS = 1500, 30
 _NO_ROOM = "ran out of memory"
 _OUT_OF_STEPS = PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
 _WORTH_DISSECTING = 30_000  # unknowns; with fewer, METIS takes longer than the work it saves
@@ -166,12 +169,12 @@ def _defaults(kind: str, matrix: PETSc.Mat, method: Method) -> dict[str, Any]:
         return {
             "ksp_type": "bcgs",
             "ksp_rtol": _RTOL,
-            "ksp_max_it": 1500,
+            "ksp_max_it": _MOST_ITERATIONS,
             "ksp_norm_type": "unpreconditioned",
             "ksp_divtol": 1e8,
             "pc_type": "ilu" if matrix.getComm().getSize() == 1 else "asm",
         }
-    refined = {"ksp_type": "fgmres", "ksp_rtol": _RTOL, "ksp_max_it": 30}
+    refined = {"ksp_type": "fgmres", "ksp_rtol": _RTOL, "ksp_max_it": _MOST_REFINEMENTS}
     outer = refined if kind == "mixed" else {"ksp_type": "preonly"}
     return factorisation_options(kind, matrix, many_solves=method.many_solves) | outer
 

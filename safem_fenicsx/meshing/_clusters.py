@@ -6,7 +6,7 @@ import numpy as np
 
 # Halving a Gaussian leaves each half 0.36 of the covariance's determinant, and halving a uniform
 # cloud 0.25. Less than that shows a gap or a bend.
-_BENT = np.log(0.22)
+_HALVED, _BENT = 0.36, np.log(0.22)
 _FEWEST = 60  # samples that still give a usable covariance
 
 
@@ -93,5 +93,5 @@ def _uncut(covariance: np.ndarray, cuts: np.ndarray) -> np.ndarray:
     """Undo the narrowing by cuts along each axis, keeping the spread of the others about it."""
     for axis, count in enumerate(np.minimum(cuts, 2)):
         along = np.outer(covariance[axis], covariance[axis]) / covariance[axis, axis]
-        covariance = covariance + (0.36**-count - 1) * along
+        covariance = covariance + (_HALVED**-count - 1) * along
     return covariance

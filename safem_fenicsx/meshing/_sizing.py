@@ -11,7 +11,8 @@ from safem_fenicsx.meshing._closure import count_simplices
 from safem_fenicsx.meshing._layout import Layout, TreeMesh
 from safem_fenicsx.meshing._region import Region, boxes
 
-_PHASES = 2.0 ** (-np.arange(5) / 5)
+_PHASES = 2.0 ** (-np.arange(5) / 5)  # sizes of root to try, between one halving and the next
+_INSET = 0.4  # of a cuboid's size, on each side of its demand: what is left still meets its halves
 _DEEPEST_STEP = 4  # halvings at once; a prediction reaches no further
 
 
@@ -87,7 +88,7 @@ def refined(
     def demands(sizes: np.ndarray, root: float) -> Region:
         fine = sizes < 0.999
         # Shrunk, so that a new cuboid is not split for a sliver of overlap with an old one.
-        inset = 0.4 * np.minimum(sizes * root * 2, tree.sizes)[fine, None]
+        inset = _INSET * np.minimum(sizes * root * 2, tree.sizes)[fine, None]
         lower = tree.indices[fine] * tree.sizes[fine, None]
         upper = lower + tree.sizes[fine, None]
         return boxes(

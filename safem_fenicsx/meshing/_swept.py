@@ -10,16 +10,10 @@ import numpy as np
 
 from safem_fenicsx._settings import Settings
 from safem_fenicsx.meshing._clusters import Clusters, find_clusters
+from safem_fenicsx.meshing._gaussians import WIDEST, beyond_the_samples, cluster_errors
 from safem_fenicsx.meshing._grid import stretch, unstretch
 from safem_fenicsx.meshing._layout import Layout
-from safem_fenicsx.meshing._placement import (
-    AIM,
-    SPOT,
-    WIDEST,
-    beyond_the_samples,
-    cluster_errors,
-    place,
-)
+from safem_fenicsx.meshing._placement import AIM, SPOT, place
 from safem_fenicsx.meshing._region import Region, ellipsoids
 from safem_fenicsx.meshing._sizing import cheapest
 from safem_fenicsx.model import System, starting_at

@@ -8,13 +8,13 @@ import scipy.sparse.csgraph
 import scipy.stats
 
 from safem_fenicsx.meshing import Simplices, islands
-from safem_fenicsx.meshing._placement import _radius
+from safem_fenicsx.meshing._gaussians import gaussian_radius
 
 
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 def test_the_radius_that_leaves_out_a_mass(dimension):
     masses = np.geomspace(1e-20, 0.3, 50)
-    found = _radius(SimpleNamespace(dimension=dimension), masses)
+    found = gaussian_radius(SimpleNamespace(dimension=dimension), masses)
     assert found == pytest.approx(scipy.stats.chi.isf(masses, dimension), abs=1e-4)
 
 

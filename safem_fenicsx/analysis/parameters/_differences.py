@@ -26,7 +26,11 @@ _CHANGE = 1e-5  # the relative change of a propensity that a step aims at
 _LEAST_CHANGE = 1e-10  # a smaller one is mostly rounding error
 _STRAIGHT = 1e-3  # the most that the slopes on the two halves of a step may differ by
 _LEAP = 300  # the most that a step grows by; with more than 1 / _STRAIGHT it could miss a kink
-_TRIALS = 40
+_SHRINK = 30  # the factor by which a step that bends is cut
+_LONGEST = 1e9  # times the value: a parameter that changes nothing over this step has no effect
+_TRIALS = 40  # ample to cross the whole range of steps, up and down again
+_HALVINGS = 44  # of a segment that crosses a threshold, until its ends differ by rounding
+_JUMP = 1e-6  # of a law's mean: a smaller gap at a threshold is a kink
 
 
 def stencil_for(network: Network, system: System, name: str, points: np.ndarray) -> Stencil:
@@ -39,7 +43,7 @@ def stencil_for(network: Network, system: System, name: str, points: np.ndarray)
         SafemError: The rate laws have no derivative by the parameter at this value.
     """
     value = value_of(network, name)
-    step, longest = _CHANGE * (abs(value) or 1.0), 1e9 * max(abs(value), 1.0)
+    step, longest = _CHANGE * (abs(value) or 1.0), _LONGEST * max(abs(value), 1.0)
     _require_same_constants(network, name, value, step)
     failure, flat = "a rate law has a kink, a jump or an infinite slope there", None
     for count in range(_TRIALS):
@@ -57,7 +61,7 @@ def stencil_for(network: Network, system: System, name: str, points: np.ndarray)
                 shorter = _stencil(network, system, name, step / 4, points)
                 if _change_and_bend(shorter, points)[0] < change / 6:  # as K² is at K = 0
                     return Stencil(name, value, system, (system,) * 3, trial.steps)
-            step = longest = step / 30
+            step = longest = step / _SHRINK
         elif change > 10 * _CHANGE:
             step = longest = step * _CHANGE / change
         elif change < _CHANGE / 1e3 and step < longest:
@@ -139,13 +143,13 @@ def _checked(trial: Stencil, points: np.ndarray) -> Stencil:
             sides = system.evaluate((switch,), points)[:, 0]
             crossing = np.flatnonzero(sides[1:] != sides[:-1])
             ends = points[np.stack([crossing, crossing + 1])]
-            for _ in range(44):
+            for _ in range(_HALVINGS):
                 middle = ends.mean(axis=0)
                 beyond = system.evaluate((switch,), middle)[:, 0] != sides[crossing]
                 ends[beyond.astype(int), np.arange(len(crossing))] = middle
             gaps = np.ptp(system.propensities(ends)[..., k], axis=0)
             moves = np.ptp(other.evaluate((switch,), ends)[..., 0], axis=0) == 0
-            if (moves & (gaps > 1e-6 * system.propensities(points)[:, k].mean())).any():
+            if (moves & (gaps > _JUMP * system.propensities(points)[:, k].mean())).any():
                 raise SafemError(
                     f"{trial.name} moves a threshold at which the propensity of "
                     f"{system.labels[k]!r} jumps, and that derivative cannot be computed. Smooth "

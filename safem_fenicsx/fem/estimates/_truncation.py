@@ -13,6 +13,7 @@ from safem_fenicsx.meshing import TreeMesh, boundary_facets
 from safem_fenicsx.model import System
 
 _LONGEST = 4.0  # the longest decay length that is believed, in root cuboids
+_DRIVEN = 0.5  # of the decay that the drift alone would give, as a margin for its change
 ON_THE_FACET = 1e-6  # of the way across a cuboid: just far enough in for a point to be found
 
 
@@ -64,7 +65,7 @@ class ArtificialBoundary:
         # length scale is that of what lies beyond. A drift that points inwards bounds it too.
         levels = np.maximum(divided(comm, len(self.cells), probed).T, 1e-300)
         seen = 4 * np.abs(np.diff(np.log(levels), axis=0)).mean(axis=0)
-        driven = 0.5 * self.sides * self.pull / np.maximum(self.noise, 1e-300)
+        driven = _DRIVEN * self.sides * self.pull / np.maximum(self.noise, 1e-300)
         decay = np.maximum(np.maximum(seen, driven), self.sizes / _LONGEST)  # across one cuboid
         # On a staircase, facets of different axes lead into the same space beyond.
         masses = levels[0] * self.areas * self.sides / decay * 2 / (density.mesh.dimension + 1)

@@ -1,4 +1,4 @@
-"""A preconditioner from the lower degrees, whose matrices the error estimate needs anyway.
+"""p-multigrid: a preconditioner from the lower degrees, which the error estimate needs anyway.
 
 It converges in 10 to 40 iterations where diffusion dominates within a cell, and not at all where
 drift does, as along a limit cycle. The first few iterations tell which.
@@ -14,6 +14,7 @@ from safem_fenicsx.fem.solvers._prolongation import Prolongation
 from safem_fenicsx.linalg import owned
 
 _SWEEP = PETSc.Mat.SORType.LOCAL_SYMMETRIC_SWEEP
+_INNER_RTOL, _INNER_STEPS = 3e-2, 5  # on a rough level: about what one sweep above it leaves
 _DAMPING = 2 / 3  # Jacobi's usual weight: both sides of a seam correct at once, and would overshoot
 
 
@@ -46,7 +47,7 @@ class Multigrid:
             self._made.callback(inner.destroy)
             inner.setPC(self._below)
             inner.setType("fgmres")
-            inner.setTolerances(rtol=3e-2, max_it=5)
+            inner.setTolerances(rtol=_INNER_RTOL, max_it=_INNER_STEPS)
             self._coarse_solve = inner.solve
         if self._fine.comm.size > 1:
             self._seam = _Seam(self._matrix, self._fine)

@@ -8,5 +8,5 @@ from safem_fenicsx.results.files._archive import (
     write_saved,
 )
 from safem_fenicsx.results.files._atomic import FilePath, require_writable, write_whole
+from safem_fenicsx.results.files._csv import write_table
 from safem_fenicsx.results.files._paraview import as_function, for_paraview, require_exportable
-from safem_fenicsx.results.files._tables import write_table
