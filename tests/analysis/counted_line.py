@@ -31,6 +31,10 @@ class Probabilities:
     def absolute_integrals(self):
         return np.abs(self.integrals())
 
+    def mapped(self, matrix, offset):
+        assert matrix == 1 and offset == 0
+        return self
+
     def normalised(self):
         return Probabilities(self.values / self.values.sum())
 
@@ -123,7 +127,7 @@ class CountedLine:
     def noise_loads(self, space, local):
         return (self.rates * (local.values.T - local.values) ** 2).sum(axis=1)
 
-    def tails(self, density, time=0.0):
+    def tails(self, density):
         """Ten times the last state's probability is more than a falling tail holds."""
         inside, one = density.absolute_integrals(), np.ones(1)
         return Tails(np.array([[self.cells]]), 10 * inside[-1:], one, one, inside)

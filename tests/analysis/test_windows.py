@@ -1,28 +1,33 @@
 """The parts of an evolution: its windows, its coordinates and its moving frame."""
 
 import dataclasses
+import functools
 
 from mpi4py import MPI
 
 import numpy as np
 import pytest
-from scipy.stats import norm
+from counted_line import CountedLine
+from scipy.stats import norm, poisson
 
 from safem_fenicsx import Network, Reaction, models
+from safem_fenicsx.analysis._adapt import adapt
 from safem_fenicsx.analysis._first import for_window
+from safem_fenicsx.analysis.evolution._attempt import attempt_window
 from safem_fenicsx.analysis.evolution._coordinates import Coordinates, scarcest, while_suited
 from safem_fenicsx.analysis.evolution._living import LivingPart
 from safem_fenicsx.analysis.evolution._pilot_runs import Snapshot
 from safem_fenicsx.analysis.evolution._schedule import Schedule
-from safem_fenicsx.analysis.evolution._window_plan import plan_window
+from safem_fenicsx.analysis.evolution._window import WindowProblem
+from safem_fenicsx.analysis.evolution._window_plan import TimeWindow, plan_window
 from safem_fenicsx.discretisation import pose
 from safem_fenicsx.linalg import petsc_scope
 
 SCATTER = norm.ppf((np.arange(300) + 0.5) / 300)[:, None]
 
 
-def posed(network, **reduction):
-    return pose(network, None, 0, None, MPI.COMM_SELF, keep_products=True, **reduction)
+def posed(network, tol=None, **reduction):
+    return pose(network, tol, 0, None, MPI.COMM_SELF, keep_products=True, **reduction)
 
 
 def planned(means, wanted, *, widths=None):
@@ -128,3 +133,42 @@ def test_in_a_moving_frame_the_mean_stands_still_and_the_noise_is_that_of_the_pa
         rates = -space.product(cells.generator_over_time(space)(time), p)
     assert rates @ y == pytest.approx(-masses @ y, rel=1e-7)
     assert rates @ y**2 == pytest.approx(masses @ (supply + count + y - 2 * y**2), rel=1e-7)
+
+
+class EvolvingLine(CountedLine):
+    """What an evolution adds to a discretisation that has one space, and no error in its cells."""
+
+    refinements = 0
+
+    def generator_over_time(self, space):
+        return lambda time: self.generator(space)
+
+    def method(self, space, many_solves):
+        return super().method(space)
+
+    def loads(self, source, spaces):
+        return [space.point_load(source) for space in spaces]
+
+    def absorbed_flow(self, densities, times):
+        return np.empty((0, 1)), np.empty((len(times), 0))
+
+    def boundary_flow(self, densities, times):
+        return np.zeros(len(times))
+
+    def tails_over_time(self, densities, since, times):
+        return self.tails(densities[-1]), np.zeros(1)
+
+
+def test_a_window_is_crossed_on_whole_counts_too():
+    network = Network([Reaction("-> X", rate=20), Reaction("X ->", rate=1)])
+    problem, start, times = posed(network, 1e-7), np.zeros(1), np.array([0.1, 0.5, 2.0])
+    schedule = Schedule.of(problem.system, start[None], times[-1])
+    window = TimeWindow(0.0, times, 0.5, EvolvingLine(problem, 15))
+    coordinates = Coordinates.of(problem, schedule, 0.0, ("X",), start[None])
+    task = WindowProblem(coordinates, schedule, window, LivingPart(0.0, start), times > 0, 0.0, 1.0)
+    outcome = adapt(window.first, functools.partial(attempt_window, task))
+    solution = outcome.attempt.result
+    assert outcome.attempts > 2 and solution.errors.max() < 1e-7
+    for time, p in zip(times, solution.densities, strict=True):
+        exact = poisson.pmf(np.arange(len(p.values)), 20 * (1 - np.exp(-time)))
+        assert np.abs(p.integrals() - exact).sum() < 1e-7
