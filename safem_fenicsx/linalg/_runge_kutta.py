@@ -15,6 +15,8 @@ from safem_fenicsx.linalg._unknowns import Unknowns
 
 # Iterations after which a new factorisation is cheaper than going on with the old, by dimension.
 _STALE = {1: 3, 2: 6, 3: 12}
+# Unknowns up to which PETSc's own LU beats MUMPS, whose every solve has a high fixed cost.
+_PLAIN_LU = {1: np.inf, 2: 20_000}
 # A step is controlled by its embedded solution of third order. The one that is kept is of fourth
 # order, and has at most this share of that error.
 _KEPT = 0.1
@@ -139,7 +141,7 @@ def _defaults(space: Unknowns, dimension: int, tol: float) -> dict[str, object]:
         "ksp_max_it": 100,
         "pc_type": "lu",
     }
-    small = space.comm.size == 1 and dimension == 1
+    small = space.comm.size == 1 and space.size <= _PLAIN_LU.get(dimension, 0)
     if PETSc.Sys.hasExternalPackage("mumps") and not small:
         options["pc_factor_mat_solver_type"] = "mumps"
     return options
