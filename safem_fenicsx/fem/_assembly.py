@@ -1,5 +1,6 @@
 """The matrices A and M, assembled by DOLFINx."""
 
+import math
 from collections.abc import Callable
 
 import dolfinx
@@ -29,20 +30,25 @@ def generator_over_time(system: System, space: LagrangeSpace) -> Callable[[float
         element = compiled.ufl_form.coefficients()[0].ufl_element()
         data = dolfinx.fem.Function(dolfinx.fem.functionspace(space.V.mesh, element))
         form = bind(compiled, space.V, [data])
-    reference, places = quadrature_rule(mesh.dimension, space.degree)[0], data.function_space.dofmap
-    values, step = data.x.array.reshape(-1, places.bs), _POINTS // len(reference)
-    matrix = _empty(form, space)
+    reference, matrix = quadrature_rule(mesh.dimension, space.degree)[0], _empty(form, space)
+    # The values go straight to where the kernel reads them: a row for each cell, in its order.
+    packed, step = dolfinx.fem.pack_coefficients(form), _POINTS // len(reference)
+    parts = [
+        (cells[first : first + step], values[first : first + step])
+        for values in packed.values()
+        for first in range(0, len(values), step)
+    ]
 
     def at(time: float) -> PETSc.Mat:
         with stage("assembly"):
             with shared_failure(space.comm):
-                for first in range(0, len(cells), step):
-                    part = slice(first, first + step)
-                    found = coefficients(system, mesh, cells[part], reference, time)
-                    values[places.list[part]] = found
+                for chosen, values in parts:
+                    found = coefficients(system, mesh, chosen, reference, time)
+                    values[:] = found.reshape(values.shape)
             matrix.zeroEntries()
-            assemble(form, matrix)
-            if not np.isfinite(matrix.norm(PETSc.NormType.FROBENIUS)):
+            dolfinx.fem.petsc.assemble_matrix(matrix, form, coeffs=packed)
+            matrix.assemble()
+            if not math.isfinite(matrix.norm(PETSc.NormType.FROBENIUS)):
                 raise SolverError(
                     "A rate law or its derivative is not finite somewhere on the mesh. Check the "
                     "laws for poles and for roots or logarithms of negative numbers, and set "

@@ -1,5 +1,6 @@
 """The coefficients D and v of the weak form, which are all that it knows of a network."""
 
+import functools
 import itertools
 
 import numpy as np
@@ -23,17 +24,25 @@ def coefficients(
     """
     rates, slopes = system.rates_and_slopes(mesh.points(reference, cells), time)
     _bridge_jumps(system, mesh, cells, reference, time, rates, slopes)
-    jumps, (rows, columns) = system.jumps, np.transpose(upper_triangle(system.dimension))
-    noise = jumps[:, rows] * jumps[:, columns] / 2
-    of_rates, of_slopes = np.hstack([noise, jumps]), np.hstack([0 * noise, -jumps / 2])
-    rates, slopes = rates.reshape(-1, len(jumps)), slopes.reshape(-1, len(jumps))
+    of_rates, of_slopes = _combinations(system)
+    rates, slopes = rates.reshape(-1, len(of_rates)), slopes.reshape(-1, len(of_rates))
     if np.isnan(rates.sum()):  # where a law has no value, as beyond the end of a root, nothing runs
         rates, slopes = (np.where(np.isnan(rates), 0.0, part) for part in (rates, slopes))
     with np.errstate(invalid="ignore"):  # the assembly refuses what is not finite
         values = rates @ of_rates
         values += slopes @ of_slopes
-    values[:, len(rows) :] -= system.frame_velocity(time)
+    for axis, speed in enumerate(system.frame_velocity(time), -system.dimension):
+        if speed:
+            values[:, axis] -= speed
     return values.reshape(len(cells), len(reference), -1)
+
+
+@functools.lru_cache(maxsize=1)  # rates that change are assembled thousands of times in a row
+def _combinations(system: System) -> tuple[np.ndarray, np.ndarray]:
+    """The matrices (m, n) that give the coefficients from the rates, and from their slopes."""
+    jumps, (rows, columns) = system.jumps, np.transpose(upper_triangle(system.dimension))
+    noise = jumps[:, rows] * jumps[:, columns] / 2
+    return np.hstack([noise, jumps]), np.hstack([0 * noise, -jumps / 2])
 
 
 def _bridge_jumps(

@@ -56,8 +56,8 @@ class Outflow:
         shapes, dofs = self._shapes(space.degree)[mine], space.dofs[self.cells[mine]]
 
         def add(matrix: PETSc.Mat, time: float) -> None:
-            if len(dofs):
-                local = (shapes * self.rates(time)[mine, :, None]).transpose(0, 2, 1) @ shapes
+            if len(dofs) and (rates := self.rates(time)[mine]).any():
+                local = (shapes * rates[:, :, None]).transpose(0, 2, 1) @ shapes
                 matrix.setValuesRCV(dofs, dofs, local.reshape(len(dofs), -1), addv=True)
             matrix.assemble()
 
@@ -159,15 +159,16 @@ def _outlets(
     barycentric = just_inside(in_facet, facing, _OFF_THE_FACET)
     places = barycentric @ mesh.vertices[mesh.cells[cells]]
     outward = -barycentric_slopes(mesh, cells)[np.arange(len(cells)), facing]
-    across = (outward @ system.jumps.T)[:, None]  # (k, 1, m) the jumps, in heights of the cell
+    across = (outward @ system.jumps.T)[:, :, None]  # (k, m, 1) the jumps, in heights of the cell
+    # The outward velocity, less ``layer`` times the noise.
+    of_rates, of_slopes = across - layer * across**2 / 2, -across / 2
     measure = mesh.dimension * np.outer(mesh.volumes[cells], weights)
 
     def rates(time: float) -> np.ndarray:
         here, slopes = system.rates_and_slopes(places, time)
-        velocity = (across * (here - slopes / 2)).sum(axis=2)
-        velocity -= (outward @ system.frame_velocity(time))[:, None]
-        noise = (across**2 * here).sum(axis=2) / 2
-        return measure * np.maximum(np.nan_to_num(velocity - layer * noise), 0.0)
+        excess = (here @ of_rates + slopes @ of_slopes)[:, :, 0]
+        excess -= (outward @ system.frame_velocity(time))[:, None]
+        return measure * np.fmax(excess, 0.0)  # nothing leaves where a law has no value
 
     return [Outflow(cells, barycentric[:, :, 1:], rates)]
 
