@@ -13,6 +13,10 @@ from safem_fenicsx.kernels import inlined, kernel
 from safem_fenicsx.meshing._simplices import Simplices
 
 _BUCKET = 4  # items under each leaf of the heap
+_SLACK = 1e-9  # of a cell's size, by which a point may lie outside it
+# As NumPy's integers, since Numba would compile a callee anew for each plain one.
+_ROOT = np.int64(1)
+_A, _B, _C, _POINT = np.arange(4)
 
 
 def heap(values: np.ndarray, combine: np.ufunc) -> np.ndarray:
@@ -42,20 +46,27 @@ def z_order(indices: np.ndarray) -> np.ndarray:
 
 
 @inlined
-def _touches(items: tuple, item: int, lower: np.ndarray, upper: np.ndarray, query: int) -> bool:
+def _past(node: int) -> int:
+    """The next node after all those under this one, going from right to left; 0 after the last."""
+    while not node & 1:
+        node >>= 1
+    return node - 1
+
+
+@inlined
+def _touches(pieces: tuple, i: int, lower: np.ndarray, upper: np.ndarray, query: int) -> bool:
+    least, most, radii, _ = pieces
     distance = 0.0
     for axis in range(lower.shape[1]):
-        gap = max(
-            items[0][item, axis] - upper[query, axis], lower[query, axis] - items[1][item, axis]
-        )
+        above, below = least[i, axis] - upper[query, axis], lower[query, axis] - most[i, axis]
+        gap, radius = above if above > below else below, radii[i, axis]
         if gap >= 0:
-            if gap >= items[2][item, axis]:
+            if gap >= radius:
                 return False
-            distance += (gap / items[2][item, axis]) ** 2
+            distance += (gap / radius) * (gap / radius)
     return distance < 1
 
 
-@kernel("the search for cells to refine", allocates=True)
 def any_touching(
     items: tuple, nodes: tuple, lower: np.ndarray, upper: np.ndarray, below: float
 ) -> np.ndarray:
@@ -64,25 +75,31 @@ def any_touching(
     ``items`` holds the lower and upper corners of boxes, the radii of the ellipsoids that they
     are grown by, and their labels; ``nodes`` holds the ``heap`` of each.
     """
-    found = np.zeros(len(lower), dtype=np.bool_)
-    leaves = len(nodes[0]) // 2
-    stack = np.empty(128, dtype=np.int64)
-    for query in range(len(lower)):
-        stack[0], depth = 1, 1
-        while depth and not found[query]:
-            depth -= 1
-            node = stack[depth]
-            if nodes[3][node] >= below or not _touches(nodes, node, lower, upper, query):
-                continue
-            if node < leaves:
-                stack[depth], stack[depth + 1] = 2 * node, 2 * node + 1
-                depth += 2
-                continue
-            first = (node - leaves) * _BUCKET
-            for item in range(first, min(first + _BUCKET, len(items[0]))):
-                if items[3][item] < below and _touches(items, item, lower, upper, query):
-                    found[query] = True
+    found = np.zeros(len(lower), dtype=bool)
+    _mark_touching(items, nodes, lower, upper, below, found)
     return found
+
+
+@kernel("the search for cells to refine")
+def _mark_touching(
+    items: tuple,
+    nodes: tuple,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    below: float,
+    found: np.ndarray,
+) -> None:
+    labels, least_labels = items[3], nodes[3]
+    leaves = len(least_labels) // 2
+    for query in range(len(lower)):
+        node = _ROOT
+        while node and not found[query]:
+            near = least_labels[node] < below and _touches(nodes, node, lower, upper, query)
+            if near and node >= leaves:
+                for item in range((node - leaves) * _BUCKET, (node - leaves + 1) * _BUCKET):
+                    if item < len(labels) and labels[item] < below:
+                        found[query] |= _touches(items, item, lower, upper, query)
+            node = 2 * node + 1 if near and node < leaves else _past(node)
 
 
 def locator(mesh: Simplices) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
@@ -96,63 +113,59 @@ def locator(mesh: Simplices) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndar
             np.minimum(lower, mesh.vertices[column]),
             np.maximum(upper, mesh.vertices[column]),
         )
-    slack = 1e-9 * (upper - lower)
+    slack = _SLACK * (upper - lower)
     bounds = heap(lower - slack, np.minimum), heap(upper + slack, np.maximum)
     vertices = np.ascontiguousarray(mesh.vertices, dtype=np.float64)
     cells = np.ascontiguousarray(mesh.cells, dtype=np.int64)
-    return lambda points: _locate(
-        vertices, cells, *bounds, np.array(points, dtype=np.float64, order="C")
-    )
+
+    def locate(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        points = np.array(points, dtype=np.float64, order="C")
+        found, reference = np.full(len(points), -1, dtype=np.int64), np.zeros_like(points)
+        _locate(vertices, cells, *bounds, points, np.eye(4, 3), found, reference)
+        return found, reference
+
+    return locate
 
 
-@kernel("the search for points in a mesh", allocates=True)
+@kernel("the search for points in a mesh")
 def _locate(
     vertices: np.ndarray,
     cells: np.ndarray,
     lower: np.ndarray,
     upper: np.ndarray,
     points: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    count, dimension = points.shape
-    found, reference = np.empty(count, dtype=np.int64), np.zeros((count, dimension))
-    leaves = len(lower) // 2
-    stack = np.empty(128, dtype=np.int64)
-    edges = np.zeros((4, 3))  # three edges, padded with unit vectors, then the point
-    for axis in range(3):
-        edges[axis, axis] = 1.0
-    for query in range(count):
-        found[query], stack[0], depth = -1, 1, 1
-        while depth and found[query] < 0:
-            depth -= 1
-            node = stack[depth]
+    edges: np.ndarray,
+    found: np.ndarray,
+    reference: np.ndarray,
+) -> None:
+    """``edges`` (4, 3) is room for a cell's three, padded with unit vectors, and for the point."""
+    dimension, leaves = points.shape[1], len(lower) // 2
+    for query in range(len(points)):
+        node = _ROOT
+        while node and found[query] < 0:
             inside = True
             for axis in range(dimension):
-                inside &= lower[node, axis] <= points[query, axis] <= upper[node, axis]
-            if not inside:
-                continue
-            if node < leaves:
-                stack[depth], stack[depth + 1] = 2 * node, 2 * node + 1
-                depth += 2
-                continue
+                x = points[query, axis]
+                inside &= (lower[node, axis] <= x) & (x <= upper[node, axis])
             first = (node - leaves) * _BUCKET
-            for cell in range(first, min(first + _BUCKET, len(cells))):
+            for cell in range(first, first + _BUCKET * (inside & (node >= leaves))):
+                if cell >= len(cells):
+                    break
                 for axis in range(dimension):
                     origin = vertices[cells[cell, 0], axis]
-                    edges[3, axis] = points[query, axis] - origin
+                    edges[_POINT, axis] = points[query, axis] - origin
                     for edge in range(dimension):
                         edges[edge, axis] = vertices[cells[cell, edge + 1], axis] - origin
-                whole = _triple(edges, 0, 1, 2)
-                shares = (
-                    _triple(edges, 3, 1, 2) / whole,
-                    _triple(edges, 0, 3, 2) / whole,
-                    _triple(edges, 0, 1, 3) / whole,
-                )
-                if min(shares) >= -1e-9 and shares[0] + shares[1] + shares[2] <= 1 + 1e-9:
+                whole = _triple(edges, _A, _B, _C)
+                a = _triple(edges, _POINT, _B, _C) / whole
+                b = _triple(edges, _A, _POINT, _C) / whole
+                c = _triple(edges, _A, _B, _POINT) / whole
+                if (a >= -_SLACK) & (b >= -_SLACK) & (c >= -_SLACK) & (a + b + c <= 1 + _SLACK):
                     found[query] = cell
                     for axis in range(dimension):
-                        reference[query, axis] = shares[axis]
+                        reference[query, axis] = a if axis == 0 else b if axis == 1 else c
                     break
-    return found, reference
+            node = 2 * node + 1 if inside and node < leaves else _past(node)
 
 
 @inlined
