@@ -11,7 +11,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 def compiled(function: F) -> F:
-    """Mark a function that kernels call. It is compiled along with them."""
+    """Mark a function that kernels call. It is compiled along with them, and may make no array."""
     function.__dict__["forceinline"] = False
     return function
 
@@ -27,8 +27,8 @@ def kernel(what: str, *, allocates: bool = False) -> Callable[[F], F]:
 
     Args:
         what: Its name in the line of progress that says what is being compiled.
-        allocates: Whether it or its callees make arrays. Counting references to those slows the
-            calls between them, so the hottest kernels take their working space as arguments.
+        allocates: Whether it makes arrays. That takes long to compile, so the kernels of a first
+            solve take their working space as arguments.
     """
 
     def decorate(function: F) -> F:

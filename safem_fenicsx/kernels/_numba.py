@@ -42,9 +42,7 @@ def _jit(function: Any, allocates: bool, **options: bool) -> Any:
     names = dict(function.__globals__)
     for name, value in _globals(function):
         if hasattr(value, "forceinline"):
-            names[name] = _jit(
-                value, allocates, no_cpython_wrapper=True, forceinline=value.forceinline
-            )
+            names[name] = _jit(value, False, no_cpython_wrapper=True, forceinline=value.forceinline)
     return numba.njit(
         FunctionType(function.__code__, names),
         pipeline_class=_Compiler,
