@@ -47,9 +47,9 @@ def _range(operation: int, a0: float, a1: float, b0: float, b1: float) -> tuple[
         a0, a1 = max(a0, -1.0), min(a1, 1.0)
     # Extremes lie at the corners or at zero. Those outside a function's domain are passed over.
     low = high = math.nan
-    for a in (a0, a1, 0.0 if a0 < 0 < a1 else a0):
-        for b in (b0, b1):
-            value = operate(operation, a, b)
+    for i in range(1 if a0 == a1 else 3 if a0 < 0 < a1 else 2):
+        for j in range(1 if b0 == b1 else 2):
+            value = operate(operation, (a0, a1, 0.0)[i], (b0, b1)[j])
             if value < low or low != low:
                 low = value
             if value > high or high != high:

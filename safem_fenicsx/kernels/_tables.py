@@ -116,6 +116,7 @@ class _Assembler:
         self.program: list[tuple[int, int, int, int]] = []
         self.stepped: set[int] = set()
         self._known: dict[tuple[object, ...], int] = {}
+        self._placed: dict[Tree, int] = {}
         self._axes_read = {i: {i} for i in range(system.dimension)}
 
     def term(self, law: Tree, support: tuple[Tree, ...]) -> tuple[float, ...]:
@@ -167,12 +168,19 @@ class _Assembler:
 
     def _register(self, tree: Tree) -> int:
         """Where the program leaves the tree's value."""
+        if tree not in self._placed:  # a rewritten operator may name its argument twice
+            self._placed[tree] = self._place(tree)
+        return self._placed[tree]
+
+    def _place(self, tree: Tree) -> int:
         kind, *parts = tree
         if (value := self._value(tree)) is not None:
             return self._number(value)
         if kind in ("state", "time"):
             return parts[0] if parts else self._dimension
         if kind in _REWRITTEN:
+            for part in parts:  # first, or deep laws would run out of Python's stack
+                self._register(part)
             return self._register(_REWRITTEN[kind](*parts))  # type: ignore[operator]
         if kind == "+":
             return self._chain(parts, ADD, "neg", SUBTRACT, 0.0)

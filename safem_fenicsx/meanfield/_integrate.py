@@ -43,11 +43,17 @@ _TOLERANCE, _FINE_TOLERANCE = 1e-2, 3e-3  # of a step's error, as a share of the
 _LARGE_STEP = 0.3  # a larger step is allowed no larger error
 _STILL = 1e-7  # a step below this size is no movement
 _AT_REST_TIME = 1e4  # fastest time scales in a step, for stillness to count as rest
-_MOST_RETRIES = 60  # each cuts the step by up to ten
+_MOST_RETRIES = 60
+_FIRST_STEP = 0.1  # of the fastest time scale
+# Factors on the step. The aims are below the strain of 1 at which a step is rejected.
+_AIM, _RETRY_AIM, _SHARPEST_CUT = 0.85, 0.7, 0.1
+_GROWTH, _GROWTH_ON_LINE, _GROWTH_IN_TURN = 4.0, 2.0, 0.8
+_GROWTH_AT_REST, _IDLE_STRAIN = 30.0, 0.2  # still steps soon outlast every time scale
 _STRAIGHT = 0.99  # the cosine between two steps, below which a turn is not resolved
 
 _CONVERGED = 1e-8  # the size of Newton's last step
 _LONGEST_NEWTON_STEP = 100.0
+_TOWARDS_WALL = 0.95  # of the way, for a step that would cross one
 _MOST_BLOCKED = 12  # steps cut short by a wall, after which the zero is taken to lie beyond it
 
 
@@ -237,7 +243,7 @@ def integrate(
             return count, AT_REST
         if not speed + rate < math.inf:
             return count, UNDEFINED
-        h = h if h > 0 else 0.1 / (rate + speed)
+        h = h if h > 0 else _FIRST_STEP / (rate + speed)
         size = strain = creep = 0.0
         for retry in range(_MOST_RETRIES + 1):
             if retry == _MOST_RETRIES:
@@ -268,20 +274,23 @@ def integrate(
             strain = max(math.sqrt(math.sqrt(error)), math.sqrt(length) / stride)
             if error < math.inf and strain <= 1:
                 break
-            h *= max(0.1, 0.7 / strain) if error < math.inf else 0.1
+            h *= max(_SHARPEST_CUT, _RETRY_AIM / strain) if error < math.inf else _SHARPEST_CUT
         times[count] = times[count - 1] + h
         for i in range(d):
             if y[i] > ceiling:
                 return count + 1, ESCAPED
         # A slow drift beside a fast mode also moves little, but further with a longer step.
-        still = size < _STILL
-        if still and h * rate > _AT_REST_TIME and h > 20 * last_h and creep <= 2 * last_creep:
+        still, longer = size < _STILL, h > 2 / 3 * _GROWTH_AT_REST * last_h
+        if still and h * rate > _AT_REST_TIME and longer and creep <= 2 * last_creep:
             return count + 1, AT_REST
         last_h, last_creep = h, creep
-        growth = 30.0 if still and strain <= 0.2 else min(0.85 / strain, 4.0)
+        growth = (
+            _GROWTH_AT_REST if still and strain <= _IDLE_STRAIN else min(_AIM / strain, _GROWTH)
+        )
         if stride < math.inf and not still:
             straight = _STRAIGHT * size * math.sqrt(_overlap(previous, previous, x))
-            growth = min(growth, 0.8 if _overlap(move, previous, x) < straight else 2.0)
+            turns = _overlap(move, previous, x) < straight
+            growth = min(growth, _GROWTH_IN_TURN if turns else _GROWTH_ON_LINE)
         h *= growth
         copy(move, previous)
     return len(points), MOVING
@@ -315,7 +324,7 @@ def newton(
                 approach = -row_times(normals, w, step)
                 room = row_times(normals, w, x) + kinetics.offsets[w]
                 if fraction * approach > room + WALL_ROUNDING:
-                    fraction = 0.95 * max(room, 0.0) / approach
+                    fraction = _TOWARDS_WALL * max(room, 0.0) / approach
             add(x, fraction, step, x)
             blocked += fraction < 0.5
             if not _CONVERGED <= size < math.inf or blocked > _MOST_BLOCKED:

@@ -15,6 +15,7 @@ from safem_fenicsx.sampling._costs import step_cost
 from safem_fenicsx.sampling._runs import Runs
 
 _BUDGET = 4e7  # Gillespie events for all runs, about a second
+_BOUNDING_COST = 5  # how many times as long a step takes when it must bound the rates
 _TRIAL_RUNS = 3
 _FEWEST_STOPS = 16  # Langevin's steps are no finer than a share of the time between two
 
@@ -67,8 +68,9 @@ def affordable_sampler(
 
     def choose() -> str:
         few, kinetics = whole_states(system, thinned(starts, _TRIAL_RUNS)), kinetics_of(system)
+        budget = _BUDGET / (_BOUNDING_COST if system.depends_on_time else 1)
         for sampler in ("gillespie", "tau"):
-            limit = _BUDGET / len(starts) / step_cost(kinetics, sampler)
+            limit = budget / len(starts) / step_cost(kinetics, sampler)
             runs = Runs(system, few, sampler, seed + 1, MPI.COMM_SELF, "stay")
             if runs.attempt(np.array([end]), limit) is not None:
                 return sampler

@@ -29,6 +29,7 @@ from safem_fenicsx.sampling._stepping import (
 )
 
 _MOST_REJECTED = 2.0  # proposals to expect in a span whose bounds are over a factor 2 apart
+_USEFUL_WAITS = 16  # each proposal gets bounds of its own, so a longer span only loosens them
 
 
 @kernel("the Gillespie loop")
@@ -77,7 +78,7 @@ def fire(
         else:
             until, rate = _ceiling(kinetics, bounds, run, registers[:d], clock, end)
         if not rate < math.inf:
-            budget = -1
+            clock, budget = clock if bounds is None else until, -1
             break
         wait, stream = exponential(stream)
         clock += wait / rate
@@ -149,7 +150,7 @@ def _ceiling(
         for k in range(len(kinetics.registers), bounds.shape[1]):
             least, most = least + bounds[0, k], most + bounds[1, k]
         if most < math.inf and (most * h <= _MOST_REJECTED or most <= 2 * least):
-            run.span = max(run.span, SPAN_GROWTH * h)
+            run.span = min(max(run.span, SPAN_GROWTH * h), _USEFUL_WAITS / most)
             return until, most
         if h <= shortest_span(clock):  # no finer span exists, so take the rates at its end
             kinetics.registers[len(x)] = until

@@ -13,6 +13,7 @@ import numpy as np
 from safem_fenicsx.kernels import (
     COVARIANCE,
     HALF,
+    WALL_ROUNDING,
     WHOLE,
     Kinetics,
     add,
@@ -54,6 +55,7 @@ _CHANGE = 0.1  # aimed at for D in a step, relative to its sum at both ends, and
 # A fast species with few molecules misses both aims at every step longer than its own time
 # scale. So the aims cut a sampling interval no finer than this; only a larger error does.
 _FINEST = 1 / 16
+_STRETCH = 1.1  # of a step, to reach a sampling time and leave no sliver
 _EXPLOSIVE = 30  # times the move at a constant drift: the linear response has run away
 _REACH = 3  # standard deviations of a step, within which a wall biases it
 _MOST_MIRRORINGS = 8
@@ -80,7 +82,7 @@ def advance(
         if not total_of(now) < math.inf:
             return True
         step = run.step if run.step > 0 else _FINEST**2 * interval
-        h = end - run.clock if 1.1 * step >= end - run.clock else step  # leave no sliver
+        h = end - run.clock if _STRETCH * step >= end - run.clock else step
         later = now
         if bounds is not None:
             h, later = linear_span(kinetics, work.rates, bounds, run, x, h), work.rates[LATER]
@@ -224,7 +226,9 @@ def _reflect(
             rates_at(kinetics, y, time, rates)
             noisy = False
             for k in range(len(rates)):
-                noisy |= (rates[k] > 0) & (abs(row_times(kinetics.jumps, k, normal)) > 1e-9)
+                noisy |= (rates[k] > 0) & (
+                    abs(row_times(kinetics.jumps, k, normal)) > WALL_ROUNDING
+                )
             if noisy:
                 add(y, depth / spread, direction, y)
         if inside:

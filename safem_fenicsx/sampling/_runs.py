@@ -219,7 +219,7 @@ class Runs:
             raise _refusals.extinction(lost, f"a run reached {describe(system, state)}")
         if max(state) > MAX_COUNT:
             path = follow(starting_at(system, clock), state, _ESCAPE_STEPS, drift_only=True)
-            if path.outcome != ESCAPED:
+            if path.outcome != ESCAPED or (system.depends_on_time and path.limit is not None):
                 raise ModelError(
                     f"A run passed {describe(system, state)}, too many molecules to "
                     f"count one by one (the limit is {MAX_COUNT:.0e}). Model a smaller system."

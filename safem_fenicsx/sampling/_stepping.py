@@ -44,6 +44,7 @@ _UNNOTICED = 0.03
 # ... and change by that much, or by a share of itself. The bounds are never quite tight, so they
 # may also exceed the change between the two ends by a smaller share.
 _LARGEST_CHANGE, _LOOSENESS = 0.2, 0.02
+_ROUNDING = 1e-13  # of a propensity
 SPAN_GROWTH = 1.5  # after a span that served; one that does not is halved
 _PROBE = (3 - math.sqrt(5)) / 2  # where in the step to look: irrational, so in time with no period
 
@@ -161,7 +162,7 @@ def linear_span(
             top, change = bounds[1, first + k], rates[LATER, k] - rates[NOW, k]
             spread, noise = top - bounds[0, first + k], _UNNOTICED * math.sqrt(top / h)
             bend = abs(rates[ELSEWHERE, k] - rates[NOW, k] - _PROBE * change)
-            linear &= (top < math.inf) & (bend <= noise + 1e-13 * top)
+            linear &= (top < math.inf) & (bend <= noise + _ROUNDING * top)
             linear &= spread <= noise + _LARGEST_CHANGE * top
             linear &= spread - abs(change) <= noise + _LOOSENESS * top
         if linear or h <= shortest_span(run.clock):

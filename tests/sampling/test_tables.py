@@ -24,6 +24,7 @@ LAWS = [
     "3 + sin(X) * cos(X) + tanh(X - 9) + atan(X) + tan(X / 50)",
     "sinh(X / 20) + cosh(X / 30) + asin(X / 60) + acos(X / 70)",
     "(X - 20) * (X - 30) * (40 - X) * X^2",
+    "abs(" * 30 + "tan(" * 30 + "X / 1000" + ")" * 60,
 ]
 
 

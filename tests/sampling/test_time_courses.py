@@ -154,7 +154,11 @@ def test_questions_about_the_long_run_are_refused(ask, message):
 @pytest.mark.parametrize("sampler", SAMPLERS)
 @pytest.mark.parametrize(
     ("law", "message"),
-    [("9 * sqrt(2 - t)", "-> X.* is nan at .* time 2"), ("9 * sin(t)", "negative")],
+    [
+        ("9 * sqrt(2 - t)", "-> X.* is nan at .* time 2"),
+        ("9 * sin(t)", "negative"),
+        ("1 / abs(t - 1)", "is inf at .* time 1,"),
+    ],
 )
 def test_a_law_that_loses_its_meaning_is_named(law, message, sampler):
     with pytest.raises(ModelError, match=message):
