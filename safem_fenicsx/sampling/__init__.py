@@ -2,7 +2,7 @@
 
 from safem_fenicsx.sampling._checks import checked_starts, require_memory, start_points, state_of
 from safem_fenicsx.sampling._ensemble import ensemble
-from safem_fenicsx.sampling._pilot import explore
+from safem_fenicsx.sampling._explore import explore
 from safem_fenicsx.sampling._refusals import extinction, unbounded
 from safem_fenicsx.sampling._runs import Runs
 from safem_fenicsx.sampling._samples import Samples

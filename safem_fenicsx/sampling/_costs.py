@@ -10,13 +10,13 @@ from safem_fenicsx.meanfield import jacobian
 from safem_fenicsx.model import System
 from safem_fenicsx.sampling._leaping import LEAST_MOVE, RELAXATION_SHARE, WALL_SHARE
 
-_STEP = {"gillespie": 1.0, "tau": 20.0, "langevin": 30.0}  # as measured, for a small network
-_SMALL = 12  # rows of the tables, terms and instructions, that one unit pays for reading
+_STEP = {"gillespie": 1.0, "tau": 40.0, "langevin": 60.0}  # as measured, for a small network
+_SMALL = 8  # terms that one unit pays for; an instruction takes as long as two
 
 # Distances from the nearest wall, in jumps.
 _FEW = 30  # below this the Langevin equation is a poor model, so an exact sampler may cost more
 _MANY = 1e4  # above this, leaping gains nothing on it
-_OVERRUN, _OVERRUN_IF_FEW = 3, 15  # times the budget, that a more exact sampler may cost
+_OVERRUN, _OVERRUN_IF_FEW = 4.5, 22.5  # times the budget, that a more exact sampler may cost
 
 # A network's own loop takes about 1.5 s to compile, and saves 15 ns on an event.
 _REPAYING_EVENTS = 1e8
@@ -26,11 +26,12 @@ _LARGEST_COMPILED = 60  # rows and coordinates; beyond, compiling takes longer a
 
 def step_cost(kinetics: Kinetics, sampler: str) -> float:
     """Of one event or step."""
-    d, rows = kinetics.jumps.shape[1], len(kinetics.terms) + len(kinetics.program)
+    d, rows = kinetics.jumps.shape[1], len(kinetics.terms) + 2 * len(kinetics.program)
     if sampler == "gillespie":
         return max(1.0, rows / _SMALL)
-    # Rates and drift for each column of the Jacobian, and then products of matrices.
-    return max(_STEP[sampler], (d + 4) * (d + 2) * rows / (2 * _SMALL) + d**3 / 4)
+    # Rates and drift for each column of the Jacobian; Langevin's steps then multiply matrices.
+    products = d**3 / 2 if sampler == "langevin" else 0
+    return max(_STEP[sampler], (d + 4) * (d + 2) * rows / (2 * _SMALL) + products)
 
 
 def repays_compiling(kinetics: Kinetics, events: float, events_left: float) -> bool:

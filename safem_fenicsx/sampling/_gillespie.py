@@ -22,7 +22,7 @@ from safem_fenicsx.sampling._stepping import (
     MINIMUM,
     SPAN_GROWTH,
     STATE,
-    Work,
+    StepWork,
     first_span,
     is_running,
     shortest_span,
@@ -35,7 +35,7 @@ _USEFUL_WAITS = 16  # each proposal gets bounds of its own, so a longer span onl
 @kernel("the Gillespie loop")
 def advance(
     kinetics: Kinetics,
-    work: Work,
+    work: StepWork,
     bounds: np.ndarray | None,
     run: Any,
     states: np.ndarray,

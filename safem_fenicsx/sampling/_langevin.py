@@ -38,7 +38,7 @@ from safem_fenicsx.sampling._stepping import (
     NOW,
     SPARE,
     STATE,
-    Work,
+    StepWork,
     drift_jacobian,
     is_running,
     linear_span,
@@ -65,7 +65,7 @@ _SINGULAR = 1e-13  # the share of a variance that is left, by rounding, when oth
 @kernel("the Langevin loop")
 def advance(
     kinetics: Kinetics,
-    work: Work,
+    work: StepWork,
     bounds: np.ndarray | None,
     run: Any,
     states: np.ndarray,
@@ -107,7 +107,7 @@ def advance(
 @compiled
 def _step(
     kinetics: Kinetics,
-    work: Work,
+    work: StepWork,
     run: Any,
     x: np.ndarray,
     later: np.ndarray,
@@ -190,7 +190,7 @@ def _add_gaussian(run: Any, C: np.ndarray, rest: np.ndarray, y: np.ndarray) -> N
 
 @inlined
 def _reflect(
-    kinetics: Kinetics, work: Work, x: np.ndarray, y: np.ndarray, time: float, move: np.ndarray
+    kinetics: Kinetics, work: StepWork, x: np.ndarray, y: np.ndarray, time: float, move: np.ndarray
 ) -> tuple[float, float]:
     """Mirror the end y of a step from x into the walls, along C n so that nothing flows along them.
 

@@ -28,7 +28,7 @@ from safem_fenicsx.sampling._stepping import (
     JACOBIAN,
     NOW,
     STATE,
-    Work,
+    StepWork,
     drift_jacobian,
     is_running,
     linear_span,
@@ -45,7 +45,7 @@ FEWEST_EVENTS = 4  # in a leap that is worth taking; else a step fires as many o
 @kernel("the tau-leaping loop")
 def advance(
     kinetics: Kinetics,
-    work: Work,
+    work: StepWork,
     bounds: np.ndarray | None,
     run: Any,
     states: np.ndarray,
@@ -76,7 +76,7 @@ def advance(
 
 
 @compiled
-def _leap_length(kinetics: Kinetics, work: Work, x: np.ndarray, time: float) -> float:
+def _leap_length(kinetics: Kinetics, work: StepWork, x: np.ndarray, time: float) -> float:
     normals, now = kinetics.normals, work.rates[NOW]
     drift, D = work.vectors[1], work.matrices[DIFFUSION]
     drift_of(kinetics.jumps, now, drift)
@@ -94,7 +94,9 @@ def _leap_length(kinetics: Kinetics, work: Work, x: np.ndarray, time: float) -> 
 
 
 @compiled
-def _leap(kinetics: Kinetics, work: Work, run: Any, x: np.ndarray, h: float, y: np.ndarray) -> bool:
+def _leap(
+    kinetics: Kinetics, work: StepWork, run: Any, x: np.ndarray, h: float, y: np.ndarray
+) -> bool:
     """Write the state after a leap from x to ``y``. Returns whether it kept within the walls."""
     now, midway, jumps = work.rates[NOW], work.rates[ELSEWHERE], kinetics.jumps
     copy(x, y)

@@ -7,6 +7,7 @@ import numpy as np
 
 from safem_fenicsx._errors import ExtinctionError, ModelError, UnboundedGrowthError
 from safem_fenicsx.model import MAX_COUNT, System, describe, listed
+from safem_fenicsx.sampling._statistics import relaxation_lag
 
 
 def extinction(lost: Sequence[str], evidence: str) -> ExtinctionError:
@@ -53,3 +54,11 @@ def undefined_rate(system: System, state: np.ndarray, time: float, rates: np.nda
         f"The propensity of {system.labels[k]} is {rates[k]} at {place}, which a "
         "run reached. Define the law there, or keep the state out with walls=."
     )
+
+
+def wandering(system: System, series: np.ndarray) -> UnboundedGrowthError:
+    """The refusal for runs (S, n, d) that never forget their past, however long they are."""
+    lags = np.array([relaxation_lag(series[..., [i]]) for i in range(system.dimension)])
+    lags[~np.isfinite(lags)] = 0
+    names = [system.coordinates[i] for i in np.flatnonzero(lags >= lags.max() / 2)]
+    return unbounded(names, "the longer the runs, the further they wander")

@@ -21,7 +21,7 @@ from safem_fenicsx.sampling._costs import repays_compiling, step_cost
 from safem_fenicsx.sampling._samples import Samples
 from safem_fenicsx.sampling._specialised import specialised_loop
 from safem_fenicsx.sampling._statistics import relaxation_lag
-from safem_fenicsx.sampling._stepping import MAXIMUM, MINIMUM, RUN, STATE, Work, bounds_space
+from safem_fenicsx.sampling._stepping import MAXIMUM, MINIMUM, RUN, STATE, StepWork, bounds_space
 
 OnAbsorption = Literal["refuse", "restart", "stay"]
 
@@ -89,7 +89,10 @@ class Runs:
         self.system, self.starts, self.sampler = system, starts, sampler
         self._comm, self._on_absorption = comm, on_absorption
         self._kinetics = kinetics = kinetics_of(system)
-        self._work = Work.of(kinetics), bounds_space(kinetics) if system.depends_on_time else None
+        self._work = (
+            StepWork.of(kinetics),
+            bounds_space(kinetics) if system.depends_on_time else None,
+        )
         self._kernel = _KERNELS[sampler]
         self._slice = math.ceil(_SLICE / step_cost(kinetics, sampler))
         self._runs = np.zeros(len(starts), dtype=RUN)

@@ -15,7 +15,7 @@ from safem_fenicsx.meanfield import find_steady_states, phase_portrait
 from safem_fenicsx.model import Network, System, acting_channels, check_laws, contains, reduce
 from safem_fenicsx.sampling._checks import Starts, start_points
 from safem_fenicsx.sampling._ensemble import affordable_sampler
-from safem_fenicsx.sampling._pilot import explore
+from safem_fenicsx.sampling._explore import explore
 from safem_fenicsx.sampling._runs import Runs
 from safem_fenicsx.sampling._samples import Samples
 

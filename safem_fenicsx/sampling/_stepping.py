@@ -33,7 +33,7 @@ RUN = np.dtype(
     + [("events", np.int64), ("done", np.int64), ("stream", np.uint64)]
 )
 STATE, MINIMUM, MAXIMUM = range(3)
-# The rows of ``Work.rates``: at the start of a step, at its end in time alone, and any others.
+# The rows of ``StepWork.rates``: at the start of a step, at its end in time alone, and any others.
 NOW, LATER, ELSEWHERE = range(3)
 JACOBIAN, DIFFUSION, SPARE = range(RESPONSE_MATRICES, RESPONSE_MATRICES + 3)
 
@@ -49,7 +49,7 @@ SPAN_GROWTH = 1.5  # after a span that served; one that does not is halved
 _PROBE = (3 - math.sqrt(5)) / 2  # where in the step to look: irrational, so in time with no period
 
 
-class Work(NamedTuple):
+class StepWork(NamedTuple):
     """Working space: (3, m) propensities, (n, d) vectors and (n, d, d) matrices."""
 
     rates: np.ndarray
@@ -57,7 +57,7 @@ class Work(NamedTuple):
     matrices: np.ndarray
 
     @classmethod
-    def of(cls, kinetics: Kinetics) -> "Work":
+    def of(cls, kinetics: Kinetics) -> "StepWork":
         """Enough for any sampler."""
         m, d = kinetics.jumps.shape
         return cls(np.zeros((3, m)), np.zeros((6, d)), np.zeros((SPARE + 1, d, d)))
@@ -124,7 +124,7 @@ def first_span(run: Any, clock: float, longest: float) -> float:
 
 @compiled
 def drift_jacobian(
-    kinetics: Kinetics, work: Work, x: np.ndarray, time: float, drift: np.ndarray
+    kinetics: Kinetics, work: StepWork, x: np.ndarray, time: float, drift: np.ndarray
 ) -> None:
     """Write the drift's Jacobian to ``work``. A column that is not finite is left at zero."""
     rates, ahead, J = work.rates[ELSEWHERE], work.vectors[0], work.matrices[JACOBIAN]

@@ -16,7 +16,7 @@ from safem_fenicsx.meanfield._portrait import phase_portrait
 from safem_fenicsx.model import Network, Reaction, reduce
 from safem_fenicsx.sampling import simulate
 from safem_fenicsx.sampling._ensemble import ensemble
-from safem_fenicsx.sampling._pilot import explore
+from safem_fenicsx.sampling._explore import explore
 from safem_fenicsx.sampling._random import exponential, normal_pair, poisson
 from safem_fenicsx.sampling._stepping import RUN
 
