@@ -16,6 +16,7 @@ from safem_fenicsx.kernels._algebra import (
 )
 from safem_fenicsx.kernels._bounds import bound_rates
 from safem_fenicsx.kernels._compile import compiled, inlined, kernel
+from safem_fenicsx.kernels._program import Kinetics, kinetics_of
 from safem_fenicsx.kernels._rates import (
     WALL_ROUNDING,
     cut_off,
@@ -27,4 +28,3 @@ from safem_fenicsx.kernels._rates import (
     run_program,
     term_value,
 )
-from safem_fenicsx.kernels._tables import Kinetics, kinetics_of

@@ -8,8 +8,8 @@ import math
 import numpy as np
 
 from safem_fenicsx.kernels._compile import compiled
+from safem_fenicsx.kernels._program import ASIN, DIVIDE, POWER, SIN, Kinetics
 from safem_fenicsx.kernels._rates import operate, term_value
-from safem_fenicsx.kernels._tables import ASIN, DIVIDE, POWER, SIN, Kinetics
 
 
 @compiled

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from safem_fenicsx.kernels._compile import compiled, inlined, kernel
-from safem_fenicsx.kernels._tables import (
+from safem_fenicsx.kernels._program import (
     ADD,
     ASIN,
     AT_MOST,

@@ -15,17 +15,15 @@ from safem_fenicsx.kernels import (
     run_program,
     term_value,
 )
+from safem_fenicsx.sampling._linearise import SPAN_GROWTH, first_span, shortest_span
 from safem_fenicsx.sampling._random import exponential, uniform_after
-from safem_fenicsx.sampling._stepping import (
+from safem_fenicsx.sampling._run_state import (
     ELSEWHERE,
     MAXIMUM,
     MINIMUM,
-    SPAN_GROWTH,
     STATE,
     StepWork,
-    first_span,
     is_running,
-    shortest_span,
 )
 
 _MOST_REJECTED = 2.0  # proposals to expect in a span whose bounds are over a factor 2 apart
@@ -43,7 +41,7 @@ def advance(
     out: np.ndarray,
     budget: int,
 ) -> bool:
-    """Carry a run forward; see ``_stepping``."""
+    """Carry a run forward; see ``_run_state``."""
     sums = work.rates[ELSEWHERE]
     while is_running(run, states, times, out) and budget > 0:
         budget = fire(kinetics, sums, bounds, run, states, times[run.done], budget)

@@ -29,8 +29,9 @@ from safem_fenicsx.kernels import (
     rates_at,
     row_times,
 )
+from safem_fenicsx.sampling._linearise import drift_jacobian, linear_span, shortest_span
 from safem_fenicsx.sampling._random import normal_pair
-from safem_fenicsx.sampling._stepping import (
+from safem_fenicsx.sampling._run_state import (
     DIFFUSION,
     ELSEWHERE,
     JACOBIAN,
@@ -39,11 +40,8 @@ from safem_fenicsx.sampling._stepping import (
     SPARE,
     STATE,
     StepWork,
-    drift_jacobian,
     is_running,
-    linear_span,
     move_to,
-    shortest_span,
     total_of,
     within_walls,
 )
@@ -73,7 +71,7 @@ def advance(
     out: np.ndarray,
     budget: int,
 ) -> bool:
-    """Carry a run forward; see ``_stepping``."""
+    """Carry a run forward; see ``_run_state``."""
     x, y, now, last = states[STATE], work.vectors[1], work.rates[NOW], run.events + budget
     while is_running(run, states, times, out) and run.events < last:
         end = times[run.done]

@@ -21,17 +21,16 @@ from safem_fenicsx.kernels import (
     row_times,
 )
 from safem_fenicsx.sampling._gillespie import fire
+from safem_fenicsx.sampling._linearise import drift_jacobian, linear_span
 from safem_fenicsx.sampling._random import poisson
-from safem_fenicsx.sampling._stepping import (
+from safem_fenicsx.sampling._run_state import (
     DIFFUSION,
     ELSEWHERE,
     JACOBIAN,
     NOW,
     STATE,
     StepWork,
-    drift_jacobian,
     is_running,
-    linear_span,
     move_to,
     total_of,
     within_walls,
@@ -53,7 +52,7 @@ def advance(
     out: np.ndarray,
     budget: int,
 ) -> bool:
-    """Carry a run forward; see ``_stepping``."""
+    """Carry a run forward; see ``_run_state``."""
     x, y, now, last = states[STATE], work.vectors[2], work.rates[NOW], run.events + budget
     while is_running(run, states, times, out) and run.events < last:
         end, steps = times[run.done], run.events + 1

@@ -18,10 +18,10 @@ from safem_fenicsx.model import MAX_COUNT, System, describe, starting_at
 from safem_fenicsx.sampling import _gillespie, _langevin, _leaping, _refusals
 from safem_fenicsx.sampling._checks import sample_count
 from safem_fenicsx.sampling._costs import repays_compiling, step_cost
+from safem_fenicsx.sampling._run_state import MAXIMUM, MINIMUM, RUN, STATE, StepWork, bounds_space
 from safem_fenicsx.sampling._samples import Samples
 from safem_fenicsx.sampling._specialised import specialised_loop
 from safem_fenicsx.sampling._statistics import relaxation_lag
-from safem_fenicsx.sampling._stepping import MAXIMUM, MINIMUM, RUN, STATE, StepWork, bounds_space
 
 OnAbsorption = Literal["refuse", "restart", "stay"]
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from safem_fenicsx.kernels import WALL_ROUNDING, Kinetics, cut_off, inlined, kernel, operate
 from safem_fenicsx.sampling._random import exponential, uniform_after
-from safem_fenicsx.sampling._stepping import MAXIMUM, MINIMUM, STATE, is_running
+from safem_fenicsx.sampling._run_state import MAXIMUM, MINIMUM, STATE, is_running
 
 _MOST_PICKED = 8  # reactions whose jumps fit in the processor's registers
 
@@ -73,7 +73,7 @@ def advance(kinetics, work, bounds, run, states, times, out, budget):
 
 
 def specialised_loop(kinetics: Kinetics) -> Callable[..., bool]:
-    """The kernel for these laws, whose rates must not depend on time. See ``_stepping``."""
+    """The kernel for these laws, whose rates must not depend on time. See ``_run_state``."""
     return _kernel(_source(kinetics))
 
 

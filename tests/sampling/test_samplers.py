@@ -18,7 +18,7 @@ from safem_fenicsx.sampling import simulate
 from safem_fenicsx.sampling._ensemble import ensemble
 from safem_fenicsx.sampling._explore import explore
 from safem_fenicsx.sampling._random import exponential, normal_pair, poisson
-from safem_fenicsx.sampling._stepping import RUN
+from safem_fenicsx.sampling._run_state import RUN
 
 SAMPLERS = ("gillespie", "tau", "langevin")
 

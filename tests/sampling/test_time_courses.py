@@ -12,7 +12,7 @@ from safem_fenicsx import ModelError, Network, Reaction, UnboundedGrowthError
 from safem_fenicsx.kernels import bound_rates, kernel, kinetics_of
 from safem_fenicsx.model import reduce
 from safem_fenicsx.sampling import simulate, starting_points, steady_states
-from safem_fenicsx.sampling._stepping import bounds_space
+from safem_fenicsx.sampling._run_state import bounds_space
 
 SAMPLERS = ("gillespie", "tau", "langevin")
 # Each input, in the model's words and in NumPy's, and the times that a quadrature must know of.

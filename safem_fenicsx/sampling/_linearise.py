@@ -1,41 +1,19 @@
-"""What the compiled samplers share.
-
-Each is a kernel ``advance(kinetics, work, bounds, run, states, times, out, budget)``. It carries
-one run forward, writes the state at ``times[i]`` to ``out[i]`` from ``i = run.done`` on, and stops
-early after ``budget`` steps. It returns whether it met a propensity that is not finite.
-
-``run`` is a ``RUN`` record, and ``states`` (3, d) its state, minimum and maximum. ``bounds`` is the
-working space of ``bound_rates``, or None if no rate depends on time: Numba then leaves out all that
-is under ``if bounds is not None``.
-"""
+"""How the rates vary about a run's state: with the counts, and over a span of time."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from safem_fenicsx.kernels import (
-    RESPONSE_MATRICES,
-    WALL_ROUNDING,
-    Kinetics,
-    bound_rates,
-    compiled,
-    drift_of,
-    inlined,
-    rates_at,
-    row_times,
+from safem_fenicsx.kernels import Kinetics, bound_rates, compiled, drift_of, inlined, rates_at
+from safem_fenicsx.sampling._run_state import (
+    ELSEWHERE,
+    JACOBIAN,
+    LATER,
+    NOW,
+    StepWork,
+    within_walls,
 )
-from safem_fenicsx.model import MAX_COUNT
-
-# ``step`` is Langevin's next, and ``span`` the next over which to bound the rates; 0 at first.
-RUN = np.dtype(
-    [(name, np.float64) for name in ("clock", "step", "span")]
-    + [("events", np.int64), ("done", np.int64), ("stream", np.uint64)]
-)
-STATE, MINIMUM, MAXIMUM = range(3)
-# The rows of ``StepWork.rates``: at the start of a step, at its end in time alone, and any others.
-NOW, LATER, ELSEWHERE = range(3)
-JACOBIAN, DIFFUSION, SPARE = range(RESPONSE_MATRICES, RESPONSE_MATRICES + 3)
 
 # The Jacobian's differences span a fraction of a molecule or more, so as to see past a kink.
 _JACOBIAN_STEP, _JACOBIAN_SHARE = 0.25, 1e-6
@@ -47,67 +25,6 @@ _LARGEST_CHANGE, _LOOSENESS = 0.2, 0.02
 _ROUNDING = 1e-13  # of a propensity
 SPAN_GROWTH = 1.5  # after a span that served; one that does not is halved
 _PROBE = (3 - math.sqrt(5)) / 2  # where in the step to look: irrational, so in time with no period
-
-
-class StepWork(NamedTuple):
-    """Working space: (3, m) propensities, (n, d) vectors and (n, d, d) matrices."""
-
-    rates: np.ndarray
-    vectors: np.ndarray
-    matrices: np.ndarray
-
-    @classmethod
-    def of(cls, kinetics: Kinetics) -> "StepWork":
-        """Enough for any sampler."""
-        m, d = kinetics.jumps.shape
-        return cls(np.zeros((3, m)), np.zeros((6, d)), np.zeros((SPARE + 1, d, d)))
-
-
-def bounds_space(kinetics: Kinetics) -> np.ndarray:
-    """The ``bounds`` of a system whose rates depend on time."""
-    return np.tile(np.append(kinetics.registers, np.zeros(len(kinetics.terms))), (2, 1))
-
-
-@inlined
-def within_walls(normals: np.ndarray, offsets: np.ndarray, x: np.ndarray) -> bool:
-    """Whether a state is allowed."""
-    inside = True
-    for w in range(len(offsets)):
-        inside &= row_times(normals, w, x) + offsets[w] >= -WALL_ROUNDING
-    return inside
-
-
-@inlined
-def total_of(rates: np.ndarray) -> float:
-    """Their sum."""
-    total = 0.0
-    for k in range(len(rates)):
-        total += rates[k]
-    return total
-
-
-@inlined
-def move_to(states: np.ndarray, x: np.ndarray) -> None:
-    """Set a run's state, and widen its extremes."""
-    for i in range(len(x)):
-        states[STATE, i] = x[i]
-        if x[i] < states[MINIMUM, i]:
-            states[MINIMUM, i] = x[i]
-        if x[i] > states[MAXIMUM, i]:
-            states[MAXIMUM, i] = x[i]
-
-
-@inlined
-def is_running(run: Any, states: np.ndarray, times: np.ndarray, out: np.ndarray) -> bool:
-    """Record the state for the times reached. Whether others remain, and it can be counted."""
-    while run.done < len(times) and run.clock >= times[run.done]:
-        for i in range(out.shape[1]):
-            out[run.done, i] = states[STATE, i]
-        run.done += 1
-    running = run.done < len(times)
-    for i in range(out.shape[1]):
-        running &= states[STATE, i] <= MAX_COUNT
-    return running
 
 
 @inlined
