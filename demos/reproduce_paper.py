@@ -5,7 +5,8 @@
     python demos/reproduce_paper.py levels radius                 # some parts
 
 Each part leaves its figures as JSON in the output folder, and is not computed again while that
-file is there. The tables and plots are made afresh each time. docs/paper.md discusses them.
+file is there. The tables and plots are made afresh each time.
+docs/internals/paper.md discusses them.
 Under mpiexec the ranks share each solve, and rank 0 reports.
 """
 

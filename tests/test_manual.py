@@ -1,9 +1,12 @@
 """The README and the manual say what is so."""
 
+import dataclasses
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
+from scipy.stats import poisson
 
 import safem_fenicsx as safem
 
@@ -11,15 +14,52 @@ ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
+def code_blocks(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+
+
 @pytest.mark.serial
 def test_the_readme_example(tmp_path, monkeypatch, capsys):
-    (example,) = re.findall(r"```python\n(.*?)```", PAGES[0].read_text(), re.DOTALL)
+    (example,) = code_blocks(PAGES[0])
     monkeypatch.chdir(tmp_path)
     exec(example, {})
     mean, chance, error, wait = map(float, capsys.readouterr().out.split())
     # The exact mean is 1000 and the variance 4333, so 1100 is 1.52 standard deviations out.
     assert mean == pytest.approx(1000, rel=1e-3) and chance == pytest.approx(0.066, abs=0.003)
     assert error <= 1e-3 and wait > 100 and (tmp_path / "gene.png").exists()
+
+
+@pytest.mark.serial
+def test_the_tutorial(tmp_path, monkeypatch):
+    page, found = ROOT / "docs" / "tutorial.md", {}
+    monkeypatch.chdir(tmp_path)
+    with pytest.warns(safem.ApproximationWarning, match="wall of M") as caught:
+        exec("\n".join(code_blocks(page)), found)
+    # The two-stage gene: M is Poisson, and P has the Fano factor 1 + translation / sum of decays.
+    variance, few = 1000 * (1 + 4 / 1.2), poisson.cdf(40, 50)
+    assert (found["mean"], found["variance"]) == pytest.approx((1000, variance), rel=1e-3)
+    assert f"{variance:.0f}" in page.read_text() and f"{few:.1%}" in page.read_text()
+    doubt = (found["numerical"] + found["approximation"]) / 2
+    assert abs(found["few_messengers"] - few) < doubt and round(doubt, 3) == 0.001
+    assert found["numerical"] <= 1e-3 and found["verdict"] == "good"
+    assert found["scarce"].diagnostics.trust.verdict == "poor" and len(caught) == 1
+
+    assert len(found["axes"]) == 3 and (tmp_path / "gene.png").stat().st_size
+    counts, pdf = np.loadtxt("protein.csv", delimiter=",", skiprows=1).T
+    assert counts @ pdf / pdf.sum() == pytest.approx(1000, rel=1e-3)
+    assert found["again"].mean == found["p"].mean
+
+
+def test_every_setting_is_on_its_page():
+    quoted = re.findall(r"`(\w+)`", (ROOT / "docs" / "settings.md").read_text())
+    assert {field.name for field in dataclasses.fields(safem.Settings)} - set(quoted) == set()
+
+
+def test_the_guide_to_the_code_names_files_that_exist():
+    guide = (ROOT / "docs" / "internals" / "code.md").read_text()
+    paths = re.findall(r"`(\w+/[\w/.]*)`", guide)
+    folders = ROOT, ROOT / "safem_fenicsx"
+    assert paths and [p for p in paths if not any((f / p).exists() for f in folders)] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -1,6 +1,6 @@
 """The saved density: a zip archive of one JSON header and plain arrays.
 
-docs/results.md describes the format. Every later release must go on reading each version.
+docs/internals/format.md describes it. Every later release must go on reading each version.
 """
 
 import json
