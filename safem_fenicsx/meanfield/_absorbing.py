@@ -89,7 +89,7 @@ def absorbing_sets(system: System, points: np.ndarray, times: np.ndarray) -> lis
     probes = np.vstack([points, points + 1.7, 2 * points + 5, points / 2, points / 50])
     # A wall that only touches a corner would give it a second name, and a hair inside that wall
     # is a hair outside another, where laws do not run.
-    useful, sizes = needed_walls(system), range(1, system.dimension + 1)
+    useful, sizes = set(needed_walls(system)), range(1, system.dimension + 1)
     few = sum(math.comb(len(useful), size) for size in sizes) <= _FEW_FACES
     if not few:
         useful = _stoppable(system, useful, probes, times)

@@ -103,6 +103,8 @@ class AttractorSearch:
                 continue
             if (np.ptp(path.points, axis=0) < _CHATTER).all():
                 return self._add_resting(tail.mean(axis=0)), path
+            if (np.ptp(tail, axis=0) < _CHATTER).all():  # too small for a cycle
+                continue
             loop = self._loop(tail, drift_only)
             if loop and previous and _same_extent(loop.points, previous.points):
                 for known in self.attractors:

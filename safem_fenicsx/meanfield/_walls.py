@@ -10,7 +10,7 @@ import numpy as np
 from safem_fenicsx.model import System
 
 ROUNDING = 1e-9  # molecules by which a state may lie beyond a wall
-_PASSES = 20  # over the walls; only those that meet at a sharp angle need more than a few
+_PASSES = 20  # to narrow the box; only walls that meet at a sharp angle need more than a few
 _LEAST_ROOM = 0.01  # molecules from the walls; a point is left where it is if there is less
 
 
@@ -38,12 +38,13 @@ def bounding_box(system: System) -> tuple[np.ndarray, np.ndarray]:
     return low, high
 
 
-def needed_walls(system: System) -> set[int]:
+@functools.lru_cache(maxsize=4)
+def needed_walls(system: System) -> frozenset[int]:
     """The numbers of the walls, less the bounds on one count that an oblique wall implies."""
     least, most = _implied_bounds(system, system.lower, system.upper)
     upper = (system.upper < most - ROUNDING)[np.isfinite(system.upper)]
     needed = [*(system.lower > least + ROUNDING), *upper, *[True] * len(system.wall_offsets)]
-    return set(np.flatnonzero(needed).tolist())
+    return frozenset(np.flatnonzero(needed).tolist())
 
 
 def _implied_bounds(
@@ -78,14 +79,15 @@ def middle(system: System) -> np.ndarray:
 
 def inward(system: System, point: np.ndarray, distance: float) -> np.ndarray:
     """A point nearby that is ``distance`` molecules from every wall, if there is room."""
-    normals, offsets = planes(system)
-    moved = point.copy()
-    for _ in range(_PASSES + system.dimension):
-        gaps = normals @ moved + offsets
-        w = np.argmin(gaps)
-        if gaps[w] > 0.99 * distance:
+    normals, offsets = (part[sorted(needed_walls(system))] for part in planes(system))
+    moved, held = point.copy(), np.zeros(len(offsets), dtype=bool)
+    for _ in range(len(offsets) + 1):
+        lacks = distance - (normals @ moved + offsets)
+        if lacks.max() < 0.01 * distance:
             return moved
-        moved += (distance - gaps[w]) * normals[w] / (normals[w] @ normals[w])
+        # The walls that were too near stay at the distance, or a sharp corner would take for ever.
+        held[lacks.argmax()] = True
+        moved += np.linalg.lstsq(normals[held], lacks[held], rcond=None)[0]
     return inward(system, point, distance / 4) if distance > _LEAST_ROOM else point
 
 

@@ -6,7 +6,7 @@ from networks import chain, epidemic, laws, mass_action
 from scipy.integrate import quad, solve_ivp
 from scipy.spatial import KDTree
 
-from safem_fenicsx.meanfield import barriers, phase_portrait
+from safem_fenicsx.meanfield import barriers, inward, phase_portrait
 from safem_fenicsx.meanfield._branches import branches
 from safem_fenicsx.model import reduce
 from safem_fenicsx.sampling import starting_points, steady_states
@@ -34,6 +34,12 @@ def test_a_long_chain_rests_half_a_molecule_below_its_means(length):
     np.testing.assert_allclose(found, means - 0.5, rtol=1e-9)
     (start,) = starting_points(network)
     np.testing.assert_allclose([start[f"X{i}"] for i in range(length)], means, atol=1.01)
+
+
+def test_a_point_in_a_sharp_corner_is_moved_clear_of_twenty_walls():
+    system = reduce(epidemic(20, 2.0))
+    counts = system.counts(inward(system, system.initial.astype(float), 1.0))
+    np.testing.assert_allclose(np.sort(counts)[:19], 1.0)
 
 
 def test_a_chain_of_scarce_species_has_one_well_at_its_means():
@@ -121,6 +127,7 @@ def test_an_epidemic_of_many_stages_lasts_only_above_its_threshold(infection):
     system = reduce(epidemic(8, infection))
     portrait = phase_portrait(system)
     assert {*portrait.absorbing} == {f"I{i}" for i in range(8)}
+    assert portrait.home is not None
     assert portrait.doomed == (portrait.absorbing if infection < 1 else ())
     susceptible = [system.counts(a.well)[system.species.index("S")] for a in portrait.living]
     assert susceptible == pytest.approx([1000 / infection] * (infection > 1), rel=0.02)
