@@ -138,7 +138,7 @@ def _field(
         if find:
             diffusion_of(jumps, noise, matrices[_DIFFUSION])
         if wanted != _UNWALLED:
-            _slide(kinetics, work, noise, x, find, here)
+            _slide(kinetics, work, noise, x, find, wanted == _AT_END, here)
         x[j] = origin
         for i in range(d):
             if j < 0:
@@ -149,12 +149,19 @@ def _field(
 
 @inlined
 def _slide(
-    kinetics: Kinetics, work: FieldWork, noise: np.ndarray, x: np.ndarray, find: bool, v: np.ndarray
+    kinetics: Kinetics,
+    work: FieldWork,
+    noise: np.ndarray,
+    x: np.ndarray,
+    find: bool,
+    release: bool,
+    v: np.ndarray,
 ) -> None:
     """Take from ``v`` what the walls that hold the state push back. With ``find``, mark those.
 
     A wall pushes along D n, as it does on the density. Pushing along its normal n would let a
-    fast reaction that presses on the wall move the totals that it conserves.
+    fast reaction that presses on the wall move the totals that it conserves. With ``release``,
+    a wall lets go where the field leads inside, so that a step which clings to it shows an error.
     """
     normals, offsets, held, pushes = kinetics.normals, kinetics.offsets, work.held, 0
     free, direction, D = work.matrices[_FREE], work.vectors[1], work.matrices[_DIFFUSION]
@@ -167,7 +174,7 @@ def _slide(
                 known = holds & (sweep > 0)
                 holds = touches & (row_times(normals, w, v) <= 0) & ~known
                 held[w] = holds | known
-            if not holds:
+            if not holds or (release and row_times(normals, w, v) > 0):
                 continue
             if not pushes:
                 diffusion_of(kinetics.jumps, noise, free)

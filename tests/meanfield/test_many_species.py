@@ -6,7 +6,7 @@ from networks import chain, epidemic, laws, mass_action
 from scipy.integrate import quad, solve_ivp
 from scipy.spatial import KDTree
 
-from safem_fenicsx.meanfield import barriers, inward, phase_portrait
+from safem_fenicsx.meanfield import barriers, follow, inward, phase_portrait
 from safem_fenicsx.meanfield._branches import branches
 from safem_fenicsx.model import reduce
 from safem_fenicsx.sampling import starting_points, steady_states
@@ -40,6 +40,14 @@ def test_a_point_in_a_sharp_corner_is_moved_clear_of_twenty_walls():
     system = reduce(epidemic(20, 2.0))
     counts = system.counts(inward(system, system.initial.astype(float), 1.0))
     np.testing.assert_allclose(np.sort(counts)[:19], 1.0)
+
+
+def test_empty_stages_fill_so_that_a_dying_epidemic_does_not_flare_up():
+    system = reduce(epidemic(20, 0.5))
+    path = follow(system, system.initial.astype(float), 400)
+    susceptible = system.counts(path.points)[:, system.species.index("S")]
+    assert path.times[-1] > 30
+    assert susceptible[path.times > 20].min() > 999.9
 
 
 def test_a_chain_of_scarce_species_has_one_well_at_its_means():
