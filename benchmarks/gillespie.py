@@ -1,15 +1,15 @@
-"""Events per second of our Gillespie kernel and of rebop, side by side on one core.
+"""Events per second of our Gillespie loops and of rebop, side by side on one core.
 
-    ./run python benchmarks/gillespie.py [--events 2e7] [--repeats 5]
+    ./run python benchmarks/gillespie.py [--events 2e7] [--long 4e8] [--repeats 3]
 
-Both simulate the same network from the same state for the same time. rebop does not count its
-events, so it is credited with the mean of our counts. The two take turns, and each keeps its
-best processor time. Compilation is left out.
+Runs of ``--events`` use the loop that all networks share. Runs of ``--long`` are long enough to
+get a loop of their own. Both programs simulate the same network from the same state. rebop does
+not count its events, so it is credited with the mean of our counts in the shorter runs. They take
+turns, and each keeps its best processor time, which leaves compilation out.
 """
 
 import argparse
 import time
-from collections.abc import Callable
 
 from mpi4py import MPI
 
@@ -37,43 +37,47 @@ NETWORKS = {
 SAMPLES = 1000
 
 
-def processor_time(task: Callable[[], object]) -> float:
-    """Seconds of processor time that a task takes."""
-    start = time.process_time()
-    task()
-    return time.process_time() - start
-
-
-def compare(reactions: list, start: dict[str, int], events: float, repeats: int) -> tuple:
-    """Our events per second, and rebop's."""
+def compare(reactions: list, start: dict[str, int], options: argparse.Namespace) -> tuple:
+    """Events per second of our shorter runs, of our long ones, and of rebop."""
     equations = [(f"{' + '.join(left)} -> {' + '.join(right)}", k) for left, right, k in reactions]
     network = Network([Reaction(equation, rate=k) for equation, k in equations], initial=start)
     peer = rebop.Gillespie()
     for left, right, k in reactions:
         peer.add_reaction(float(k), list(left), list(right))
 
-    def ours(T: float, seed: int) -> int:
-        options = {"starts": start, "sampler": "gillespie", "seed": seed, "comm": MPI.COMM_SELF}
-        return simulate(network, T=T, Q=SAMPLES / T, B=0, **options).events
+    def ours(T: float, seed: int) -> tuple[int, float]:
+        fixed = {"starts": start, "sampler": "gillespie", "comm": MPI.COMM_SELF}
+        begin = time.process_time()
+        events = simulate(network, T=T, Q=SAMPLES / T, B=0, seed=seed, **fixed).events
+        return events, time.process_time() - begin
 
-    T = 100 * events / ours(100, 0)
-    counts, our_times, peer_times = [], [], []
-    for seed in range(repeats):
-        our_times.append(processor_time(lambda seed=seed: counts.append(ours(T, seed))))
-        peer_times.append(processor_time(lambda seed=seed: peer.run(start, T, SAMPLES, rng=seed)))
-    return max(np.divide(counts, our_times)), np.mean(counts) / min(peer_times)
+    def theirs(T: float, seed: int) -> float:
+        begin = time.process_time()
+        peer.run(start, T, SAMPLES, rng=seed)
+        return time.process_time() - begin
+
+    T = 100 * options.events / ours(100, 0)[0]
+    rows = [
+        (*ours(T, seed), *ours(T * options.long / options.events, seed), theirs(T, seed))
+        for seed in range(options.repeats)
+    ]
+    events, seconds, long_events, long_seconds, peer_seconds = np.transpose(rows)
+    return max(events / seconds), max(long_events / long_seconds), events.mean() / min(peer_seconds)
 
 
 def main() -> None:
     """Print the table."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--events", type=float, default=2e7, help="in each run")
-    parser.add_argument("--repeats", type=int, default=5)
-    arguments = parser.parse_args()
-    print("| Network | Ours, million events/s | rebop | Ratio |\n|---|---|---|---|")
+    parser.add_argument("--events", type=float, default=2e7, help="in each shorter run")
+    parser.add_argument("--long", type=float, default=4e8, help="events in each long run")
+    parser.add_argument("--repeats", type=int, default=3)
+    options = parser.parse_args()
+    print("| Network | rebop, million events/s | Shared loop | Ratio | Long runs | Ratio |")
+    print("|---|---|---|---|---|---|")
     for name, (reactions, start) in NETWORKS.items():
-        ours, peer = compare(reactions, start, arguments.events, arguments.repeats)
-        print(f"| {name} | {ours / 1e6:.0f} | {peer / 1e6:.0f} | {ours / peer:.1f} |")
+        shared, long, peer = np.divide(compare(reactions, start, options), 1e6)
+        ratios = f"{shared:.0f} | {shared / peer:.1f} | {long:.0f} | {long / peer:.1f}"
+        print(f"| {name} | {peer:.0f} | {ratios} |", flush=True)
 
 
 if __name__ == "__main__":
