@@ -268,7 +268,7 @@ def test_a_network_never_seen_before_compiles_nothing():
     # Its exponent is new in every run, so no earlier run can have filled the cache for it.
     power = COMM.bcast(1 + time.time() % 1 / 10)
     reactions = [
-        Reaction("-> 2 A", propensity=f"90 * exp(-(B / 400)^{power})"),
+        Reaction("-> 2 A", propensity=f"90 / (1 + (B / 400)^{power})"),
         Reaction("A -> B", rate=1),
         Reaction("A + B -> A", rate=5e-3),
     ]

@@ -108,7 +108,7 @@ def test_multigrid_needs_about_as_many_steps_on_several_ranks_as_on_one():
     assert all(together[degree] <= alone[degree] + 2 for degree in (3, 4))
 
 
-def test_multigrid_lets_go_of_the_hierarchyof_every_degree():
+def test_multigrid_lets_go_of_the_matrices_of_every_degree():
     elements, matrices = first_mesh(models.linear_chain(), finer=2.0), []
     with closing(factorisations(elements, 4)) as hierarchy:
         for K in hierarchy:
