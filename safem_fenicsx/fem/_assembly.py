@@ -1,5 +1,6 @@
 """The matrices A and M, assembled by DOLFINx."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -21,6 +22,7 @@ from safem_fenicsx.linalg import owned
 from safem_fenicsx.model import System
 
 _POINTS = 8192  # at which the laws are evaluated at once, so that their values stay in the cache
+_KEPT_PARTS = 4  # of so many points, which a small mesh need not find again at each time
 
 
 def generator_over_time(system: System, space: LagrangeSpace) -> Callable[[float], PETSc.Mat]:
@@ -38,12 +40,13 @@ def generator_over_time(system: System, space: LagrangeSpace) -> Callable[[float
         for values in packed.values()
         for first in range(0, len(values), step)
     ]
+    points = functools.lru_cache(_KEPT_PARTS)(lambda k: mesh.points(reference, parts[k][0]))
 
     def at(time: float) -> PETSc.Mat:
         with stage("assembly"):
             with shared_failure(space.comm):
-                for chosen, values in parts:
-                    found = coefficients(system, mesh, chosen, reference, time)
+                for k, (chosen, values) in enumerate(parts):
+                    found = coefficients(system, mesh, chosen, reference, points(k), time)
                     values[:] = found.reshape(values.shape)
             matrix.zeroEntries()
             dolfinx.fem.petsc.assemble_matrix(matrix, form, coeffs=packed)

@@ -16,13 +16,19 @@ def upper_triangle(dimension: int) -> list[tuple[int, int]]:
 
 
 def coefficients(
-    system: System, mesh: Simplices, cells: np.ndarray, reference: np.ndarray, time: float
+    system: System,
+    mesh: Simplices,
+    cells: np.ndarray,
+    reference: np.ndarray,
+    points: np.ndarray,
+    time: float,
 ) -> np.ndarray:
     """(cells, q, n) D's ``upper_triangle`` and then v, at reference points (q, d) of some cells.
 
+    ``points`` (cells, q, d) are where those lie.
     D = ½ Σ ν νᵀ α, and v = Σ ν α − div D = Σ ν (α − ½ ν·∇α), less the frame's velocity.
     """
-    rates, slopes = system.rates_and_slopes(mesh.points(reference, cells), time)
+    rates, slopes = system.rates_and_slopes(points, time)
     _bridge_jumps(system, mesh, cells, reference, time, rates, slopes)
     of_rates, of_slopes = _combinations(system)
     rates, slopes = rates.reshape(-1, len(of_rates)), slopes.reshape(-1, len(of_rates))

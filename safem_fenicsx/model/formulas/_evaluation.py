@@ -170,8 +170,10 @@ def _leaf(states: np.ndarray, time: Any, constants: np.ndarray, leaf: Tree) -> A
 
 def _step(directions: np.ndarray, columns: int | np.ndarray, leaf: Tree) -> Any:
     """The derivative of a coordinate along the directions of a batch; None if it is zero."""
-    step = directions[columns, leaf[1]].astype(float)
-    return (step[:, None] if step.ndim else step) if step.any() else None
+    step = directions[columns, leaf[1]]
+    if not step.ndim:  # a scalar's own methods are slow
+        return np.float64(step) if step else None
+    return step[:, None].astype(float) if step.any() else None
 
 
 def _by_point(value: Any, batch: _Batch) -> Any:
