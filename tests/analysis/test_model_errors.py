@@ -125,7 +125,10 @@ def test_an_epidemic_that_is_over_is_judged_by_its_final_size():
             chances[s, i - 1] += (1 - infection) * chances[s, i]
             chances[s - 1, i + 1] += infection * chances[s, i]
     found = p.marginal("S", absorbed=True).pdf({"S": np.arange(101)})
-    true = np.abs(found / found.sum() - chances[:, 0]).sum()
+    # The diffusion also takes S above its start, and all that lies there is misplaced.
+    beyond = p.probability("S > 100.5", absorbed=True)
+    assert found.sum() + beyond == pytest.approx(1, abs=0.005)
+    true = np.abs(found - chances[:, 0]).sum() + beyond
     assert p.diagnostics.trust.verdict != "good"
     assert true / 2 < p.diagnostics.trust.error < 3 * true
 
