@@ -167,10 +167,8 @@ def one_rank_fails():
 
 
 @pytest.mark.serial
-@pytest.mark.parametrize(
-    ("ranks", "seed"),
-    [(2, 0), *(pytest.param(*case, marks=pytest.mark.slow) for case in [(2, 1), (3, 2), (3, 3)])],
-)
+@pytest.mark.parametrize(("ranks", "seed"), [(2, 0), (2, 1), (3, 2), (3, 3)])
+@pytest.mark.slow
 def test_random_sequences_of_analyses_end_cleanly(ranks, seed):
     done = on_ranks(ranks, __file__, seed)
     assert done.returncode == 0, done.stderr

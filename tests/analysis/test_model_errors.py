@@ -41,7 +41,9 @@ def hill_switch(n, K, name="hill_switch", start=None):
     return FAMILIES[name].network(Case(used, start or (n, 60)[: 1 + ("bystander" in name)]))
 
 
-@pytest.mark.parametrize("name", ["hill_switch", "bystander_switch"])
+@pytest.mark.parametrize(
+    "name", ["hill_switch", pytest.param("bystander_switch", marks=pytest.mark.slow)]
+)
 def test_the_weights_of_wells_are_judged_in_any_dimension(name):
     with pytest.warns(ApproximationWarning, match="rarely switching wells"):
         p = safem.solve(hill_switch(700, 354.3, name))

@@ -36,6 +36,7 @@ def test_a_fast_exchange_leaves_independent_poisson_laws(fast):
     assert p.covariance == pytest.approx(80 * np.eye(2), abs=0.8)
 
 
+@pytest.mark.slow
 def test_a_slow_total_keeps_its_width_beside_a_fast_exchange():
     """Detailed balance makes X + Y negative binomial."""
     steps = [Reaction("-> X", rate=0.48), Reaction("X ->", propensity="X / (30 + X + Y)")]

@@ -156,6 +156,7 @@ def test_species_that_live_on_are_counted_from_runs(bystander):
         sparse.log_likelihood({"X": [100]}, absorbed=True)
 
 
+@pytest.mark.slow
 def test_coarse_meshes_on_the_way_are_warned_of(fork):
     # Nothing is left at the time asked for, so its own error estimate sees none of this.
     coarse = safem.Settings(degree=2, adapt=False, max_cuboids=150)

@@ -59,10 +59,10 @@ def overwrite(path):
 @pytest.mark.parametrize(
     ("damage", "patterns", "ranks"),
     [
-        (os.remove, ("*.so", "*.nbc"), 1),
-        (os.remove, ("*.c",), 1),
+        pytest.param(os.remove, ("*.so", "*.nbc"), 1, marks=pytest.mark.slow),
+        pytest.param(os.remove, ("*.c",), 1, marks=pytest.mark.slow),
         (cut, ("*.so", "*.nbc"), 2),
-        (overwrite, ("*.so", "*.nbc"), 2),
+        pytest.param(overwrite, ("*.so", "*.nbc"), 2, marks=pytest.mark.slow),
         (overwrite, ("*.sha256",), 1),
     ],
 )

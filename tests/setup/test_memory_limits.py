@@ -77,6 +77,7 @@ print(json.dumps([budget, p.mean["X1"], [str(each.message) for each in caught]])
 
 @pytest.mark.serial
 @pytest.mark.parametrize(("kind", "foreseen"), [("AS", True), ("DATA", True), ("AS", False)])
+@pytest.mark.slow
 def test_a_solve_under_ulimit_gives_its_best_result(kind, foreseen):
     done = on_ranks(1, "-c", LIMITED, kind, foreseen)
     assert done.returncode == 0, done.stderr
@@ -102,7 +103,10 @@ except MeshTooLargeError as error:
 
 
 @pytest.mark.serial
-@pytest.mark.parametrize(("megabytes", "said"), [(150, "ulimit"), (700, "does not fit in memory")])
+@pytest.mark.parametrize(
+    ("megabytes", "said"),
+    [(150, "ulimit"), pytest.param(700, "does not fit in memory", marks=pytest.mark.slow)],
+)
 def test_a_limit_on_the_first_solve_leaves_room_for_the_libraries(megabytes, said):
     done = on_ranks(1, "-c", FROM_THE_START, megabytes)
     assert done.returncode == 0, done.stderr
