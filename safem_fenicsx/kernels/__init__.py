@@ -3,6 +3,7 @@
 from safem_fenicsx.kernels._algebra import (
     COVARIANCE,
     HALF,
+    RAMP,
     RESPONSE_MATRICES,
     WHOLE,
     add,
@@ -11,6 +12,7 @@ from safem_fenicsx.kernels._algebra import (
     gathered_noise,
     linear_response,
     nonlinear_correction,
+    ramp_response,
     row_times,
     solve,
 )

@@ -10,8 +10,8 @@ import numpy as np
 from safem_fenicsx.kernels._compile import compiled, inlined
 
 # What ``linear_response`` keeps in its stack of matrices.
-HALF, WHOLE, COVARIANCE, _SINGLE, _CHANGE, _SPARE = range(6)
-RESPONSE_MATRICES = 6
+HALF, WHOLE, COVARIANCE, RAMP, _SINGLE, _CHANGE, _SPARE = range(7)
+RESPONSE_MATRICES = 7
 
 _RESOLVED = 0.2  # of the fastest time scale, in one trapezoidal step
 _MOST_DOUBLINGS = 200
@@ -119,6 +119,30 @@ def gathered_noise(J: np.ndarray, D: np.ndarray, h: float, n: int, out: np.ndarr
         for i in range(len(J)):
             for j in range(len(J)):
                 C[i, j] += spare[i, j] + _rows(spare, i, change, j)
+        _copy_matrix(change, spare)
+        _product(spare, spare, 2.0, change)
+
+
+@compiled
+def ramp_response(J: np.ndarray, n: int, out: np.ndarray) -> None:
+    """After ``linear_response``, write to ``out[RAMP]`` what takes a steady rise in f to its move.
+
+    That is the mean of the response over the time: h / 2 for slow modes, and -J⁻¹ for fast ones.
+    It overwrites ``out[COVARIANCE]``, so it comes before ``gathered_noise``.
+    """
+    mean, change, spare, response = out[RAMP], out[_CHANGE], out[_SPARE], out[COVARIANCE]
+    _product(out[_SINGLE], J, 0.0, change)
+    _copy_matrix(out[_SINGLE], response)
+    for i in range(len(J)):
+        for j in range(len(J)):
+            mean[i, j] = 0.5 * response[i, j]
+    for _ in range(n):
+        _product(change, mean, 2.0, spare)
+        for i in range(len(J)):
+            for j in range(len(J)):
+                mean[i, j] = 0.5 * (spare[i, j] + response[i, j])
+        _copy_matrix(response, spare)
+        _product(change, spare, 2.0, response)
         _copy_matrix(change, spare)
         _product(spare, spare, 2.0, change)
 

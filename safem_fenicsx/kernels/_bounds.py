@@ -41,7 +41,9 @@ def _range(operation: int, a0: float, a1: float, b0: float, b1: float) -> tuple[
     if a0 == a1 and b0 == b1:
         value = operate(operation, a0, b0)
         return value, value
-    if (operation == DIVIDE and b0 <= 0 <= b1) or (operation == POWER and b0 < 0 and a0 < 0 <= a1):
+    # A divisor that stays at zero, as a count may, passes no pole: the quotient is infinite.
+    has_pole = operation == DIVIDE and b0 <= 0 <= b1 and b0 < b1
+    if has_pole or (operation == POWER and b0 < 0 and a0 < 0 <= a1):
         return (0.0 if a0 >= 0 and b0 >= 0 else -math.inf), math.inf
     if operation == ASIN and a0 <= 1 and a1 >= -1:
         a0, a1 = max(a0, -1.0), min(a1, 1.0)

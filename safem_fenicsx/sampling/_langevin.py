@@ -13,6 +13,7 @@ import numpy as np
 from safem_fenicsx.kernels import (
     COVARIANCE,
     HALF,
+    RAMP,
     WALL_ROUNDING,
     WHOLE,
     Kinetics,
@@ -26,6 +27,7 @@ from safem_fenicsx.kernels import (
     kernel,
     linear_response,
     nonlinear_correction,
+    ramp_response,
     rates_at,
     row_times,
 )
@@ -126,15 +128,20 @@ def _step(
     add(ramp, -1.0, drift, ramp)
     drift_jacobian(kinetics, work, x, run.clock, drift)
     travel = 0.0  # in standard deviations, about: a transient of many needs a precise response
+    rises = False
     for i in range(d):
-        travel = max(travel, h * abs(drift[i]) / math.sqrt(x[i] + 1))
+        travel = max(travel, h * (abs(drift[i]) + abs(ramp[i])) / math.sqrt(x[i] + 1))
+        rises |= ramp[i] != 0
     doublings = linear_response(J, h, _AIM / travel, matrices)
+    if rises:
+        ramp_response(J, doublings, matrices)
     for i in range(d):
         # Where the linearised drift explodes, so does the noise that errors are measured against.
         if not abs(whole[i, i]) < _EXPLOSIVE * h:
             return math.inf, 0.0
-        # A drift that rises steadily acts as half of its rise on slow modes, and all on fast ones.
-        move[i] = row_times(whole, i, drift) + row_times(half, i, ramp)
+        move[i] = row_times(whole, i, drift)
+        if rises:
+            move[i] += row_times(matrices[RAMP], i, ramp)
         y[i] = x[i] + row_times(half, i, drift)
     if not within_walls(kinetics.normals, kinetics.offsets, y):
         copy(x, y)

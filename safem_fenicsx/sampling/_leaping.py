@@ -39,6 +39,7 @@ from safem_fenicsx.sampling._run_state import (
 WALL_SHARE, LEAST_MOVE = 0.1, 0.5  # a leap's move: of the distance to a wall, or in molecules
 RELAXATION_SHARE = 0.25  # of the fastest relaxation time, in one leap
 FEWEST_EVENTS = 4  # in a leap that is worth taking; else a step fires as many one by one
+_BIAS = 0.05  # in standard deviations: about the most that the leaps of a time course leave
 
 
 @kernel("the tau-leaping loop")
@@ -62,7 +63,7 @@ def advance(
             return True
         h = min(_leap_length(kinetics, work, x, run.clock), end - run.clock)
         if bounds is not None:
-            h = linear_span(kinetics, work.rates, bounds, run, x, h)
+            h = linear_span(kinetics, work.rates, bounds, run, x, min(h, _transient_leap(work, x)))
         while h * total >= FEWEST_EVENTS and not _leap(kinetics, work, run, x, h, y):
             h *= 0.5
         if h * total >= FEWEST_EVENTS:
@@ -90,6 +91,18 @@ def _leap_length(kinetics: Kinetics, work: StepWork, x: np.ndarray, time: float)
                 spread += 2 * normals[w, i] * row_times(D, i, normals[w])
         h = min(h, min(room / abs(row_times(normals, w, drift)), room * room / abs(spread)))
     return h
+
+
+@compiled
+def _transient_leap(work: StepWork, x: np.ndarray) -> float:
+    """After ``_leap_length``, the longest leap whose bias hides in the noise of large counts.
+
+    Leaps miss a move at the speed v, which relaxes at the rate λ, by about h² λ v / 6 in all.
+    """
+    drift, speed = work.vectors[1], 0.0
+    for i in range(len(x)):
+        speed = max(speed, abs(drift[i]) / math.sqrt(x[i] + 1))
+    return math.sqrt(6 * _BIAS / (speed * fastest_rate(work.matrices[JACOBIAN])))
 
 
 @compiled

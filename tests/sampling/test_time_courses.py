@@ -60,8 +60,8 @@ def test_immigration_at_a_changing_rate_is_poisson(name, sampler, scale, runs):
     samples = simulate(network, T=4, Q=1, starts=[0] * runs, sampler=sampler)
     for time, counts in enumerate(samples["X"].reshape(runs, 4).T, 1):
         mean = scale * exact_mean(name, time)
-        # The approximate samplers promise a fraction of a run's own scatter, or of its count.
-        bias = {"gillespie": 0, "tau": 0.005 * mean, "langevin": 0.2 * mean**0.5}[sampler]
+        # The approximate samplers promise a fraction of a run's own scatter.
+        bias = 0 if sampler == "gillespie" else 0.2 * mean**0.5
         assert abs(counts.mean() - mean) <= 4 * np.sqrt(mean / runs) + bias + 1e-3
         assert abs(counts.var() - mean) <= 4 * np.sqrt((mean + 2 * mean**2) / runs) + 1e-3
 
@@ -89,6 +89,25 @@ def test_a_fast_species_keeps_up_with_its_input():
     assert samples.sampler == "langevin" and stats.kstest(scores, "norm").pvalue > 1e-3
 
 
+@pytest.mark.parametrize("rate", [10, 100, 1000])
+def test_a_species_lags_behind_its_input_by_its_own_lifetime(rate):
+    reactions = [
+        Reaction("-> X", propensity=f"1e8 * {rate} * (2 + sin(t))"),
+        Reaction("X ->", rate),
+    ]
+    samples = simulate(Network(reactions), B=3, T=6, Q=1, sampler="langevin")
+    t = samples.times
+    mean = 1e8 * (2 + rate * (rate * np.sin(t) - np.cos(t)) / (1 + rate**2))
+    scores = ((samples["X"] - mean) / np.sqrt(mean)).reshape(40, 6)
+    assert np.abs(scores.mean(axis=0)).max() < 0.2 + 4 / np.sqrt(40)
+
+
+def test_leaps_follow_a_decay_of_many_molecules_to_within_its_noise():
+    network = Network([Reaction("X ->", propensity="2 * X * (t > 2)")], initial={"X": 1e6})
+    counts, left = simulate(network, T=3, Q=1 / 3, sampler="tau")["X"], np.exp(-2)
+    assert abs(counts.mean() - 1e6 * left) < (0.2 + 4 / 40**0.5) * np.sqrt(1e6 * left * (1 - left))
+
+
 @kernel("bounds on rates")
 def bounds_of(kinetics, x, since, until, bounds):
     bound_rates(kinetics, x, since, until, bounds)
@@ -103,6 +122,7 @@ def bounds_of(kinetics, x, since, until, bounds):
         "(sin(t) + abs(sin(t)))^2.5 + X / (1 + (t / 2)^3) + 0.5^t + t^t",
         "acos(sin(t) * cos(t)) + log(1 + t) + cosh(t - 3) - sinh(t / 9) + atan(-t)",
         "piecewise(t, ceil(t) == 3, sqrt(t - 4), t > 4, min(X, t)) * X",
+        "5 / (1 + (2 + sin(t)) / (X - 2)^2)",
     ],
 )
 def test_bounds_hold_every_rate_and_close_in(law):
