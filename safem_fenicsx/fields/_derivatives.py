@@ -20,6 +20,7 @@ def gradient(field: Field) -> np.ndarray:
 def along(field: Field, directions: np.ndarray, points: np.ndarray, order: int) -> np.ndarray:
     """(m, cells, q) a derivative along each direction (m, d), at reference points (q, d)."""
     mesh = field.mesh
+    directions, which = np.unique(directions, axis=0, return_inverse=True)  # reactions share jumps
     steps = directions @ mesh.inverse_jacobians()  # (cells, m, d)
     table = lagrange(mesh.dimension, field.degree).tabulate(order, points)[..., 0]
     total = np.zeros((len(directions), len(steps), len(points)), dtype=field.values.dtype)
@@ -28,4 +29,4 @@ def along(field: Field, directions: np.ndarray, points: np.ndarray, order: int) 
             ways = math.factorial(order) / math.prod(map(math.factorial, powers))
             factors = ways * np.prod(steps**powers, axis=2).T
             total += factors[:, :, None] * (field.values @ table[basix.index(*powers)].T)
-    return total
+    return total[which.ravel()]

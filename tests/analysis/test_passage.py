@@ -1,6 +1,7 @@
 """First passages, against closed forms, the master equation and Gillespie runs."""
 
 import json
+import tracemalloc
 
 from mpi4py import MPI
 
@@ -210,3 +211,21 @@ def test_summary_plot_and_command(capsys):
     printed = capsys.readouterr().out
     if MPI.COMM_WORLD.rank == 0:
         assert json.loads(printed)["mean"] == pytest.approx(11.4444, rel=1e-3)
+
+
+@RARE
+@pytest.mark.serial
+def test_many_reactions_are_judged_as_their_sum_in_little_memory():
+    def passage(parts):
+        laws = (("-> 2 X", 20), ("X ->", 1))
+        reactions = [Reaction(text, rate / parts) for text, rate in laws for _ in range(parts)]
+        return first_passage(Network(reactions), {"X": 40}, "X > 60")
+
+    whole = passage(1)
+    tracemalloc.start()
+    try:
+        split, peak = passage(150), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert split.model_error == pytest.approx(whole.model_error, rel=1e-2)
+    assert peak < 120e6

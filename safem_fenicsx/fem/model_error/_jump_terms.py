@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from safem_fenicsx.discretisation import Dual
-from safem_fenicsx.fields import Field, along, gradient, quadrature
+from safem_fenicsx.fields import Field, along, blocks, gradient, quadrature
 from safem_fenicsx.meanfield import absorbing_sets, in_absorbing_set
 from safem_fenicsx.meshing import TreeMesh
 from safem_fenicsx.model import System
@@ -31,32 +31,46 @@ def jump_terms(
     whole = mesh.volumes > (upper - lower).prod(axis=1)[tree_mesh.cuboids] / 4**mesh.dimension
     beside = _heights(system, mesh.vertices).min(axis=1)[mesh.cells].min(axis=1) < _LAYER
 
-    cells = np.flatnonzero(whole & ~beside)
+    felt, total = _felt(system, g, z.local), 0j
     reference, weights = quadrature(mesh.dimension, g.degree + 1)
-    felt = _felt(system, g, z.local)
-    total = _series(system, g, z.local, cells, reference) @ felt @ weights @ mesh.volumes[cells]
-    if beside.any():
-        cells = np.flatnonzero(beside)
-        reference, weights = quadrature(mesh.dimension, _FINE[mesh.dimension])
+    for cells in _in_blocks(system, whole & ~beside, len(weights)):
+        terms = _series(system, g, z.local, cells, reference)
+        total += terms @ felt @ weights @ mesh.volumes[cells]
+    if not beside.any():
+        return complex(total)
+    reference, weights = quadrature(mesh.dimension, _FINE[mesh.dimension])
+    points = mesh.points(reference, np.flatnonzero(beside))
+    # Along a wall z stays smooth, and differences would only add the mesh's kinks.
+    crossing = np.abs(system.walls[0] @ system.jumps.T) > 1e-9
+    in_layer = _heights(system, points) < _LAYER
+    near = in_layer @ crossing.any(axis=1)
+    states, which = np.unique(np.rint(points[near]), axis=0, return_inverse=True)
+    exact, state_of = _at_states(system, g, z, source, states), np.zeros(near.shape, dtype=int)
+    state_of[near], rows = which.ravel(), np.cumsum(beside) - 1
+    for cells in _in_blocks(system, beside, len(weights)):
         terms = _series(system, g, z.local, cells, reference) * whole[cells, None, None]
-        points = mesh.points(reference, cells)
-        # Along a wall z stays smooth, and differences would only add the mesh's kinks.
-        crossing = np.abs(system.walls[0] @ system.jumps.T) > 1e-9
-        singly = (_heights(system, points) < _LAYER) @ crossing
-        near = singly.any(axis=2)
-        states, which = np.unique(np.rint(points[near]), axis=0, return_inverse=True)
-        exact = _at_states(system, g, z, source, states)[which.ravel()]
-        terms[near] = np.where(singly[near], exact, terms[near])
+        if len(states):
+            terms = np.where(in_layer[rows[cells]] @ crossing, exact[state_of[rows[cells]]], terms)
         total += terms @ felt @ weights @ mesh.volumes[cells]
     return complex(total)
+
+
+def _in_blocks(system: System, chosen: np.ndarray, points_each: int) -> list[np.ndarray]:
+    """The chosen (cells,), in groups that are small enough to hold a value for each reaction."""
+    cells = np.flatnonzero(chosen)
+    return [cells[part] for part in blocks(len(cells), points_each * len(system.jumps))]
 
 
 def _felt(system: System, g: Field, local: Field) -> np.ndarray:
     """(m,) which reactions change z. A fast one does not, and would only multiply its noise."""
     reference, weights = quadrature(g.mesh.dimension, 2)
-    masses = np.abs(g.at(reference)) * np.outer(g.mesh.volumes, weights)
-    slopes = (np.abs(along(local, system.jumps, reference, 1)) * masses).sum(axis=(1, 2))
-    busy = np.tensordot(masses, np.nan_to_num(system.propensities(g.mesh.points(reference))), 2)
+    slopes, busy = np.zeros((2, len(system.jumps)))
+    for cells in blocks(len(g.values), len(weights) * len(system.jumps)):
+        masses = np.abs(g.at(reference, cells)) * np.outer(g.mesh.volumes[cells], weights)
+        steps = np.abs(along(local.part(cells), system.jumps, reference, 1))
+        rates = np.nan_to_num(system.propensities(g.mesh.points(reference, cells)))
+        slopes += np.tensordot(steps, masses, 2)
+        busy += np.tensordot(masses, rates, 2)
     steepest = np.argmax(busy * (slopes / max(slopes.max(), 1e-300)) ** 2)
     return (slopes >= _IDLE * slopes[steepest]) | (busy < busy[steepest] / _IDLE)
 

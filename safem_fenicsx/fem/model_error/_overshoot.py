@@ -130,23 +130,27 @@ def _shifts(
     second row is what is left if that is taken for its distance from the edge itself.
     """
     back = (np.arange(_STARTS) + 0.5) / _STARTS * 4 - 1.5
-    rates, heights, depths = [], [], []
-    for k, jump in enumerate(system.jumps):
+    jumps = np.unique(system.jumps, axis=0)
+    sums = np.zeros((2, 2, len(points)))  # of rate × height ** (0, 1) × depth ** (0, 1)
+    for jump in jumps:
         starts = np.rint(points[:, None] - back[:, None] * jump)
         flat = starts.reshape(-1, system.dimension)
         enters = system.allows(flat) & ~reached(cut.conditions, flat)
         enters &= system.allows(flat + jump) & reached(cut.conditions, flat + jump)
-        enters &= in_class(system.jumps, flat - np.rint(origin))
+        enters &= in_class(jumps, flat - np.rint(origin))
+        states, which = np.unique(flat[enters], axis=0, return_inverse=True)
+        alike = system.only(np.flatnonzero((system.jumps == jump).all(axis=1)))
+        here = np.zeros(len(flat))
+        here[enters] = np.nan_to_num(alike.propensities(states), posinf=0.0).sum(1)[which.ravel()]
         across = np.maximum(-normals @ jump, 0.0)[:, None]
-        here = np.nan_to_num(system.propensities(starts)[..., k], posinf=0.0)
-        rates.append(enters.reshape(here.shape) * here * across)
-        heights.append(np.einsum("fsd,fd->fs", starts - points[:, None], normals).clip(0.0))
-        depths.append((across - heights[-1]).clip(0.0))
-    rate, height, depth = map(np.hstack, (rates, heights, depths))
+        rate = here.reshape(len(points), -1) * across
+        height = np.einsum("fsd,fd->fs", starts - points[:, None], normals).clip(0.0)
+        depth = (across - height).clip(0.0)
+        sums += np.sum([[rate, rate * depth], [rate * height, rate * height * depth]], axis=-1)
     shifts = np.full(len(points), 0.5)
     for _ in range(_ROUNDS):
-        flows = rate * (height + shifts[:, None])
-        shifts = (flows * depth).sum(axis=1) / np.maximum(flows.sum(axis=1), 1e-300)
+        flows, depths = sums[1] + shifts * sums[0]
+        shifts = depths / np.maximum(flows, 1e-300)
     noise = np.einsum("fi,fij,fj->f", normals, np.nan_to_num(system.diffusion(points)), normals)
     each = 4 / _STARTS * class_count(system.jumps) / np.maximum(noise, 1e-300)
-    return np.array([shifts, each * (rate * height * depth).sum(axis=1)])
+    return np.array([shifts, each * sums[1, 1]])

@@ -1,5 +1,6 @@
 """A network in its independent coordinates: the one description that every later stage reads."""
 
+import dataclasses
 import functools
 from dataclasses import dataclass
 
@@ -95,6 +96,12 @@ class System:
         in_box = (points >= self.lower - slack) & (points <= self.upper + slack)
         inside = points @ self.wall_normals.T + self.wall_offsets >= -slack
         return in_box.all(axis=-1) & inside.all(axis=-1)
+
+    def only(self, reactions: np.ndarray) -> "System":
+        """The same with some of its reactions (k,), whose laws alone are then evaluated."""
+        own = {name: getattr(self, name) for name in ("laws", "supports", "labels", "mass_action")}
+        kept = {name: each and tuple(each[k] for k in reactions) for name, each in own.items()}
+        return dataclasses.replace(self, jumps=self.jumps[reactions], **kept)
 
     def frame_velocity(self, time: float) -> np.ndarray:
         """(d,) the speed at which the coordinates themselves move. Only an evolution's ever do."""
