@@ -16,7 +16,8 @@ _SMALL = 8  # terms that one unit pays for; an instruction takes as long as two
 # Distances from the nearest wall, in jumps.
 _FEW = 30  # below this the Langevin equation is a poor model, so an exact sampler may cost more
 _MANY = 1e4  # above this, leaping gains nothing on it
-_OVERRUN, _OVERRUN_IF_FEW = 4.5, 22.5  # times the budget, that a more exact sampler may cost
+_OVERRUN, OVERRUN_IF_FEW = 4.5, 22.5  # times the budget, that a more exact sampler may cost
+_OFTEN = 0.1  # of a time course; a count that only passes through few molecules is there less
 
 # A network's own loop takes about 1.5 s to compile, and saves 15 ns on an event.
 _REPAYING_EVENTS = 1e8
@@ -41,6 +42,14 @@ def repays_compiling(kinetics: Kinetics, events: float, events_left: float) -> b
     return is_long and size <= _LARGEST_COMPILED
 
 
+def scarce_species(system: System, points: np.ndarray) -> list[str]:
+    """Those that are often present at the points (n, d), but with too few molecules to diffuse."""
+    counts, steps = system.counts(points), np.abs(system.jumps @ system.species_matrix.T)
+    shares = ((counts > 0) & (counts < _FEW * steps.max(axis=0))).mean(axis=0)
+    pairs = zip(system.species, shares, strict=True)
+    return [name for name, share in pairs if share > _OFTEN and name not in system.observables]
+
+
 def choose_sampler(system: System, points: np.ndarray, duration: float, budget: float) -> str:
     """The most exact sampler that covers ``duration`` for about ``budget`` events.
 
@@ -63,7 +72,7 @@ def choose_sampler(system: System, points: np.ndarray, duration: float, budget: 
         "tau": duration * leaps.mean() * step_cost(kinetics, "tau"),
     }
     room = float((gaps / np.maximum(steps.max(axis=0), 1)).min())
-    for overrun in (_OVERRUN, _OVERRUN_IF_FEW) if room < _FEW else (_OVERRUN,):
+    for overrun in (_OVERRUN, OVERRUN_IF_FEW) if room < _FEW else (_OVERRUN,):
         if costs["gillespie"] <= overrun * budget:
             return "gillespie"
         if costs["tau"] <= overrun * budget and room < _MANY:

@@ -59,16 +59,21 @@ def ensemble(
 
 
 def affordable_sampler(
-    system: System, starts: np.ndarray, end: float, seed: int, comm: MPI.Intracomm
+    system: System,
+    starts: np.ndarray,
+    end: float,
+    seed: int,
+    comm: MPI.Intracomm,
+    overrun: float = 1.0,
 ) -> str:
-    """The most exact sampler whose runs reach ``end`` within the budget. Collective.
+    """The most exact sampler whose runs reach ``end`` within so many budgets. Collective.
 
     A few runs are tried, since no look at the starts tells what they will cost later.
     """
 
     def choose() -> str:
         few, kinetics = whole_states(system, thinned(starts, _TRIAL_RUNS)), kinetics_of(system)
-        budget = _BUDGET / (_BOUNDING_COST if system.depends_on_time else 1)
+        budget = overrun * _BUDGET / (_BOUNDING_COST if system.depends_on_time else 1)
         for sampler in ("gillespie", "tau"):
             limit = budget / len(starts) / step_cost(kinetics, sampler)
             runs = Runs(system, few, sampler, seed + 1, MPI.COMM_SELF, "stay")

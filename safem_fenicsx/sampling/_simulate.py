@@ -8,12 +8,21 @@ import numpy as np
 
 from safem_fenicsx import _progress
 from safem_fenicsx._arrays import thinned
-from safem_fenicsx._errors import ModelError
+from safem_fenicsx._errors import ApproximationWarning, ModelError, SafemError, warn
 from safem_fenicsx._parallel import communicator, on_root
 from safem_fenicsx._settings import Settings, check_arguments
 from safem_fenicsx.meanfield import find_steady_states, phase_portrait
-from safem_fenicsx.model import Network, System, acting_channels, check_laws, contains, reduce
+from safem_fenicsx.model import (
+    Network,
+    System,
+    acting_channels,
+    check_laws,
+    contains,
+    listed,
+    reduce,
+)
 from safem_fenicsx.sampling._checks import Starts, start_points
+from safem_fenicsx.sampling._costs import OVERRUN_IF_FEW, scarce_species
 from safem_fenicsx.sampling._ensemble import affordable_sampler
 from safem_fenicsx.sampling._explore import explore
 from safem_fenicsx.sampling._runs import Runs
@@ -92,7 +101,7 @@ def simulate(
     """
     check_arguments(None, seed, Settings(T=T, Q=Q, B=B, sampler=sampler))
     T, Q, B = (None if value is None else float(value) for value in (T, Q, B))
-    timed, comm = _depends_on_time(network, starts), communicator(comm)
+    timed, comm = _is_time_course(network, starts, T), communicator(comm)
     system = reduce(network, starts=starts, keep_products=timed)
     points = None if starts is None else start_points(system, starts)
     with _progress.showing(comm, progress):
@@ -106,12 +115,18 @@ def simulate(
         )
 
 
-def _depends_on_time(network: Network, starts: Starts | None) -> bool:
-    """Whether any rate that can act does, also one that makes a product which only accumulates."""
+def _is_time_course(network: Network, starts: Starts | None, T: float | None) -> bool:
+    """Whether a rate that matters depends on time. That of a mere product matters if T is given."""
     channels = acting_channels(network, network.species) if isinstance(network, Network) else []
     if not any(contains(channel.law, "time") for channel in channels):
         return False
-    return reduce(network, starts=starts, keep_products=True, quiet=True).depends_on_time
+    timed = reduce(network, starts=starts, keep_products=True, quiet=True).depends_on_time
+    if timed and T is not None:
+        return True
+    try:  # the long run lacks the products, but has the absent species that could invade
+        return reduce(network, starts=starts, quiet=True).depends_on_time
+    except SafemError:
+        return timed
 
 
 def _time_course(
@@ -131,7 +146,18 @@ def _time_course(
         )
     starts = np.tile(system.initial, (_RUNS, 1)).astype(float) if starts is None else starts
     Q = _SAMPLES / T if Q is None else Q
-    sampler = sampler or affordable_sampler(system, starts, B + T, seed, comm)
-    samples = Runs(system, starts, sampler, seed, comm, "stay").sample(T, Q, B)
+    chosen = sampler or affordable_sampler(system, starts, B + T, seed, comm)
+    samples = Runs(system, starts, chosen, seed, comm, "stay").sample(T, Q, B)
+    if not sampler and chosen == "langevin" and (few := scarce_species(system, samples.points)):
+        chosen = affordable_sampler(system, starts, B + T, seed, comm, OVERRUN_IF_FEW)
+        if chosen == "langevin":
+            warn(
+                "The runs follow the Langevin equation, which is poor for so few molecules of "
+                f"{listed(few)}, so even their means may be far off. The other samplers would "
+                "take long. Give sampler='tau' or 'gillespie' to use one regardless.",
+                ApproximationWarning,
+            )
+        else:
+            samples = Runs(system, starts, chosen, seed, comm, "stay").sample(T, Q, B)
     check_laws(system, thinned(samples.points, _CHECKED), thinned(samples.times, _CHECKED))
     return samples

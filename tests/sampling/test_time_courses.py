@@ -8,7 +8,14 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from safem_fenicsx import ModelError, Network, Reaction, UnboundedGrowthError
+from safem_fenicsx import (
+    ApproximationWarning,
+    ModelError,
+    Network,
+    Reaction,
+    SafemWarning,
+    UnboundedGrowthError,
+)
 from safem_fenicsx.kernels import bound_rates, kernel, kinetics_of
 from safem_fenicsx.model import reduce
 from safem_fenicsx.sampling import simulate, starting_points, steady_states
@@ -183,6 +190,39 @@ def test_questions_about_the_long_run_are_refused(ask, message):
 def test_a_law_that_loses_its_meaning_is_named(law, message, sampler):
     with pytest.raises(ModelError, match=message):
         simulate(immigration(law), T=5, sampler=sampler)
+
+
+def test_a_changing_rate_of_a_mere_product_leaves_the_others_their_long_run():
+    reactions = [Reaction("-> X", rate=10), Reaction("X ->", rate=1), Reaction("-> P", rate="t")]
+    with pytest.warns(SafemWarning, match="Set aside P"):
+        assert simulate(Network(reactions))["X"].mean() == pytest.approx(10, abs=0.5)
+    assert simulate(Network(reactions), T=10, Q=0.1)["P"].mean() == pytest.approx(50, abs=5)
+
+
+def test_a_changing_rate_of_an_absent_invader_makes_a_time_course():
+    invasion = [Reaction("X + I -> 2 I", rate="1 + sin(t)"), Reaction("I ->", rate=1)]
+    samples = simulate(Network([*immigration("10").reactions, *invasion]), T=1, Q=1)
+    assert samples["X"].mean() == pytest.approx(10 * (1 - np.exp(-1)), abs=1.6)
+
+
+def switching_gene(translation, decay):
+    """One copy of a gene, which is on for 1/6 of the time, and an abundant protein."""
+    reactions = [
+        Reaction("Off <-> On", rate=(0.1, 0.5)),
+        Reaction("On -> On + P", rate=f"{translation} * (1 + sin(t / 4))"),
+        Reaction("P ->", rate=decay),
+    ]
+    return Network(reactions, initial={"Off": 1})
+
+
+def test_a_single_gene_is_counted_although_diffusing_it_is_cheaper():
+    samples = simulate(switching_gene(1e4, 0.5), T=480)
+    assert samples.sampler != "langevin" and samples["On"].mean() == pytest.approx(1 / 6, abs=0.03)
+
+
+def test_a_single_gene_is_diffused_only_with_a_warning():
+    with pytest.warns(ApproximationWarning, match="few molecules of Off and On"):
+        assert simulate(switching_gene(1e12, 1e5), T=10).sampler == "langevin"
 
 
 def test_growth_beyond_all_counts_is_refused():
