@@ -13,7 +13,7 @@ from safem_fenicsx.meanfield._integrate import AT_REST, ESCAPED
 from safem_fenicsx.meanfield._saddle_paths import SaddlePath, bridges, departures, saddle_path
 from safem_fenicsx.meanfield._seeds import askew, seeds_around, wide_seeds
 from safem_fenicsx.meanfield._steady_states import are_stable, find_zeros, with_zeros_from
-from safem_fenicsx.meanfield._walls import inward, slack, whole_states
+from safem_fenicsx.meanfield._walls import inward, planes, slack, whole_states
 from safem_fenicsx.model import System, require_autonomous
 
 # Trajectories in each of two rounds. On a line there are no cycles for them to find.
@@ -24,6 +24,8 @@ _STEPS_AWAY, _STEPS_ON, _STEPS_BACK = 1500, 800, 400  # ample to come to rest fr
 _OFF_THE_START = 0.1  # molecules, so as not to sit on a wall or a line of symmetry
 _FEW = 3.0  # molecules, among which div D outweighs the drift
 _FAR_FEWER = 100  # a factor in a count that no correction of half a molecule can mean
+_ABUNDANT = 1e3  # molecules; the integrator follows fewer to their end
+_UNBALANCED = 0.01  # a net rate's share of the turnover; so small a push of a wall holds nothing
 _NEUTRAL = 1e-6  # of the fastest rate: a growth that differences cannot tell from none
 _NO_GROWTH = 1e-7  # the same for the drift alone, whose differences are cleaner
 
@@ -266,6 +268,8 @@ def _borne_out(search: AttractorSearch, attractor: Attractor) -> Attractor | Non
     The drift tells. It may lead from there to an absorbing state, which is then returned, or to
     far fewer molecules of another species, which the pinned one would have removed.
     """
+    if is_drift_alone(search.system) and _is_creeping(search.system, attractor):
+        return None
     if slack(search.system, attractor.well).min() > _FEW:
         return attractor
     path = follow(search.system, attractor.well, _STEPS_ON, drift_only=True)
@@ -273,6 +277,19 @@ def _borne_out(search: AttractorSearch, attractor: Attractor) -> Attractor | Non
         return search.add_point(path.points[-1])
     later = path.points[-1:] if path.outcome == AT_REST else path.points[len(path.points) // 2 :]
     return None if (attractor.well > _FAR_FEWER * (later.max(axis=0) + 10)).any() else attractor
+
+
+def _is_creeping(system: System, attractor: Attractor) -> bool:
+    """Whether a resting point still gains or loses an abundant species, with no wall to stop it.
+
+    Far out, as where 1e9 molecules are removed one by one, that is too slow for the integrator.
+    """
+    well, rates = attractor.well, propensities(system, attractor.well[None])[0]
+    drift, turnover = rates @ system.jumps, rates @ np.abs(system.jumps)
+    touched = planes(system)[0][slack(system, well) < _FEW]
+    pressure = np.max(-touched @ drift, initial=0.0)
+    unbalanced = np.abs(drift) > np.maximum(_UNBALANCED * turnover, pressure / _UNBALANCED)
+    return not attractor.period and bool((unbalanced & (well > _ABUNDANT)).any())
 
 
 def _absorbs(system: System, attractor: Attractor) -> bool:

@@ -139,3 +139,17 @@ def test_an_epidemic_of_many_stages_lasts_only_above_its_threshold(infection):
     assert portrait.doomed == (portrait.absorbing if infection < 1 else ())
     susceptible = [system.counts(a.well)[system.species.index("S")] for a in portrait.living]
     assert susceptible == pytest.approx([1000 / infection] * (infection > 1), rel=0.02)
+
+
+def test_an_antithetic_controller_has_one_well_although_its_excess_drains_slowly():
+    controller = {"-> Z1": 10, "Y -> Y + Z2": 1, "Z1 + Z2 ->": 50, "Z1 -> Z1 + X": 1}
+    system = reduce(mass_action(controller | {"X -> X + Y": 2, "X ->": 3, "Y ->": 2}))
+    (well,) = system.counts(phase_portrait(system).wells)
+    expected = {"Z1": 30, "Z2": 1 / 150, "X": 10, "Y": 10}
+    assert dict(zip(system.species, well, strict=True)) == pytest.approx(expected, rel=1e-4)
+
+
+def test_a_wall_may_hold_an_abundant_species_against_its_drift():
+    network = mass_action(chain(4, "-> X0", 1e5)).replace(walls={"X0": (0, 5000)})
+    (well,) = phase_portrait(reduce(network)).wells
+    assert well[0] == pytest.approx(5000)
