@@ -16,7 +16,7 @@ _SMALL = 8  # terms that one unit pays for; an instruction takes as long as two
 # Distances from the nearest wall, in jumps.
 _FEW = 30  # below this the Langevin equation is a poor model, so an exact sampler may cost more
 _MANY = 1e4  # above this, leaping gains nothing on it
-_OVERRUN, OVERRUN_IF_FEW = 4.5, 22.5  # times the budget, that a more exact sampler may cost
+OVERRUNS = 4.5, 22.5  # times the budget that a more exact sampler may cost; the last if few
 _OFTEN = 0.1  # of a time course; a count that only passes through few molecules is there less
 
 # A network's own loop takes about 1.5 s to compile, and saves 15 ns on an event.
@@ -72,7 +72,7 @@ def choose_sampler(system: System, points: np.ndarray, duration: float, budget: 
         "tau": duration * leaps.mean() * step_cost(kinetics, "tau"),
     }
     room = float((gaps / np.maximum(steps.max(axis=0), 1)).min())
-    for overrun in (_OVERRUN, OVERRUN_IF_FEW) if room < _FEW else (_OVERRUN,):
+    for overrun in OVERRUNS if room < _FEW else OVERRUNS[:1]:
         if costs["gillespie"] <= overrun * budget:
             return "gillespie"
         if costs["tau"] <= overrun * budget and room < _MANY:

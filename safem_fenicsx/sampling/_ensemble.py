@@ -1,5 +1,7 @@
 """Many runs over a finite time, to show where a density goes."""
 
+import itertools
+
 from mpi4py import MPI
 
 import numpy as np
@@ -64,18 +66,19 @@ def affordable_sampler(
     end: float,
     seed: int,
     comm: MPI.Intracomm,
-    overrun: float = 1.0,
+    overruns: tuple[float, ...] = (1.0,),
 ) -> str:
-    """The most exact sampler whose runs reach ``end`` within so many budgets. Collective.
+    """The most exact sampler whose runs reach ``end`` within the budget. Collective.
 
-    A few runs are tried, since no look at the starts tells what they will cost later.
+    The budget is multiplied by each of the ``overruns`` in turn, until it pays for one. A few runs
+    are tried, since no look at the starts tells what they will cost later.
     """
 
     def choose() -> str:
         few, kinetics = whole_states(system, thinned(starts, _TRIAL_RUNS)), kinetics_of(system)
-        budget = overrun * _BUDGET / (_BOUNDING_COST if system.depends_on_time else 1)
-        for sampler in ("gillespie", "tau"):
-            limit = budget / len(starts) / step_cost(kinetics, sampler)
+        budget = _BUDGET / (_BOUNDING_COST if system.depends_on_time else 1)
+        for overrun, sampler in itertools.product(overruns, ("gillespie", "tau")):
+            limit = overrun * budget / len(starts) / step_cost(kinetics, sampler)
             runs = Runs(system, few, sampler, seed + 1, MPI.COMM_SELF, "stay")
             if runs.attempt(np.array([end]), limit) is not None:
                 return sampler

@@ -22,7 +22,7 @@ from safem_fenicsx.model import (
     reduce,
 )
 from safem_fenicsx.sampling._checks import Starts, start_points
-from safem_fenicsx.sampling._costs import OVERRUN_IF_FEW, scarce_species
+from safem_fenicsx.sampling._costs import OVERRUNS, scarce_species
 from safem_fenicsx.sampling._ensemble import affordable_sampler
 from safem_fenicsx.sampling._explore import explore
 from safem_fenicsx.sampling._runs import Runs
@@ -149,7 +149,7 @@ def _time_course(
     chosen = sampler or affordable_sampler(system, starts, B + T, seed, comm)
     samples = Runs(system, starts, chosen, seed, comm, "stay").sample(T, Q, B)
     if not sampler and chosen == "langevin" and (few := scarce_species(system, samples.points)):
-        chosen = affordable_sampler(system, starts, B + T, seed, comm, OVERRUN_IF_FEW)
+        chosen = affordable_sampler(system, starts, B + T, seed, comm, OVERRUNS)
         if chosen == "langevin":
             warn(
                 "The runs follow the Langevin equation, which is poor for so few molecules of "

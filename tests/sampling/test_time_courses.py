@@ -216,7 +216,7 @@ def switching_gene(translation, decay):
 
 
 def test_a_single_gene_is_counted_although_diffusing_it_is_cheaper():
-    samples = simulate(switching_gene(1e4, 0.5), T=480)
+    samples = simulate(switching_gene(1e4, 5), T=480)
     assert samples.sampler != "langevin" and samples["On"].mean() == pytest.approx(1 / 6, abs=0.03)
 
 
