@@ -99,7 +99,8 @@ def _at_states(
         [[s.with_values(part)(states) for part in np.moveaxis(gradient(s), 2, 0)] for s in slopes]
     )
     jumps = system.jumps
-    kept = rates * (first @ jumps.T + np.einsum("mi,ijn,mj->nm", jumps, second, jumps) / 2)
+    squares = jumps[:, :, None] * jumps[:, None] / 2
+    kept = rates * (first @ jumps.T + np.tensordot(second, squares, ((0, 1), (1, 2))))
     if source is not None:
         # At a wall that absorbs, z is like x log x, whose derivatives no polynomial has.
         sizes = np.abs(kept) + 1e-300
@@ -121,10 +122,11 @@ def changes(plain: np.ndarray, precise: np.ndarray, here: np.ndarray) -> np.ndar
 def _changes(system: System, z: Dual, states: np.ndarray) -> np.ndarray:
     """(n, m) what each jump adds to z: nothing through a wall, and NaN off the mesh."""
     here, local, columns = z.field(states), z.local(states), []
-    for ends in states + system.jumps[:, None]:
+    jumps, which = np.unique(system.jumps, axis=0, return_inverse=True)
+    for ends in states + jumps[:, None]:
         change = changes(z.field(ends, np.nan) - here, z.local(ends) - local, here)
         columns.append(np.where(system.allows(ends), change, 0.0))
-    return np.transpose(columns)
+    return np.transpose(columns)[:, which.ravel()]
 
 
 def _near_trap(system: System, states: np.ndarray) -> np.ndarray:
