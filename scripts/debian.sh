@@ -3,7 +3,7 @@
 
 debian_packages=(
   python3-dolfinx python3-slepc4py libopenblas0-pthread mpi-default-bin
-  python3-matplotlib python3-numba python3-scipy python3-sympy
+  python3-matplotlib python3-numba python3-scipy
   python3-dev python3-venv gcc git ca-certificates
 )
 apt_install=(env DEBIAN_FRONTEND=noninteractive
