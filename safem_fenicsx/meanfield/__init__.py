@@ -22,6 +22,6 @@ from safem_fenicsx.meanfield._integrate import ESCAPED, Trajectory
 from safem_fenicsx.meanfield._noise_units import from_noise_units, noise_units
 from safem_fenicsx.meanfield._portrait import PhasePortrait, find_steady_states, phase_portrait
 from safem_fenicsx.meanfield._ranking import Ranking, rank_wells
-from safem_fenicsx.meanfield._seeds import wide_seeds
+from safem_fenicsx.meanfield._seeds import askew, wide_seeds
 from safem_fenicsx.meanfield._targets import entries, reached, towards
 from safem_fenicsx.meanfield._walls import inward, whole_states

@@ -9,6 +9,7 @@ from safem_fenicsx._arrays import thinned
 from safem_fenicsx.meanfield import (
     Attractor,
     PhasePortrait,
+    askew,
     follow,
     inward,
     jacobian,
@@ -141,10 +142,22 @@ def _approach(
     system: System, portrait: PhasePortrait, start: np.ndarray, relaxation: float
 ) -> float:
     """How long the mean field takes from half a standard deviation off a start to an attractor."""
+    offset = 0.5 * np.sqrt(start)
+    time = _arrival(system, portrait, start + offset, relaxation)
+    if time <= LONGEST_APPROACH * relaxation:
+        return time
+    # On a line of symmetry it rests at a saddle until rounding frees it. Noise would not wait.
+    return min(time, _arrival(system, portrait, start + offset * askew(len(start)), relaxation))
+
+
+def _arrival(
+    system: System, portrait: PhasePortrait, point: np.ndarray, relaxation: float
+) -> float:
+    """When the mean field from a point (d,) reaches an attractor."""
     orbits = [noise_units(thinned(cycle, _ORBIT_POINTS)) for cycle in portrait.cycles]
     targets = np.vstack([noise_units(portrait.wells), *orbits])
     width = max((np.ptp(orbit, axis=0).max() for orbit in orbits), default=0)
-    path = follow(system, inward(system, start + 0.5 * np.sqrt(start), 0.01), _PATH_STEPS)
+    path = follow(system, inward(system, point, 0.01), _PATH_STEPS)
     distances = np.linalg.norm(noise_units(path.points)[:, None] - targets, axis=2)
     arrived = distances.min(axis=1) < _ARRIVED + _ORBIT_GAP * width
     if not arrived.any():

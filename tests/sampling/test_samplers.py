@@ -288,3 +288,16 @@ def test_ctrl_c_stops_an_endless_run():
     threading.Timer(0.1, _thread.interrupt_main).start()
     with pytest.raises(KeyboardInterrupt):
         simulate(immigration(10), T=1e15, **options)
+
+
+def test_a_run_from_the_saddle_of_a_symmetric_switch_does_not_prolong_the_burn_in():
+    reactions = []
+    for gene, other in ("UV", "VU"):
+        reactions += [
+            Reaction(f"-> m{gene}", propensity=f"5 + 100 / (1 + ({other} / 200)^3)"),
+            Reaction(f"m{gene} ->", rate=1),
+            Reaction(f"m{gene} -> m{gene} + {gene}", rate=2),
+            Reaction(f"{gene} ->", rate=0.3),
+        ]
+    samples = simulate(Network(reactions))
+    assert samples.B < 300  # a hundred lifetimes of a protein
