@@ -15,6 +15,7 @@ _SMALL = 8  # terms that one unit pays for; an instruction takes as long as two
 
 # Distances from the nearest wall, in jumps.
 _FEW = 30  # below this the Langevin equation is a poor model, so an exact sampler may cost more
+VERY_FEW = 3  # below this its reflections at zero shift even the long run's means
 _MANY = 1e4  # above this, leaping gains nothing on it
 OVERRUNS = 4.5, 22.5  # times the budget that a more exact sampler may cost; the last if few
 _OFTEN = 0.1  # of a time course; a count that only passes through few molecules is there less
@@ -42,10 +43,10 @@ def repays_compiling(kinetics: Kinetics, events: float, events_left: float) -> b
     return is_long and size <= _LARGEST_COMPILED
 
 
-def scarce_species(system: System, points: np.ndarray) -> list[str]:
-    """Those that are often present at the points (n, d), but with too few molecules to diffuse."""
+def scarce_species(system: System, points: np.ndarray, few: float = _FEW) -> list[str]:
+    """Those that are often present at the points (n, d), but within ``few`` jumps of zero."""
     counts, steps = system.counts(points), np.abs(system.jumps @ system.species_matrix.T)
-    shares = ((counts > 0) & (counts < _FEW * steps.max(axis=0))).mean(axis=0)
+    shares = ((counts > 0) & (counts < few * steps.max(axis=0))).mean(axis=0)
     pairs = zip(system.species, shares, strict=True)
     return [name for name, share in pairs if share > _OFTEN and name not in system.observables]
 

@@ -22,7 +22,7 @@ from safem_fenicsx.model import (
     reduce,
 )
 from safem_fenicsx.sampling._checks import Starts, start_points
-from safem_fenicsx.sampling._costs import OVERRUNS, scarce_species
+from safem_fenicsx.sampling._costs import OVERRUNS, VERY_FEW, scarce_species
 from safem_fenicsx.sampling._ensemble import affordable_sampler
 from safem_fenicsx.sampling._explore import explore
 from safem_fenicsx.sampling._runs import Runs
@@ -110,9 +110,13 @@ def simulate(
         if not (points is None or T is None or Q is None or B is None or sampler is None):
             return Runs(system, points, sampler, seed, comm).sample(T, Q, B)
         portrait = on_root(comm, lambda: phase_portrait(system))
-        return explore(
+        samples = explore(
             system, portrait, starts=points, T=T, Q=Q, B=B, sampler=sampler, seed=seed, comm=comm
         )
+    chose_langevin = not sampler and samples.sampler == "langevin"
+    if chose_langevin and (few := scarce_species(system, samples.points, VERY_FEW)):
+        _warn_of_diffusing(few)
+    return samples
 
 
 def _is_time_course(network: Network, starts: Starts | None, T: float | None) -> bool:
@@ -151,13 +155,17 @@ def _time_course(
     if not sampler and chosen == "langevin" and (few := scarce_species(system, samples.points)):
         chosen = affordable_sampler(system, starts, B + T, seed, comm, OVERRUNS)
         if chosen == "langevin":
-            warn(
-                "The runs follow the Langevin equation, which is poor for so few molecules of "
-                f"{listed(few)}, so even their means may be far off. The other samplers would "
-                "take long. Give sampler='tau' or 'gillespie' to use one regardless.",
-                ApproximationWarning,
-            )
+            _warn_of_diffusing(few)
         else:
             samples = Runs(system, starts, chosen, seed, comm, "stay").sample(T, Q, B)
     check_laws(system, thinned(samples.points, _CHECKED), thinned(samples.times, _CHECKED))
     return samples
+
+
+def _warn_of_diffusing(scarce: list[str]) -> None:
+    warn(
+        "The runs follow the Langevin equation, which is poor for so few molecules of "
+        f"{listed(scarce)}, so even their means may be far off. The other samplers would "
+        "take long. Give sampler='tau' or 'gillespie' to use one regardless.",
+        ApproximationWarning,
+    )

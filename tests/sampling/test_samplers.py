@@ -10,7 +10,13 @@ import pytest
 from scipy import stats
 
 from safem_fenicsx import models
-from safem_fenicsx._errors import ExtinctionError, ModelError, SafemError, UnboundedGrowthError
+from safem_fenicsx._errors import (
+    ApproximationWarning,
+    ExtinctionError,
+    ModelError,
+    SafemError,
+    UnboundedGrowthError,
+)
 from safem_fenicsx.kernels import kernel
 from safem_fenicsx.meanfield._portrait import phase_portrait
 from safem_fenicsx.model import Network, Reaction, reduce
@@ -301,3 +307,11 @@ def test_a_run_from_the_saddle_of_a_symmetric_switch_does_not_prolong_the_burn_i
         ]
     samples = simulate(Network(reactions))
     assert samples.B < 300  # a hundred lifetimes of a protein
+
+
+def test_a_single_gene_is_diffused_in_the_long_run_only_with_a_warning():
+    gene = [("Off -> On", 0.1), ("On -> Off", 0.2), ("On -> On + P", 1e9), ("P ->", 1e4)]
+    network = mass_action(*gene, initial={"Off": 1})
+    with pytest.warns(ApproximationWarning, match="few molecules of Off and On"):
+        assert simulate(network).sampler == "langevin"
+    simulate(network, sampler="langevin")  # the caller's own choice needs none
