@@ -91,5 +91,5 @@ class Samples:
         squares = (series - mean) ** 2
         length = max(n // max(2, 32 // runs), 1)
         error, agree = batch_error(np.concatenate([series, squares], axis=2), length)
-        converged = agree and length >= 8 * self.relaxation_time * self.Q
+        converged = bool(agree and length >= 8 * self.relaxation_time * self.Q)
         return Moments(mean, squares.mean(axis=(0, 1)), error[:d], error[d:], converged)

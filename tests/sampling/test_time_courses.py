@@ -192,6 +192,29 @@ def test_a_law_that_loses_its_meaning_is_named(law, message, sampler):
         simulate(immigration(law), T=5, sampler=sampler)
 
 
+@pytest.mark.parametrize(
+    ("law", "options"),
+    [
+        ("9 * cos(2 * pi * t)", {"T": 100}),  # sampled at its peaks
+        ("9 * sin(t)", {"T": 8, "Q": 1 / 8}),
+        ("9 * (t - 1)", {"T": 5, "B": 2}),
+    ],
+)
+def test_a_law_that_is_negative_only_between_samples_is_named_with_the_time(law, options):
+    with pytest.raises(ModelError, match=r"is negative .* time \d"):
+        simulate(immigration(law), **options)
+
+
+def test_a_law_may_be_negative_before_its_reactant_arrives():
+    reactions = [
+        Reaction("-> X", propensity="max(0, 50 * (t - 1))"),
+        Reaction("X ->", propensity="X * (t - 1)"),
+    ]
+    mean = 50 * (1 - np.exp(-2))
+    samples = simulate(Network(reactions), T=3, Q=1 / 3)
+    assert samples["X"].mean() == pytest.approx(mean, abs=4 * np.sqrt(mean / len(samples)))
+
+
 def test_a_changing_rate_of_a_mere_product_leaves_the_others_their_long_run():
     reactions = [Reaction("-> X", rate=10), Reaction("X ->", rate=1), Reaction("-> P", rate="t")]
     with pytest.warns(SafemWarning, match="Set aside P"):

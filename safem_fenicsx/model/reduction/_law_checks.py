@@ -95,7 +95,8 @@ def check_laws(system: System, points: np.ndarray, time: float | np.ndarray = 0.
             _require_every_case(system, k, states, times)
         rounding = _NEGLIGIBLE * np.abs(law).max()
         if np.mean(law < -rounding) > _NOTICEABLE:
-            raise _negative(system, k, law.min(), counts[law.argmin()])
+            worst = law.argmin()
+            raise _negative(system, k, law[worst], counts[worst], times[worst])
         if system.mass_action and system.mass_action[k]:
             continue
         for i in np.flatnonzero((changes[k] < 0) & guarded):
@@ -130,11 +131,15 @@ def _not_finite(system: System, k: int, counts: np.ndarray) -> ModelError:
     )
 
 
-def _negative(system: System, k: int, value: float, counts: np.ndarray) -> ModelError:
+def _negative(
+    system: System, k: int, value: float, counts: np.ndarray, time: float = 0.0
+) -> ModelError:
+    when = f", at time {time:.3g}" if contains(system.laws[k], "time") else ""
     return ModelError(
         f"The propensity of {quoted(system.labels[k])} is negative ({value:.3g}) at "
-        f"{_place(system, counts)}. Check the signs of its parameters. If it is a net rate, write "
-        "the two directions as separate reactions; if it should stop there, write max(0, ...)."
+        f"{_place(system, counts)}{when}. Check the signs of its parameters. If it is a net rate, "
+        "write the two directions as separate reactions; if it should stop there, write "
+        "max(0, ...)."
     )
 
 
