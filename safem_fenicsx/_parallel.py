@@ -44,6 +44,8 @@ def one_thread_per_rank() -> None:
     """Keep BLAS from starting a thread for every core on every rank, unless the user asked."""
     chosen = {"OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"} & os.environ.keys()
     if MPI.COMM_WORLD.size > 1 and not chosen:
+        import scipy.linalg  # noqa: F401 (it may bring its own BLAS, and only a loaded one is limited)
+
         threadpoolctl.threadpool_limits(1)
 
 

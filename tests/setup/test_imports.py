@@ -79,3 +79,24 @@ def test_a_small_solve_loads_none_of_the_slow_parts_of_scipy():
     modules_after(script)  # compiling needs more
     slow = {f"scipy.{part}" for part in ("linalg", "sparse", "special", "optimize", "integrate")}
     assert modules_after(script) & {*slow, "matplotlib", "mpmath", "sympy"} == set()
+
+
+@pytest.mark.skipif(not shutil.which("mpiexec"), reason="needs mpiexec")
+def test_no_blas_is_loaded_after_the_ranks_have_limited_their_threads():
+    # Counting threads would show nothing where the launcher binds each rank to one core.
+    script = """
+import types, threadpoolctl
+import safem_fenicsx as safem
+from safem_fenicsx import _parallel
+
+def loaded():
+    return {pool["filepath"] for pool in threadpoolctl.threadpool_info()}
+
+limited = set()
+threadpoolctl.threadpool_limits = lambda count: limited.update(loaded())
+_parallel.os = types.SimpleNamespace(environ={})  # the user has chosen no number
+safem.evolve(safem.models.birth_death(), [50.0])
+assert loaded() <= limited, loaded() - limited
+"""
+    done = on_ranks(2, "-c", script)
+    assert done.returncode == 0, done.stderr
