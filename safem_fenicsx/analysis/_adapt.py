@@ -14,6 +14,7 @@ from safem_fenicsx.results import Diagnostics
 Result = TypeVar("Result")
 
 CAUTION = "The true error is up to three times that, and usually less."
+DISJOINT = 2.0  # the L1 distance between densities that have nothing in common
 _MOST_ATTEMPTS = 30
 # Refining has stalled when so many attempts, with so many times the unknowns, have not halved the
 # error. Small problems may go on, and longer while an error near 1 says that nothing is resolved.

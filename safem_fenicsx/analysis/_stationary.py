@@ -12,7 +12,7 @@ import numpy as np
 
 from safem_fenicsx._progress import showing, stage, stopwatch
 from safem_fenicsx._settings import Settings
-from safem_fenicsx.analysis._adapt import Attempt, Outcome, adapt, report
+from safem_fenicsx.analysis._adapt import DISJOINT, Attempt, Outcome, adapt, report
 from safem_fenicsx.analysis._first import for_long_run, look_ahead
 from safem_fenicsx.analysis._well_weights import WeightErrors, weight_errors
 from safem_fenicsx.discretisation import Discretisation, Errors, Function, Problem, Space, pose
@@ -20,8 +20,6 @@ from safem_fenicsx.linalg import UNDERFLOW, Mixture, Pinned, stationary
 from safem_fenicsx.meshing import Preview
 from safem_fenicsx.model import Network
 from safem_fenicsx.results import Density
-
-_FARTHEST = 2.0  # the L1 distance between densities that have nothing in common
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,7 +174,7 @@ def conclude(
     diagnostics = report(outcome, timings, solution.result.residual, preview.warnings)
     diagnostics = dataclasses.replace(
         diagnostics,
-        error_estimate=min(diagnostics.error_estimate, _FARTHEST) if preview.decided else _FARTHEST,
+        error_estimate=min(diagnostics.error_estimate, DISJOINT) if preview.decided else DISJOINT,
         wall_mass=solution.wall_mass,
         settings=diagnostics.settings.replace(**used),
     )
@@ -184,6 +182,6 @@ def conclude(
         solution.result.density,
         diagnostics,
         samples=preview.samples,
-        wells=_FARTHEST if preview.contested else solution.bias,
+        wells=DISJOINT if preview.contested else solution.bias,
         unjudged="the weight of a well that was left out" if preview.incomplete else None,
     )

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from safem_fenicsx._progress import stage
-from safem_fenicsx.analysis._adapt import Outcome
+from safem_fenicsx.analysis._adapt import DISJOINT, Outcome
 from safem_fenicsx.analysis.evolution._deposits import Deposit, deposits_of
 from safem_fenicsx.analysis.evolution._living import LivingPart
 from safem_fenicsx.analysis.evolution._mesh_densities import as_field
@@ -14,8 +14,6 @@ from safem_fenicsx.analysis.evolution._schedule import Schedule
 from safem_fenicsx.analysis.evolution._window import WindowProblem, WindowSolution
 from safem_fenicsx.discretisation import Function, Problem
 from safem_fenicsx.results import Diagnostics, MomentGaps, carry_gaps
-
-_FARTHEST = 2.0  # the L1 distance between densities that have nothing in common
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +96,7 @@ def extended(
     )
     # What leaves is as far off, in proportion, as the density that it leaves from.
     before = np.append(history.living.mass, solution.masses[:-1])
-    relative = np.minimum(solution.errors / np.maximum(before, 1e-300), _FARTHEST)
+    relative = np.minimum(solution.errors / np.maximum(before, 1e-300), DISJOINT)
     misplaced = history.misplaced + np.cumsum(solution.absorption.masses * relative)
 
     gaps, outputs = history.gaps, list(history.outputs)
@@ -108,7 +106,7 @@ def extended(
         with stage("trust"):
             gaps = carry_gaps(gaps, *model, checks[k], as_field(density), mass)
         if task.wanted[k]:
-            error, leak = min(float(solution.errors[k]), _FARTHEST), abs(float(solution.leaks[k]))
+            error, leak = min(float(solution.errors[k]), DISJOINT), abs(float(solution.leaks[k]))
             own = dataclasses.replace(latest, error_estimate=error, residual=leak)
             outputs.append(AtTime(density, mass, own, float(misplaced[k]), gaps.distance))
 
@@ -122,7 +120,7 @@ def extended(
 def completed(history: History, count: int) -> History:
     """The history with so many outputs. For any that it lacks, next to nothing survives."""
     living = history.living
-    error = min(history.latest.error_estimate + 2 * living.mass, _FARTHEST)
+    error = min(history.latest.error_estimate + 2 * living.mass, DISJOINT)
     last = dataclasses.replace(history.latest, error_estimate=error)
     rest = AtTime(living.density, 0.0, last, float(history.misplaced), history.gaps.absorbed)
     outputs = history.outputs + (rest,) * (count - len(history.outputs))
