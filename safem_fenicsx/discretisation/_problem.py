@@ -1,6 +1,6 @@
 """What every analysis starts from: checked arguments and the reduced system."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
@@ -73,7 +73,8 @@ def pose(
         reduction = {"starts": settings.starts, "from_start": bool(reduction), **reduction}
         require_meshable(network, **reduction)
         system = reduce(network, **reduction)
-    require_agreement(comm, (tol, seed, repr(settings), system.constants.tobytes()))
+    shared = (tol, seed, repr(settings), system.constants.tobytes())
+    require_agreement(comm, shared, "networks, settings, tolerances or seeds")
     budget = memory_budget(settings, comm)
     return Problem(
         network,
@@ -100,10 +101,10 @@ def within_memory() -> Iterator[None]:
         ) from error
 
 
-def require_agreement(comm: MPI.Intracomm, arguments: tuple[Any, ...]) -> None:
-    """Refuse ranks that were given different arguments. Collective."""
+def require_agreement(comm: MPI.Intracomm, arguments: Hashable, called: str) -> None:
+    """Refuse ranks that were given different arguments, by what they are called. Collective."""
     if len(set(comm.allgather(arguments))) > 1:
         raise SafemError(
-            "The ranks were given different networks, settings, tolerances or seeds, but share "
-            "one solve. Give them the same, or pass comm=MPI.COMM_SELF to let each solve its own."
+            f"The ranks were given different {called}, but share one solve. Give them the same, "
+            "or pass comm=MPI.COMM_SELF to let each solve its own."
         )

@@ -130,6 +130,32 @@ def test_arguments_that_differ_between_ranks_are_refused_on_all(tol, message):
         safem.solve(models.birth_death(), tol=tol if COMM.rank else 1e-2)
 
 
+QUESTIONS = {
+    "target": lambda network, k: safem.first_passage(network, target=f"X >= {120 + k}"),
+    "start": lambda network, k: safem.first_passage(network, {"X": 100 + 30 * k}, "X >= 120"),
+    "before": lambda network, k: safem.first_passage(
+        network, {"X": 100}, "X >= 120", before="X <= 80" if k else None
+    ),
+    "count": lambda network, k: safem.spectrum(network, 3 + k),
+    "absorbing": lambda network, k: safem.quasi_stationary(network, absorbing=f"X >= {140 + k}"),
+    "times": lambda network, k: safem.evolve(network, [1 + k]),
+}
+
+
+@pytest.mark.skipif(COMM.size == 1, reason="needs several ranks")
+@pytest.mark.parametrize("name", QUESTIONS)
+def test_questions_that_differ_between_ranks_are_refused_on_all(name):
+    with pytest.raises(safem.SafemError, match=f"ranks were given different .*{name}"):
+        QUESTIONS[name](models.birth_death(), min(COMM.rank, 1))
+
+
+@pytest.mark.skipif(COMM.size == 1, reason="needs several ranks")
+@pytest.mark.parametrize("name", ["target", "count", "absorbing"])
+def test_a_question_that_is_bad_on_one_rank_is_refused_on_all(name):
+    with pytest.raises(safem.SafemError):
+        QUESTIONS[name](models.birth_death(), float("nan") if COMM.rank else 0)
+
+
 if __name__ == "__main__":
     test_an_error_on_one_rank_is_raised_on_all()
     test_arguments_that_differ_between_ranks_are_refused_on_all(-1, "tol must be")

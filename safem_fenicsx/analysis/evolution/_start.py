@@ -16,7 +16,7 @@ from safem_fenicsx.analysis.evolution._deposits import NEGLIGIBLE, Portion, pool
 from safem_fenicsx.analysis.evolution._living import LivingPart
 from safem_fenicsx.analysis.evolution._mesh_densities import mass_beyond_walls, signed_moments
 from safem_fenicsx.analysis.evolution._schedule import Schedule
-from safem_fenicsx.discretisation import Problem, pose
+from safem_fenicsx.discretisation import Problem, pose, require_agreement
 from safem_fenicsx.meshing import require_meshable
 from safem_fenicsx.model import Network, System, acting_channels, listed, reduce, starting_at
 from safem_fenicsx.results import Density, field_of, joint_of
@@ -79,11 +79,7 @@ def pose_evolution(
         if isinstance(start, Density)
         else problem.system.initial.tobytes()
     )
-    if len(set(comm.allgather((times.tobytes(), place)))) > 1:
-        raise SafemError(
-            "The ranks were given different times or starts, but share one solve. Give them the "
-            "same, or pass comm=MPI.COMM_SELF to let each solve its own."
-        )
+    require_agreement(comm, (times.tobytes(), place), "times or starts")
     unused = [name for name in _STATIONARY_ONLY if getattr(problem.settings, name) is not None]
     if unused:
         raise SafemError(

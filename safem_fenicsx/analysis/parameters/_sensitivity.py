@@ -94,7 +94,7 @@ def sensitivity(
             problem = pose(network, tol, seed, settings, comm)
             with shared_failure(problem.comm):
                 names = _names(network, parameters)
-            require_agreement(problem.comm, tuple(names))
+            require_agreement(problem.comm, tuple(names), "parameters")
         with showing(problem.comm, progress):
             aim = problem.tol / _FINER[problem.system.dimension]
             if tol is None and problem.system.dimension == 3:

@@ -85,7 +85,7 @@ def sweep(
             reduce(network)  # says what a network is
         value_of(network, parameter)
         given = _numbers(values, parameter)
-    require_agreement(comm, (parameter, tuple(given)))
+    require_agreement(comm, (parameter, tuple(given)), "parameters or values")
     stretches = [sorted(set(given))]
     with showing(comm, progress):
         while stretches:

@@ -9,14 +9,14 @@ from mpi4py import MPI
 import numpy as np
 
 from safem_fenicsx._errors import AccuracyWarning, ExtinctionError, SafemError, warn
-from safem_fenicsx._parallel import on_root
+from safem_fenicsx._parallel import communicator, on_root, shared_failure
 from safem_fenicsx._progress import note, showing, stage, stopwatch
 from safem_fenicsx._settings import Settings
 from safem_fenicsx.analysis._adapt import adapt, report
 from safem_fenicsx.analysis._first import for_exits
 from safem_fenicsx.analysis.passage._backward import TOO_RARE, Passage, attempt_passage, model_error
 from safem_fenicsx.analysis.passage._routes import as_condition, outside_points, plan_routes
-from safem_fenicsx.discretisation import Discretisation, Exits, Problem, pose
+from safem_fenicsx.discretisation import Discretisation, Exits, Problem, pose, require_agreement
 from safem_fenicsx.meanfield import (
     HOPELESS_ACTION,
     ActionPath,
@@ -77,12 +77,13 @@ def first_passage(
         AccuracyWarning: The tolerance could not be met.
         ApproximationWarning: The master equation's answer may be far from this one.
     """
-    if target is None:
-        raise SafemError("Give a target, such as target='X >= 310'.")
-    texts = [target] if before is None else [target, before]
     with stopwatch() as timings:
         with stage("model"):
-            products = names_a_product(network, texts, start)
+            with shared_failure(comm := communicator(comm)):
+                if target is None:
+                    raise SafemError("Give a target, such as target='X >= 310'.")
+                texts = [target] if before is None else [target, before]
+                products = names_a_product(network, texts, start)
             problem = pose(
                 network,
                 tol,
@@ -93,9 +94,11 @@ def first_passage(
                 keep_products=products,
                 starts=start,
             )
-            require_autonomous(problem.system)
-            frame, point = Frame.of(problem.system), _start_point(problem.system, start)
-            named = [condition_of(text, frame, constants_of(network)) for text in texts]
+            with shared_failure(comm):
+                require_autonomous(problem.system)
+                frame, point = Frame.of(problem.system), _start_point(problem.system, start)
+                named = [condition_of(text, frame, constants_of(network)) for text in texts]
+            require_agreement(comm, (point.tobytes(), *texts), "starts, targets or before=")
         answer = functools.partial(
             FirstPassage, network, target, before, _frame=frame, _start=point, _exits=named
         )

@@ -12,7 +12,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from safem_fenicsx._errors import SafemError, SolverError
-from safem_fenicsx._parallel import on_root
+from safem_fenicsx._parallel import on_root, shared_failure
 from safem_fenicsx._progress import note, showing, stage, stopwatch
 from safem_fenicsx._settings import Settings
 from safem_fenicsx.analysis._adapt import Attempt, adapt, report
@@ -29,6 +29,7 @@ from safem_fenicsx.discretisation import (
     Problem,
     at_least,
     pose,
+    require_agreement,
 )
 from safem_fenicsx.linalg import dominant
 from safem_fenicsx.meanfield import absorbing_sets, phase_portrait, reached
@@ -114,7 +115,9 @@ def quasi_stationary(
             problem = pose(network, tol, seed, settings, comm, precise=True)
             require_autonomous(problem.system)
             frame, constants = Frame.of(problem.system), constants_of(network)
-            named = [] if absorbing is None else [condition_of(absorbing, frame, constants)]
+            with shared_failure(problem.comm):
+                named = [] if absorbing is None else [condition_of(absorbing, frame, constants)]
+            require_agreement(problem.comm, absorbing, "absorbing conditions")
         with showing(problem.comm, progress):
             first, wells = _prepared(problem, named)
             outcome = adapt(first, functools.partial(attempt_survival, wells))

@@ -12,13 +12,21 @@ import numpy as np
 import scipy.optimize
 
 from safem_fenicsx._errors import SafemError, SolverError
-from safem_fenicsx._parallel import on_root
+from safem_fenicsx._parallel import communicator, on_root, shared_failure
 from safem_fenicsx._progress import showing, stage, stopwatch
 from safem_fenicsx._settings import Settings, require_integer
 from safem_fenicsx.analysis._adapt import Attempt, adapt, report
 from safem_fenicsx.analysis._first import for_long_run, look_ahead
 from safem_fenicsx.analysis.spectrum._eigenmodes import Eigenmode, Eigenmodes, Sought, slowest_modes
-from safem_fenicsx.discretisation import Discretisation, Errors, Problem, Tails, at_least, pose
+from safem_fenicsx.discretisation import (
+    Discretisation,
+    Errors,
+    Problem,
+    Tails,
+    at_least,
+    pose,
+    require_agreement,
+)
 from safem_fenicsx.linalg import UNDERFLOW
 from safem_fenicsx.meanfield import bottlenecks, jacobian
 from safem_fenicsx.meshing import Preview, evenly
@@ -68,7 +76,9 @@ def spectrum(
         AccuracyWarning: The tolerance could not be met.
         ApproximationWarning: The master equation's eigenvalues may be far from these.
     """
-    require_integer("count", "None" if count is None else count, 2, _MOST_MODES)
+    with shared_failure(comm := communicator(comm)):
+        require_integer("count", "None" if count is None else count, 2, _MOST_MODES)
+    require_agreement(comm, count, "counts")
     with stopwatch() as timings:
         with stage("model"):
             problem = pose(network, tol, seed, settings, comm, precise=True)
