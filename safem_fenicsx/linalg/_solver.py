@@ -223,10 +223,13 @@ def backward_error(
     matrix.getDiagonal(terms)
     (matrix.multTranspose if transposed else matrix.mult)(solution, residual)
     terms.pointwiseMult(terms, solution)
-    scale = terms.norm()
     if rhs is not None:
         residual.axpy(-1.0, rhs)
-        scale += rhs.norm()
+    # A rare passage's times may be too large to square.
+    unit = max(terms.norm(PETSc.NormType.INFINITY), 1.0)
+    terms.scale(1 / unit)
+    residual.scale(1 / unit)
+    scale = terms.norm() + (0.0 if rhs is None else rhs.norm() / unit)
     error = residual.norm() / scale if scale else 0.0
     destroy(residual, terms)
     return error if np.isfinite(error) else np.inf

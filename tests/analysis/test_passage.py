@@ -10,6 +10,7 @@ import one_step
 import pytest
 from matplotlib.figure import Figure
 from one_step import independent, poisson
+from scipy.special import logsumexp
 
 import safem_fenicsx as safem
 from safem_fenicsx import Network, Reaction, first_passage, models
@@ -46,6 +47,25 @@ def test_a_time_far_beyond_rounding():
     mean, std = one_step.schloegl(40).moments(2500, 4000, 12000)
     assert mean > 1e30
     assert_true_to_its_word(passage, mean, std, 1e-4)
+
+
+@RARE
+def test_a_time_whose_square_is_beyond_floating_point():
+    passage = first_passage(independent("X", 100), target="X >= 600")
+    assert passage.mean > 1e170
+    # So rare a passage is exponential, and its mean is Kramers' integral, taken by logarithms.
+    x = np.linspace(0, 600, 600_001)
+    noise = (100 + x) / 2
+    potential = np.cumsum((100 - x) / noise) * x[1]
+    log_time = logsumexp(potential - np.log(noise)) + logsumexp(-potential[100_000:])
+    assert passage.mean == pytest.approx(np.exp(log_time) * x[1] ** 2, rel=1e-2)
+    assert passage.std == pytest.approx(passage.mean, rel=1e-2)
+
+
+def test_a_start_outside_the_box_is_refused():
+    settings = safem.Settings(box={"X": (90, 140)})
+    with pytest.raises(safem.SafemError, match="outside the box"):
+        first_passage(independent("X", 100), {"X": 60}, "X >= 130", settings=settings)
 
 
 def test_a_few_runs_that_fall_back_dominate_the_mean():

@@ -83,6 +83,8 @@ class PassageSolution:
 def attempt_passage(passage: Passage, discretisation: Discretisation) -> Attempt[PassageSolution]:
     """Solve in the last two spaces, and weigh each error by the time that runs spend there."""
     *poorer, space = discretisation.spaces()[-2:]
+    if not (source := space.point_load(passage.start)).any():
+        raise SafemError("The start lies outside the box. Widen the box, or leave it unset.")
     rough: list[Goal] = []
     for each in poorer:
         with green_operator(discretisation, each, passage.wells) as A:
@@ -91,8 +93,6 @@ def attempt_passage(passage: Passage, discretisation: Discretisation) -> Attempt
         goals = _goals(discretisation, A, passage)
         if A.chain.beyond_floats or (passage.named > 1 and abs(goals[2].value) < _RAREST):
             raise SafemError(TOO_RARE)
-        if not (source := space.point_load(passage.start)).any():
-            raise SafemError("The start lies outside the box. Widen the box, or leave it unset.")
         occupation, rough = space.field(A.forward(source)), rough or goals
         extinctions = np.arange(len(A.committors) - len(A.K.pins)) >= passage.named
         lost = A.backward(0 * source, extinctions).field(passage.start[None])[0]
