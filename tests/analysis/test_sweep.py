@@ -146,7 +146,7 @@ def test_a_population_dies_out_at_some_values_and_shares_a_mesh_at_others():
     with pytest.warns(safem.SafemWarning) as caught:
         w = safem.sweep(network, "b", [0.5, 2.98, 3, 3.02])
     assert isinstance(w.failures[0.5], safem.ExtinctionError) and w.meshes == 1
-    assert "At b = 2.98, 3, 3.02: X can be lost" in str(caught[-1].message)
+    assert "At b = 2.98, 3 and 3.02: X can be lost" in str(caught[-1].message)
     laws = ({1: lambda x, b=b: b * x, -1: lambda x: x + 0.005 * x * (x - 1)} for b in w.values[1:])
     assert_true_errors(w[1:], (exact.closed_form(law, 100, 700) for law in laws))
 
