@@ -2,8 +2,6 @@ import os
 import signal
 from pathlib import Path
 
-from mpi4py import MPI
-
 import pytest
 from hypothesis import settings
 
@@ -13,23 +11,33 @@ settings.load_profile("seeded")
 # A shell starts a background job with Ctrl-C ignored, and the tests of Ctrl-C would never end.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
-COMM = MPI.COMM_WORLD
+# The workers of `pytest -n` fill the cores already.
+if "PYTEST_XDIST_WORKER" in os.environ:
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+def world():
+    """Not at import: workers would inherit the MPI world of the process that starts them."""
+    from mpi4py import MPI
+
+    return MPI.COMM_WORLD
 
 
 def pytest_runtest_setup(item):
-    if COMM.size > 1 and item.get_closest_marker("serial"):
+    if world().size > 1 and item.get_closest_marker("serial"):
         pytest.skip("runs in the serial suite")
 
 
 @pytest.fixture(autouse=True)
 def petsc_objects():
     """End the PETSc objects of a test that reaches below the analyses, as an analysis would."""
-    if COMM.size == 1:
+    if world().size == 1:
         yield
         return
     from safem_fenicsx.linalg._lifetimes import petsc_scope
 
-    with petsc_scope(COMM):
+    with petsc_scope(world()):
         yield
 
 
@@ -45,7 +53,7 @@ def shared():
 @pytest.fixture
 def shared_tmp_path(tmp_path):
     """A temporary folder that is the same on all ranks."""
-    return COMM.bcast(tmp_path)
+    return world().bcast(tmp_path)
 
 
 @pytest.fixture(scope="session")

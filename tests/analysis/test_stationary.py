@@ -1,7 +1,5 @@
 """``solve``: the tolerance is met, and the stated error is true."""
 
-import time
-
 from mpi4py import MPI
 
 import exact
@@ -10,7 +8,6 @@ import pytest
 
 import safem_fenicsx as safem
 from safem_fenicsx import Network, Reaction, Settings, models
-from safem_fenicsx._cache import cache_directory
 
 COMM = MPI.COMM_WORLD
 low_counts = pytest.mark.filterwarnings("ignore::safem_fenicsx.ApproximationWarning")
@@ -256,25 +253,6 @@ def test_a_box_that_cuts_off_probability_is_reported():
     assert p.diagnostics.wall_mass > 0.03
     with pytest.warns(safem.SafemWarning, match="leaves out a well"):
         safem.solve(models.schloegl(8), settings=Settings(box={"X": (400, 1400)}))
-
-
-def test_a_network_never_seen_before_compiles_nothing():
-    def compiled():
-        return {path for path in cache_directory("forms").parent.rglob("*") if path.is_file()}
-
-    safem.solve(models.toggle_switch())
-    COMM.Barrier()
-    before = compiled()
-    # Its exponent is new in every run, so no earlier run can have filled the cache for it.
-    power = COMM.bcast(1 + time.time() % 1 / 10)
-    reactions = [
-        Reaction("-> 2 A", propensity=f"90 / (1 + (B / 400)^{power})"),
-        Reaction("A -> B", rate=1),
-        Reaction("A + B -> A", rate=5e-3),
-    ]
-    safem.solve(Network(reactions, initial={"A": 100, "B": 200}))
-    assert {".so", ".nbc"} <= {path.suffix for path in before}  # forms and kernels
-    assert compiled() == before
 
 
 @pytest.mark.parametrize(

@@ -27,6 +27,16 @@ assert np.isclose(mesh.comm.allreduce(dolfinx.fem.assemble_scalar(form)), 4)
 system, points = reduce(models.toggle_switch()), np.array([[30.0, 70.0]])
 assert np.allclose(propensities(system, points), system.propensities(points))
 """
+ANOTHER_NETWORK = """
+from safem_fenicsx import Network, Reaction, solve
+
+reactions = [
+    Reaction("-> 2 A", propensity="90 / (1 + (B / 400)^1.07)"),
+    Reaction("A -> B", rate=1),
+    Reaction("A + B -> A", rate=5e-3),
+]
+solve(Network(reactions, initial={"A": 100, "B": 200}))
+"""
 COMPILING = "safem: compiling the rate laws' interpreter"
 
 
@@ -43,6 +53,17 @@ def filled(tmp_path_factory):
     said = run(cache).stderr
     assert COMPILING in said and "safem: compiling a cubic" in said
     return cache
+
+
+def test_a_network_never_seen_before_compiles_nothing(tmp_path):
+    def compiled():
+        return {path for path in tmp_path.rglob("*") if path.is_file()}
+
+    run(tmp_path, script="import safem_fenicsx as s; s.solve(s.models.toggle_switch())")
+    before = compiled()
+    assert {".so", ".nbc"} <= {path.suffix for path in before}  # forms and kernels
+    assert "compiling" not in run(tmp_path, script=ANOTHER_NETWORK).stderr
+    assert compiled() == before
 
 
 def cut(path):
