@@ -21,8 +21,8 @@ from statistics import median
 
 from common import ROOT, print_table
 
-ROUNDS, COLD_ROUNDS, WARM_ROUNDS = 9, 3, 2
-SEEDS = 16  # the Oregonator takes twice as long on about a third of its seeds
+ROUNDS, COLD_ROUNDS, WARM_ROUNDS = 9, 3, 3
+SEEDS = 4  # whether the Oregonator needs a second mesh depends on its samples
 MODELS = (
     "birth_death dimerisation schloegl gene_expression toggle_switch brusselator linear_chain "
     "oregonator"
