@@ -34,7 +34,8 @@ def generator_over_time(system: System, space: LagrangeSpace) -> Callable[[float
         form = bind(compiled, space.V, [data])
     reference, matrix = quadrature_rule(mesh.dimension, space.degree)[0], _empty(form, space)
     # The values go straight to where the kernel reads them: a row for each cell, in its order.
-    packed, step = dolfinx.fem.pack_coefficients(form), _POINTS // len(reference)
+    # DOLFINx 0.9 has no Python function that packs them for a Python form.
+    packed, step = dolfinx.cpp.fem.pack_coefficients(form._cpp_object), _POINTS // len(reference)
     parts = [
         (cells[first : first + step], values[first : first + step])
         for values in packed.values()
