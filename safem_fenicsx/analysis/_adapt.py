@@ -119,6 +119,8 @@ def report(
         seed=problem.seed,
         settings=problem.settings.replace(box=attempt.discretisation.box),
         warnings=(*earlier, *problem.option_use.warnings, *outcome.warnings),
+        discrete=problem.discrete,
+        why_discrete=problem.why_counted,
     )
 
 

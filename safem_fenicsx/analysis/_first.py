@@ -16,7 +16,7 @@ from safem_fenicsx.discretisation import (
 )
 from safem_fenicsx.fem import WindowElements, elements_along, elements_around
 from safem_fenicsx.fields import Field
-from safem_fenicsx.meshing import Preview, preview_of
+from safem_fenicsx.meshing import Preview, survey, with_layout
 
 
 def look_ahead(problem: Problem, *, every_well: bool = False) -> Preview:
@@ -24,9 +24,12 @@ def look_ahead(problem: Problem, *, every_well: bool = False) -> Preview:
 
     Those of no weight are left out, unless ``every_well`` is set or the settings say where to look.
     """
-    arguments = problem.system, problem.settings, problem.tol, problem.seed, problem.comm
+    system, settings, comm = problem.system, problem.settings, problem.comm
     with within_memory():
-        return preview_of(*arguments, every_well=every_well)
+        preview = survey(system, settings, problem.seed, comm, every_well=every_well)
+        if problem.counted.any():
+            return preview
+        return with_layout(preview, system, settings, problem.tol, comm)
 
 
 def for_long_run(

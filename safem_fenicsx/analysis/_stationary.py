@@ -15,7 +15,15 @@ from safem_fenicsx._settings import Settings
 from safem_fenicsx.analysis._adapt import DISJOINT, Attempt, Outcome, adapt, report
 from safem_fenicsx.analysis._first import for_long_run, look_ahead
 from safem_fenicsx.analysis._well_weights import WeightErrors, weight_errors
-from safem_fenicsx.discretisation import Discretisation, Errors, Function, Problem, Space, pose
+from safem_fenicsx.discretisation import (
+    Discrete,
+    Discretisation,
+    Errors,
+    Function,
+    Problem,
+    Space,
+    pose,
+)
 from safem_fenicsx.linalg import UNDERFLOW, Mixture, Pinned, stationary
 from safem_fenicsx.meshing import Preview
 from safem_fenicsx.model import Network
@@ -61,6 +69,7 @@ class StationarySolution:
 def solve(
     network: Network,
     *,
+    discrete: Discrete = "auto",
     tol: float | None = None,
     seed: int = 0,
     settings: Settings | None = None,
@@ -87,7 +96,7 @@ def solve(
     """
     with stopwatch() as timings:
         with stage("model"):
-            problem = pose(network, tol, seed, settings, comm)
+            problem = pose(network, tol, seed, settings, comm, discrete=discrete)
         with showing(problem.comm, progress):
             preview, outcome = adapt_stationary(problem)
     return conclude(preview, outcome, timings)

@@ -2,17 +2,19 @@
 
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from mpi4py import MPI
 
+import numpy as np
+
 from safem_fenicsx._errors import MeshTooLargeError, SafemError
 from safem_fenicsx._parallel import communicator, one_thread_per_rank, shared_failure
 from safem_fenicsx._settings import DEFAULT_TOL, Settings, check_arguments, with_defaults
+from safem_fenicsx.discretisation._discrete import Discrete, reduce_counting
 from safem_fenicsx.linalg import OptionUse, by_name, memory_budget
-from safem_fenicsx.meshing import require_meshable
-from safem_fenicsx.model import Network, System, reduce
+from safem_fenicsx.model import Network, System
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +32,9 @@ class Problem:
         budget: Bytes of memory for all of them.
         precise: Whether every solve needs a factorisation in double precision.
         option_use: What has become of the user's PETSc options.
+        counted_names: The coordinates that are counted one by one. The others are continuous.
+        why_counted: The reason, for the summary.
+        automatic: Whether the analysis is still to choose which are.
     """
 
     network: Network
@@ -42,6 +47,25 @@ class Problem:
     budget: float
     precise: bool = False
     option_use: OptionUse = field(default_factory=OptionUse)
+    counted_names: tuple[str, ...] = ()
+    why_counted: str = ""
+    automatic: bool = False
+
+    @property
+    def counted(self) -> np.ndarray:
+        """(d,) which coordinates are counted."""
+        return np.array([name in self.counted_names for name in self.system.coordinates])
+
+    @property
+    def discrete(self) -> tuple[str, ...]:
+        """The varying species that follow from the counted coordinates alone."""
+        rows = zip(self.system.species, self.system.species_matrix, strict=True)
+        return tuple(name for name, row in rows if row.any() and not row[~self.counted].any())
+
+    def counting(self, counted: np.ndarray, why: str) -> "Problem":
+        """The same question with a choice (d,) of the coordinates to count, and its reason."""
+        names = tuple(self.system.coordinates[axis] for axis in np.flatnonzero(counted))
+        return replace(self, counted_names=names, why_counted=why if names else "", automatic=False)
 
     @property
     def target(self) -> float | None:
@@ -56,6 +80,7 @@ def pose(
     settings: Settings | None,
     comm: MPI.Intracomm | None,
     *,
+    discrete: Discrete = (),
     precise: bool = False,
     **reduction: Any,
 ) -> Problem:
@@ -71,9 +96,8 @@ def pose(
         settings = with_defaults(settings or Settings())
         by_name(settings.petsc_options)  # refuses what PETSc could not be given
         reduction = {"starts": settings.starts, "from_start": bool(reduction), **reduction}
-        require_meshable(network, **reduction)
-        system = reduce(network, **reduction)
-    shared = (tol, seed, repr(settings), system.constants.tobytes())
+        system, counted = reduce_counting(network, discrete, settings, **reduction)
+    shared = (tol, seed, repr(settings), system.constants.tobytes(), counted)
     require_agreement(comm, shared, "networks, settings, tolerances or seeds")
     budget = memory_budget(settings, comm)
     return Problem(
@@ -86,6 +110,9 @@ def pose(
         comm,
         budget,
         precise,
+        counted_names=counted or (),
+        why_counted="as asked" if counted else "",
+        automatic=counted is None,
     )
 
 

@@ -1,10 +1,11 @@
-"""Piecewise polynomials on simplices, and what is read from them. No DOLFINx is needed."""
+"""Functions on simplices and on whole counts, and what is read from them. No DOLFINx is needed."""
 
 from safem_fenicsx._dolfinx import require_basix
 
 require_basix()
 
 from safem_fenicsx.fields._at_walls import model_walls, touching
+from safem_fenicsx.fields._counts import CountField, States, keys_of
 from safem_fenicsx.fields._derivatives import along, gradient
 from safem_fenicsx.fields._draws import draw
 from safem_fenicsx.fields._facets import (
@@ -25,6 +26,7 @@ from safem_fenicsx.fields._field import (
     quadrature,
 )
 from safem_fenicsx.fields._hills import hills
+from safem_fenicsx.fields._layers import LayeredField
 from safem_fenicsx.fields._moments import (
     l2_norm,
     moments,

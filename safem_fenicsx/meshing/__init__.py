@@ -1,7 +1,7 @@
 """Region, box, tree, closure and the DOLFINx mesh."""
 
 from safem_fenicsx.meshing._closure import count_simplices
-from safem_fenicsx.meshing._dimension import require_meshable
+from safem_fenicsx.meshing._dimension import MOST_AXES, require_meshable
 from safem_fenicsx.meshing._distribute import distribute
 from safem_fenicsx.meshing._grid import stretch, unstretch
 from safem_fenicsx.meshing._layout import (
@@ -14,7 +14,14 @@ from safem_fenicsx.meshing._layout import (
 )
 from safem_fenicsx.meshing._placement import evenly, height, place
 from safem_fenicsx.meshing._plan import MeshPlan, plan_mesh
-from safem_fenicsx.meshing._preview import CHECKED_SAMPLES, Preview, preview_of, sample
+from safem_fenicsx.meshing._preview import (
+    CHECKED_SAMPLES,
+    Preview,
+    sample,
+    survey,
+    with_layout,
+    within_box,
+)
 from safem_fenicsx.meshing._region import Region, ellipsoids
 from safem_fenicsx.meshing._search import locator
 from safem_fenicsx.meshing._simplices import (

@@ -5,7 +5,7 @@ from typing import Any
 from safem_fenicsx._errors import ModelError
 from safem_fenicsx.model import Network, independent_species, listed
 
-_MOST_AXES = 3
+MOST_AXES = 3
 _MOST_NAMED = 12  # the exact rank of a large network can take long to find
 
 
@@ -17,11 +17,11 @@ def require_meshable(network: Network, **question: Any) -> None:
     species = independent_species(network, _MOST_NAMED, **question)
     if species is None:
         count = f"more than {_MOST_NAMED} independent species"
-    elif len(species) > _MOST_AXES:
+    elif len(species) > MOST_AXES:
         count = f"{len(species)} independent species ({listed(species)})"
     else:
         return
     raise ModelError(
-        f"The network has {count} once conservation laws are eliminated, and at most {_MOST_AXES} "
+        f"The network has {count} once conservation laws are eliminated, and at most {MOST_AXES} "
         "can be solved. Hold some constant with fixed=, or reduce the model."
     )

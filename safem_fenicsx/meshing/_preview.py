@@ -1,7 +1,7 @@
 """From a network to its first layout: find the wells, run the simulations, place the mesh."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from mpi4py import MPI
@@ -30,35 +30,46 @@ class Preview:
         portrait: The mean field's attractors.
         samples: The runs; None if the user gave bare points instead.
         points: (n, d) the samples' positions.
-        layout: The first mesh.
+        extremes: The least and the greatest counts (d,) of the runs.
+        paths: Lines (k, d) that must be covered too, such as the ways between wells.
         wells: (w, d) a point in each well that the mesh can reach.
         warnings: The warnings given.
         decided: False if a well was left out although it may hold the probability.
         contested: Whether the master equation may put the probability in a well that was left out.
         incomplete: Whether a well of unknown weight was left out, by the ranking or by the box.
+        placed: The first mesh of all the coordinates, once ``with_layout`` has placed it.
     """
 
     portrait: PhasePortrait
     samples: Samples | None
     points: np.ndarray
-    layout: Layout
+    extremes: Box
+    paths: tuple[np.ndarray, ...]
     wells: np.ndarray
     warnings: tuple[str, ...]
     decided: bool = True
     contested: bool = False
     incomplete: bool = False
+    placed: Layout | None = None
+
+    @property
+    def layout(self) -> Layout:
+        """The first mesh."""
+        assert self.placed is not None
+        return self.placed
 
 
 def preview_of(
-    system: System,
-    settings: Settings,
-    tol: float,
-    seed: int,
-    comm: MPI.Intracomm,
-    *,
-    every_well: bool = False,
+    system: System, settings: Settings, tol: float, seed: int, comm: MPI.Intracomm
 ) -> Preview:
-    """Survey, sample and place. Collective. ``settings`` come from ``with_defaults``.
+    """Survey, sample and place. Collective. ``settings`` come from ``with_defaults``."""
+    return with_layout(survey(system, settings, seed, comm), system, settings, tol, comm)
+
+
+def survey(
+    system: System, settings: Settings, seed: int, comm: MPI.Intracomm, *, every_well: bool = False
+) -> Preview:
+    """Find the wells and sample them, in any number of species. Collective.
 
     Wells of no weight are left out, unless ``every_well`` is set or the settings say where to look.
     """
@@ -73,36 +84,50 @@ def preview_of(
     with stage("sampling"):
         samples, points, extremes = sample(system, ranking.portrait, settings, seed, comm)
         check_laws(system, thinned(points, CHECKED_SAMPLES))
-    with stage("placement"):
-        # A well that the user's samples or starts missed still has its weight.
-        paths = (*portrait.paths, *portrait.cycles, *portrait.wells[:, None])
-        paths = paths if own else ranking.portrait.paths
-        layout = place(system, points, extremes, paths, settings, tol, comm)
-
-    warnings, wells = [], ranking.portrait.wells
-    inside = ((wells >= layout.limits[0]) & (wells <= layout.limits[1])).all(axis=1)
-    if not inside.all():
-        where = np.round(wells[~inside][0], 1).tolist()
-        warnings.append(
-            f"The box leaves out a well, near {dict(zip(system.coordinates, where, strict=True))}. "
-            "The density is that of the process kept within the box, and its error estimate does "
-            "not count the missing well. Widen the box, or leave it, beta2 and the starts unset."
-        )
+    # A well that the user's samples or starts missed still has its weight.
+    paths = (*portrait.paths, *portrait.cycles, *portrait.wells[:, None])
+    paths = paths if own else ranking.portrait.paths
+    warnings = []
     if portrait.absorbing:
         warnings.append(
             f"{', '.join(portrait.absorbing)} can be lost for good, though no run was. This is "
             "the density until then, with a reflecting wall. safem.quasi_stationary gives the "
             "rate of extinction; walls= rules it out."
         )
-    for message in warnings:
-        warn(message)
+        warn(warnings[-1])
     if ranking.notice:
         warn(ranking.notice, SafemWarning if ranking.decided else AccuracyWarning)
         warnings.append(ranking.notice)
-    wells = wells[inside] if inside.any() else np.median(points, axis=0)[None]
-    complete = ranking.decided and not ranking.contested and inside.all()
-    doubts = ranking.decided, ranking.contested, not complete
-    return Preview(portrait, samples, points, layout, wells, tuple(warnings), *doubts)
+    wells = ranking.portrait.wells
+    wells = wells if len(wells) else np.median(points, axis=0)[None]
+    doubts = ranking.decided, ranking.contested, ranking.contested or not ranking.decided
+    return Preview(portrait, samples, points, extremes, paths, wells, tuple(warnings), *doubts)
+
+
+def with_layout(
+    preview: Preview, system: System, settings: Settings, tol: float, comm: MPI.Intracomm
+) -> Preview:
+    """The preview with a first mesh of all the coordinates. Collective."""
+    with stage("placement"):
+        layout = place(system, preview.points, preview.extremes, preview.paths, settings, tol, comm)
+    return replace(within_box(preview, system, layout.limits), placed=layout)
+
+
+def within_box(preview: Preview, system: System, box: Box) -> Preview:
+    """The preview without the wells that lie beyond these limits, of which it warns."""
+    wells = preview.wells
+    inside = ((wells >= box[0]) & (wells <= box[1])).all(axis=1)
+    if inside.all():
+        return preview
+    where = np.round(wells[~inside][0], 1).tolist()
+    message = (
+        f"The box leaves out a well, near {dict(zip(system.coordinates, where, strict=True))}. "
+        "The density is that of the process kept within the box, and its error estimate does "
+        "not count the missing well. Widen the box, or leave it, beta2 and the starts unset."
+    )
+    warn(message)
+    wells = wells[inside] if inside.any() else np.median(preview.points, axis=0)[None]
+    return replace(preview, wells=wells, warnings=(message, *preview.warnings), incomplete=True)
 
 
 def sample(

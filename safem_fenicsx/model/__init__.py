@@ -1,7 +1,7 @@
 """Reactions, formulas, conservation laws and model files."""
 
 from safem_fenicsx.model._idle import acting_channels, invaders, laws_from_idleness
-from safem_fenicsx.model._names import checked_number, listed, quoted
+from safem_fenicsx.model._names import checked_number, listed, quoted, suggestion
 from safem_fenicsx.model._network import MAX_COUNT, Network
 from safem_fenicsx.model._parameters import value_of, varied
 from safem_fenicsx.model._reaction import Reaction
@@ -16,6 +16,7 @@ from safem_fenicsx.model.formulas._expression import (
     substitute,
     subtrees,
 )
+from safem_fenicsx.model.reduction._bursts import Burst
 from safem_fenicsx.model.reduction._conditions import Condition, condition_of, constants_of
 from safem_fenicsx.model.reduction._discontinuities import crossed, switches
 from safem_fenicsx.model.reduction._frame import Frame

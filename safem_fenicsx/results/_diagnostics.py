@@ -120,6 +120,8 @@ class Diagnostics:
         trust: How far the Fokker-Planck equation itself may be from the master equation.
         model_error: The same for a time, a rate or an eigenvalue, as the logarithm of a factor.
         warnings: The warnings that came with the result.
+        discrete: The species that were counted one by one.
+        why_discrete: The reason, if any were.
     """
 
     error_estimate: float
@@ -136,6 +138,8 @@ class Diagnostics:
     trust: Trust | None = None
     model_error: float | None = None
     warnings: tuple[str, ...] = ()
+    discrete: tuple[str, ...] = ()
+    why_discrete: str = ""
 
     def rows(self, *, masses: bool = True) -> list[tuple[str, str]]:
         """Labels and values, as summaries show them. Only a density has ``masses`` to show."""
@@ -183,7 +187,8 @@ class Diagnostics:
         trust = None if data["trust"] is None else Trust(**_known(Trust, data["trust"]))
         if trust is not None and "amplified" not in data["trust"] and trust.walls > GOOD / 10:
             trust = replace(trust, unjudged="what the dynamics amplify, which its file lacks")
-        rebuilt = {"settings": Settings(**settings), "trust": trust}
+        discrete = tuple(data.get("discrete", ()))
+        rebuilt = {"settings": Settings(**settings), "trust": trust, "discrete": discrete}
         return cls(**{**_known(cls, data), **rebuilt, "warnings": tuple(data["warnings"])})
 
     def __str__(self) -> str:

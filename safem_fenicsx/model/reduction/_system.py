@@ -9,6 +9,7 @@ import numpy as np
 from safem_fenicsx.model.formulas._evaluation import values_and_slopes_at, values_at
 from safem_fenicsx.model.formulas._expression import ZERO, Tree, contains
 from safem_fenicsx.model.formulas._simplify import FLOAT_ERROR
+from safem_fenicsx.model.reduction._bursts import Burst
 
 # In molecules: how far from a wall to take the limit of what is 0 / 0 on it.
 OFF_THE_WALL = 1e-9
@@ -44,6 +45,7 @@ class System:
         mass_action: For each law, whether it is mass action, which needs no check of its sign.
         observables: Those of ``species`` that a rule sets, and no reaction consumes or makes.
         walled: The species whose walls the user asked for.
+        bursts: The reactions of random size, for which some of the m stand in.
     """
 
     coordinates: tuple[str, ...]
@@ -64,6 +66,7 @@ class System:
     mass_action: tuple[bool, ...] = ()
     observables: tuple[str, ...] = ()
     walled: tuple[str, ...] = ()
+    bursts: tuple[Burst, ...] = ()
 
     @property
     def dimension(self) -> int:

@@ -1,0 +1,124 @@
+"""Functions of whole counts: a finite set of states, and a value at each."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from safem_fenicsx._pickling import Picklable
+
+_FARTHEST = 2.0**62  # a count beyond this is no state, and would overflow
+
+
+def keys_of(counts: np.ndarray) -> np.ndarray:
+    """A 64-bit number (...) for each whole state (..., d).
+
+    It is linear, so a jump adds the same to every key. Of n states, two share a key with a chance
+    of about n / 2^60, however many species there are.
+    """
+    counts = np.asarray(counts, dtype=np.int64)
+    return counts.view(np.uint64) @ _multipliers(counts.shape[-1])
+
+
+@functools.cache
+def _multipliers(dimension: int) -> np.ndarray:
+    return np.random.default_rng(0).integers(2**64, size=dimension, dtype=np.uint64) | np.uint64(1)
+
+
+@dataclass(frozen=True, eq=False)
+class States(Picklable):
+    """Distinct whole states.
+
+    Attributes:
+        counts: (n, d) integers.
+    """
+
+    counts: np.ndarray
+
+    @classmethod
+    def among(cls, points: np.ndarray) -> "States":
+        """Those nearest to some points (k, d), in lexicographic order."""
+        counts = points if points.dtype.kind == "i" else np.rint(points)
+        counts = counts.astype(np.int64, copy=False)
+        counts = counts[np.unique(keys_of(counts), return_index=True)[1]]
+        return cls(counts[np.lexsort(counts.T[::-1])] if counts.shape[1] else counts)
+
+    def __len__(self) -> int:
+        return len(self.counts)
+
+    def find(self, points: np.ndarray) -> np.ndarray:
+        """(k,) the state at the whole counts nearest to each point (k, d), or -1."""
+        if points.dtype.kind == "i":
+            return self._with_keys(keys_of(points))
+        finite = (np.abs(points) < _FARTHEST).all(axis=-1)
+        nearest = np.floor(np.where(finite[..., None], points, 0.0) + 0.5)
+        return np.where(finite, self._with_keys(keys_of(nearest)), -1)
+
+    def after(self, jump: np.ndarray) -> np.ndarray:
+        """(n,) the state to which a jump (d,) takes each, or -1."""
+        keys, order = self._sorted
+        targets = np.empty(len(order), dtype=np.int64)
+        targets[order] = self._with_keys(keys + keys_of(np.rint(jump)[None]))  # in order, so quick
+        return targets
+
+    @functools.cached_property
+    def _sorted(self) -> tuple[np.ndarray, np.ndarray]:
+        keys = keys_of(self.counts)
+        order = np.argsort(keys)
+        return keys[order], order
+
+    def _with_keys(self, wanted: np.ndarray) -> np.ndarray:
+        keys, order = self._sorted
+        if not len(keys):
+            return np.full(wanted.shape, -1)
+        places = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
+        return np.where(keys[places] == wanted, order[places], -1)
+
+
+@dataclass(frozen=True, eq=False)
+class CountField(Picklable):
+    """A function on a lattice, whose cells are its states.
+
+    Attributes:
+        states: The n states.
+        values: (n, nodes). The first column is the function. Any others belong to the stages of
+            bursts, which take no time and hold no probability.
+    """
+
+    states: States
+    values: np.ndarray
+
+    def __call__(self, points: np.ndarray, outside: float = 0.0) -> np.ndarray:
+        """Values (k,) at the whole counts nearest to points (k, d)."""
+        found = self.states.find(points)
+        return np.where(found >= 0, self.values[found, 0], outside)
+
+    def with_values(self, values: np.ndarray) -> "CountField":
+        """Another function of the same states."""
+        return CountField(self.states, values)
+
+    def integrals(self) -> np.ndarray:
+        """(n,) the value at each state."""
+        return self.values[:, 0]
+
+    def absolute_integrals(self) -> np.ndarray:
+        """(n,) its absolute value."""
+        return np.abs(self.values[:, 0])
+
+    def normalised(self) -> "CountField":
+        """The multiple whose sum is 1."""
+        return self.with_values(self.values / self.integrals().sum())
+
+    def mapped(self, matrix: np.ndarray, offset: np.ndarray) -> "CountField":
+        """The distribution of ``matrix @ x + offset``, which must take whole counts too."""
+        if np.array_equal(matrix, np.eye(len(matrix))) and not offset.any():
+            return self
+        counts = np.rint(self.states.counts @ matrix.T + offset).astype(np.int64)
+        return CountField(States(counts), self.values)
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean (d,) and covariance (d, d) of the function, scaled to sum 1."""
+        weights = self.integrals() / self.integrals().sum()
+        mean = weights @ self.states.counts
+        centred = self.states.counts - mean
+        return mean, (centred.T * weights) @ centred
