@@ -64,7 +64,7 @@ def _data(description: Description) -> dict[str, Any]:
         "parameters": network.parameters,
         "volume": network.volume,
         "walls": network.walls,
-        "reactions": [{"reaction": c.label, "propensity": c.text} for c in network._channels],
+        "reactions": [{"reaction": c.label, "propensity": c.text} for c in network._as_written()],
         "conservation_laws": [
             {"coefficients": law.coefficients, "total": law.total} for law in laws
         ],

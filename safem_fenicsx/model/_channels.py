@@ -1,5 +1,6 @@
 """From a network's formulas to values, and to the propensity of each one-way reaction."""
 
+import dataclasses
 import graphlib
 import math
 from collections.abc import Iterable, Mapping
@@ -8,6 +9,7 @@ from types import MappingProxyType
 from typing import Any
 
 from safem_fenicsx._errors import ModelError
+from safem_fenicsx.model._burst_sizes import sizes_and_chances
 from safem_fenicsx.model._conservation import ConservationLaw, conservation_laws
 from safem_fenicsx.model._names import listed, quoted, suggestion
 from safem_fenicsx.model._reaction import (
@@ -15,6 +17,7 @@ from safem_fenicsx.model._reaction import (
     Reaction,
     Side,
     Value,
+    burst_mean,
     format_equation,
     fractional,
     labelled,
@@ -33,16 +36,35 @@ VOLUME: Tree = ("name", "(volume)")
 _BUILT_IN = {"t": TIME_LEAF, "time": TIME_LEAF, "volume": VOLUME, "pi": number(math.pi)}
 
 
+@dataclass(frozen=True, eq=False)
+class Geometric:
+    """The burst of one reaction: its species, the count as it was written, and its mean."""
+
+    species: str
+    written: str
+    mean: float
+
+
+@dataclass(frozen=True)
+class StandIn:
+    """A fixed size that stands in for a burst in a share of its events."""
+
+    burst: Geometric
+    size: int
+    chance: float
+
+
 @dataclass(frozen=True)
 class Channel:
-    """A one-way reaction.
+    """A one-way reaction, or one of the stand-ins for a reaction with a burst.
 
     Attributes:
         label: The reaction, for messages.
         change: The net change of each species that is not fixed; none is zero.
         orders: The reactants if the law is mass action, else None.
         law: The propensity, with rules written out.
-        text: The propensity as it is printed.
+        text: The propensity as it is printed; for a stand-in, that of the whole reaction.
+        stand_in: Its part in a burst, if it has one.
     """
 
     label: str
@@ -50,6 +72,7 @@ class Channel:
     orders: Side | None
     law: Tree
     text: str
+    stand_in: StandIn | None = None
 
 
 class Scope:
@@ -107,6 +130,13 @@ class Scope:
                     f"initial({leaf[1]}) for its starting count, or put the formula in rules=."
                 )
 
+    def what_varies(self, tree: Tree) -> str | None:
+        """Time, or a species, if the formula reads one."""
+        if TIME_LEAF in _expression.leaves(tree):
+            return "Time"
+        read = (name for name in _expression.names(tree) if name in self._species)
+        return next((f"The species {name}" for name in read), None)
+
     def _read(self, formula: Value, what: str) -> Tree:
         def resolve(leaf: Tree) -> Tree:
             if leaf[0] not in ("name", "initial") or leaf[1] in self._known:
@@ -133,7 +163,7 @@ class Expanded:
     Attributes:
         _definition: The checked arguments of the network.
         _scope: The meaning of its names.
-        _channels: Its one-way reactions.
+        _channels: Its one-way reactions, with stand-ins for those that have a burst.
         _varying: The species that some reaction changes.
     """
 
@@ -146,6 +176,10 @@ class Expanded:
         """The values of the "parameters" or of the "initial" counts."""
         values = self._scope.values
         return MappingProxyType({name: values["name", name] for name in self._definition[key]})
+
+    def _as_written(self) -> list[Channel]:
+        """A channel for each one-way reaction, to show its label and its text."""
+        return [c for c in self._channels if c.stand_in is None or c.stand_in.size == 0]
 
     def _conserved_by(self, channels: Iterable[Channel]) -> tuple[ConservationLaw, ...]:
         changes = (channel.change for channel in channels)
@@ -174,12 +208,13 @@ def dependency_order(trees: Mapping[str, Tree]) -> Iterable[str]:
 def channels(
     reaction: Reaction, scope: Scope, varying: set[str], fixed: set[str], combinatorial: bool
 ) -> list[Channel]:
-    """The one or two directions of a reaction."""
-    reactants, products = sides(reaction, scope)
+    """The one or two directions of a reaction, or the stand-ins for its burst."""
+    (reactants, products), burst = sides(reaction, scope), burst_of(reaction, scope)
+    drawn = ((burst.species, burst.written),) if burst else ()
     directions = ((reactants, products), (products, reactants))
     result = []
     for (taken, made), formula in zip(directions, laws_of(reaction), strict=False):
-        label = labelled(reaction.name, format_equation(taken, made))
+        label = labelled(reaction.name, format_equation(taken, (*made, *drawn)))
         kind = "propensity" if reaction.rate is None else "rate"
         what = f"the {kind} of {quoted(label)}"
         law, shown = scope.tree(formula, what), parse_formula(formula)
@@ -198,24 +233,58 @@ def channels(
         orders = taken if kind == "rate" else None
         change = net_change(taken, made, fixed)
         result.append(Channel(label, change, orders, law, _expression.to_text(shown)))
-    return result
+    return _stand_ins(result[0], burst) if burst and burst.species not in fixed else result
+
+
+def _stand_ins(channel: Channel, burst: Geometric) -> list[Channel]:
+    """Reactions of fixed size that share out the events of a channel whose burst is empty."""
+    return [
+        dataclasses.replace(
+            channel,
+            change=net_change((), (*channel.change, (burst.species, size)), set()),
+            law=product(number(chance), channel.law),
+            stand_in=StandIn(burst, size, chance),
+        )
+        for size, chance in sizes_and_chances(burst.mean)
+    ]
+
+
+def burst_of(reaction: Reaction, scope: Scope) -> Geometric | None:
+    """The reaction's burst, if it has one, with the mean worked out."""
+    for name, count in parse_equation(reaction.equation)[1]:
+        if formula := burst_mean(count):
+            what = f"the mean burst of {name} in {quoted(reaction.label)}"
+            tree = scope.tree(formula, what)
+            if varying := scope.what_varies(tree):
+                raise ModelError(
+                    f"{varying} appears in {what}, which must be constant. Give the mean as a "
+                    "formula in parameters, and let the reaction's propensity vary instead."
+                )
+            return Geometric(name, str(count), _in_range(float(evaluate(tree, scope.values)), what))
+    return None
+
+
+def _in_range(count: float, what: str) -> float:
+    if not 0 <= count <= MAX_STOICHIOMETRY:
+        raise ModelError(
+            f"{what[0].upper()}{what[1:]} is {count:g}. Give it a value from 0 to "
+            f"{MAX_STOICHIOMETRY}."
+        )
+    return count
 
 
 def sides(reaction: Reaction, scope: Scope) -> tuple[Side, Side]:
-    """The reactants and the products, with any formula for a count worked out."""
+    """The reactants and the products, with any formula for a count worked out, and no burst."""
 
     def whole(name: str, count: int | str) -> int:
         if isinstance(count, int):
             return count
+        if burst_mean(count):
+            return 0
         what = f"the stoichiometry of {name} in {quoted(reaction.label)}"
         tree = scope.tree(count, what)
         scope.require_constant(tree, what)
-        value = float(evaluate(tree, scope.values))
-        if not 0 <= value <= MAX_STOICHIOMETRY:
-            raise ModelError(
-                f"{what[0].upper()}{what[1:]} is {value:g}. Give it a value from 0 to "
-                f"{MAX_STOICHIOMETRY}."
-            )
+        value = _in_range(float(evaluate(tree, scope.values)), what)
         if abs(value - round(value)) > 1e-12 * value:
             raise fractional(reaction.label, f"{value:.12g} {name}")
         return round(value)

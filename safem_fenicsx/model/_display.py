@@ -9,7 +9,7 @@ from safem_fenicsx.model.formulas._expression import format_number
 
 def as_text(network: Expanded) -> str:
     """Each one-way reaction beside its exact propensity, then the values."""
-    rows = [("Reaction", "Propensity"), *((c.label, c.text) for c in network._channels)]
+    rows = [("Reaction", "Propensity"), *((c.label, c.text) for c in network._as_written())]
     width = max(len(label) for label, _ in rows)
     lines = [_title(network), *(f"  {label:<{width}}   {law}" for label, law in rows)]
     return "\n".join([*lines, *(f"{heading}: {text}" for heading, text in _facts(network))])
@@ -30,13 +30,13 @@ def as_html(network: Expanded) -> str:
         '<div class="tex2jax_ignore mathjax_ignore">'
         f"<strong>{html.escape(_title(network))}</strong>"
         f"<table>{row('Reaction', 'Propensity', 'th')}"
-        f"{''.join(row(c.label, c.text) for c in network._channels)}</table>"
+        f"{''.join(row(c.label, c.text) for c in network._as_written())}</table>"
         f"<table>{''.join(row(*fact) for fact in _facts(network))}</table></div>"
     )
 
 
 def _title(network: Expanded) -> str:
-    count = len(network._channels)
+    count = len(network._as_written())
     reactions = f"{count} reaction{'s' * (count != 1)}"
     name, species = network._definition["name"], network._definition["species"]
     return f"{name or 'Network'}: {len(species)} species, {reactions}"

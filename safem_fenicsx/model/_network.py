@@ -7,7 +7,7 @@ from typing import Any
 
 from safem_fenicsx._errors import ModelError
 from safem_fenicsx.model import _display
-from safem_fenicsx.model._channels import Expanded, Scope, channels, net_change, sides
+from safem_fenicsx.model._channels import Expanded, Scope, burst_of, channels, net_change, sides
 from safem_fenicsx.model._conservation import ConservationLaw
 from safem_fenicsx.model._names import checked_name, checked_number, quoted, suggestion
 from safem_fenicsx.model._reaction import Reaction, Value, formulas_of, parse_equation
@@ -84,6 +84,7 @@ class Network(Expanded):
         held = set(fixed)
         changes = (net_change(*sides(reaction, scope), held) for reaction in reactions)
         varying = {name for change in changes for name, _ in change}
+        varying |= {burst.species for r in reactions if (burst := burst_of(r, scope))} - held
         vars(self).update(
             _definition={
                 "reactions": reactions,

@@ -3,7 +3,7 @@
 import functools
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass
 from types import MappingProxyType
 from typing import NoReturn
@@ -22,6 +22,12 @@ _ARROW = re.compile(r"(<(?:-{1,3}|={1,3})>|[⇌⇋⇄⇆↔⟷⇔])|((?:-{1,3}|=
 _COUNT = r"[0-9]+(?:\.[0-9]*)?|\.[0-9]+|[0-9]+/[0-9]+|\{\}"
 _TERM = re.compile(rf"(?:({_COUNT})\s*(?:[*·]\s*)?)?({NAME.pattern})")
 _BRACES = re.compile(r"\{([^{}]*)\}")
+_BURST = re.compile(r"geometric\s*\((.*)\)", re.DOTALL)
+_DRAW = re.compile(
+    r"\b(geo(?:m|metric)?|poisson|bernoulli|\w*binom(?:ial)?|exponential|gamma|\w*normal|uniform)"
+    r"\s*\(",
+    re.IGNORECASE,
+)
 _NOTHING = ("", "0", "∅", "Ø", "ø", "⌀")
 
 
@@ -31,7 +37,8 @@ class Reaction:
 
     Attributes:
         equation: Such as ``"2 X + Y -> 3 X"``, ``"-> X"`` or ``"E + S <-> C"``. A count may be
-            a formula in parameters, in braces: ``"-> {burst} X"``.
+            a formula in parameters, in braces: ``"-> {n} X"``. One product may come in a burst
+            of 0, 1, 2, ... molecules, of mean b: ``"G -> G + {geometric(b)} P"``.
         rate: The mass-action constant k, a number or a formula in parameters. At order n in
             volume V the propensity is k V^(1-n) times x(x-1)... for each reactant. A reversible
             equation takes a (forward, backward) pair.
@@ -80,7 +87,7 @@ class Reaction:
     @property
     def products(self) -> Mapping[str, int | str]:
         """How many molecules of each species the forward reaction gives."""
-        return MappingProxyType(dict(parse_equation(self.equation)[1]))
+        return MappingProxyType(_added_up(parse_equation(self.equation)[1]))
 
     @property
     def reversible(self) -> bool:
@@ -117,8 +124,15 @@ def laws_of(reaction: Reaction) -> tuple[Value, ...]:
 
 
 def formulas_of(reaction: Reaction) -> list[Value]:
-    """The laws and the stoichiometries."""
-    return [*laws_of(reaction), *reaction.reactants.values(), *reaction.products.values()]
+    """The laws, the stoichiometries, and the mean of a burst."""
+    left, right, _ = parse_equation(reaction.equation)
+    return [*laws_of(reaction), *(burst_mean(count) or count for _, count in (*left, *right))]
+
+
+def burst_mean(count: int | str) -> str | None:
+    """The formula for the mean, if the count is that of a burst."""
+    match = _BURST.fullmatch(count) if isinstance(count, str) else None
+    return match[1] if match else None
 
 
 def labelled(name: str | None, equation: str) -> str:
@@ -143,7 +157,10 @@ def _term(name: str, count: int | str) -> str:
 
 @functools.lru_cache(maxsize=4096)
 def parse_equation(text: str) -> tuple[WrittenSide, WrittenSide, bool]:
-    """The reactants, the products and whether the reaction is reversible."""
+    """The reactants, the products and whether the reaction is reversible.
+
+    A burst is a term of its own, even if its species has a fixed count too.
+    """
     if len(text) > MAX_LENGTH:
         _refuse(text, f"it is longer than {MAX_LENGTH} characters")
     # Formulas for counts are set aside, so that their signs are not taken for the equation's.
@@ -157,36 +174,84 @@ def parse_equation(text: str) -> tuple[WrittenSide, WrittenSide, bool]:
     right = _side(plain[arrow.end() :], formulas, text)
     if not left and not right:
         _refuse(text, "both sides are empty")
-    return (right, left, False) if arrow[3] else (left, right, bool(arrow[1]))
+    left, right = (right, left) if arrow[3] else (left, right)
+    _check_bursts(left, right, bool(arrow[1]), text)
+    return left, right, bool(arrow[1])
+
+
+def _check_bursts(left: WrittenSide, right: WrittenSide, reversible: bool, text: str) -> None:
+    taken, made = (sum(bool(burst_mean(count)) for _, count in side) for side in (left, right))
+    if reversible and taken + made:
+        fault = "is reversible, but a burst cannot be undone. Write each direction as a reaction"
+    elif taken:
+        fault = "has a burst among its reactants. Give those fixed counts; only a product may vary"
+    elif made > 1:
+        fault = "has more than one burst. Give each burst a reaction of its own"
+    else:
+        return
+    raise ModelError(f"Reaction {quoted(text)} {fault}.")
 
 
 def _side(side: str, formulas: Iterator[str], text: str) -> WrittenSide:
     if side.strip() in _NOTHING:
         return ()
-    counts: dict[str, int | str] = {}
+    terms: list[tuple[str, int | str]] = []
     for term in map(str.strip, side.split("+")):
         match = _TERM.fullmatch(term) if len(term) < 1000 else None
         if not term:
             _refuse(text, "a + has no species beside it")
+        if match is None and _DRAW.search(term):
+            raise _unknown_draw(text)
         if match is None:
             _refuse(text, f"{quoted(term)} is not a species with an optional count before it")
         name, written = checked_name(match[2], "species"), match[1] or "1"
         count: int | str
         if written == "{}":
-            count = next(formulas).strip()
-            parse_formula(count)
+            count = _checked_count(next(formulas).strip(), text)
         elif "/" in written or (not float(written).is_integer() and float(written) < math.inf):
             raise fractional(text, term)
         elif 1 <= float(written) <= MAX_STOICHIOMETRY:
             count = int(float(written))
         else:
             _refuse(text, f"the count of {name} must lie between 1 and {MAX_STOICHIOMETRY}")
+        terms.append((name, count))
+    bursts = [term for term in terms if burst_mean(term[1])]
+    counts = _added_up(term for term in terms if term not in bursts)
+    order = list(dict(terms))
+    return tuple(sorted([*counts.items(), *bursts], key=lambda term: order.index(term[0])))
+
+
+def _checked_count(formula: str, text: str) -> str:
+    """What stands in braces, if it is a formula or a burst."""
+    mean = burst_mean(formula)
+    if _DRAW.search(mean or formula):
+        raise _unknown_draw(text)
+    try:
+        parse_formula(mean or formula)
+    except ModelError as error:
+        if mean is None:
+            raise
+        raise _unknown_draw(text, f" {error}") from None
+    return formula
+
+
+def _unknown_draw(text: str, detail: str = "") -> ModelError:
+    return ModelError(
+        f"Cannot read the random count in {quoted(text)}. The only one is a geometric burst, "
+        "alone in its braces and given by its mean, as in '-> {geometric(b)} P'. For at least one "
+        f"molecule, write '-> P + {{geometric(b)}} P'.{detail}"
+    )
+
+
+def _added_up(terms: Iterable[tuple[str, int | str]]) -> dict[str, int | str]:
+    counts: dict[str, int | str] = {}
+    for name, count in terms:
         before = counts.get(name, 0)
         if isinstance(before, int) and isinstance(count, int):
             counts[name] = before + count
         else:
             counts[name] = f"({before}) + ({count})" if before else count
-    return tuple(counts.items())
+    return counts
 
 
 def fractional(label: str, term: str) -> ModelError:

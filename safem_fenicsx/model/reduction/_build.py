@@ -14,6 +14,7 @@ from safem_fenicsx.model.formulas._evaluation import evaluate
 from safem_fenicsx.model.formulas._expression import Tree, number
 from safem_fenicsx.model.formulas._simplify import simplified
 from safem_fenicsx.model.reduction import _state_space
+from safem_fenicsx.model.reduction._bursts import bursts_of
 from safem_fenicsx.model.reduction._laws import Constants, linear_form, linear_tree, snapped
 from safem_fenicsx.model.reduction._species import Essentials, changes_of
 from safem_fenicsx.model.reduction._system import System
@@ -51,12 +52,13 @@ def build_system(network: Network, essentials: Essentials, coordinates: tuple[st
         values += [_value(tree, network, channel) for tree in constants.trees[first:]]
     oblique = {name for name, link in links.items() if len(link) > 1}
     lower, upper, normals, offsets = _state_space.walls(network, channels, species, matrix, offset)
+    jumps = stoichiometry(coordinates, changes_of(channels))
     system = System(
         coordinates=coordinates,
         species=species,
         species_matrix=matrix,
         species_offset=offset,
-        jumps=stoichiometry(coordinates, changes_of(channels)),
+        jumps=jumps,
         laws=tuple(laws),
         supports=tuple(_support(channel, counts, oblique) for channel in channels),
         labels=tuple(channel.label for channel in channels),
@@ -69,6 +71,7 @@ def build_system(network: Network, essentials: Essentials, coordinates: tuple[st
         set_aside=set_aside,
         mass_action=tuple(channel.orders is not None for channel in channels),
         walled=tuple(network.walls),
+        bursts=bursts_of(channels, coordinates, jumps),
     )
     return dataclasses.replace(system, initial=_state_space.nearest_state(system))
 

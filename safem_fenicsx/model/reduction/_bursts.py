@@ -1,8 +1,12 @@
 """Reactions that make a random number of molecules at once."""
 
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
+
+from safem_fenicsx.model._channels import Channel, Geometric, StandIn
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,7 +21,8 @@ class Burst:
         stand_ins: Those reactions.
         share: The sum of their propensities, over that of the burst.
         first: (d,) the jump if n is zero.
-        step: (d,) what each molecule of the burst adds.
+        step: (d,) what each molecule of the burst adds. No conservation law holds its species,
+            so this is one along that coordinate, and no oblique wall is in its way.
         mean: That of n.
     """
 
@@ -26,3 +31,35 @@ class Burst:
     first: np.ndarray
     step: np.ndarray
     mean: float
+
+
+def bursts_of(
+    channels: Sequence[Channel], coordinates: tuple[str, ...], jumps: np.ndarray
+) -> tuple[Burst, ...]:
+    """The bursts that the channels, with these jumps (m, d), stand in for.
+
+    One that can never change the coordinates, such as that of a product set aside, is left out.
+    Its stand-ins are then exact.
+    """
+    groups: dict[Geometric, dict[int, StandIn]] = defaultdict(dict)
+    for k, channel in enumerate(channels):
+        if channel.stand_in:
+            groups[channel.stand_in.burst][k] = channel.stand_in
+    bursts = []
+    for drawn, members in groups.items():
+        step = np.array([name == drawn.species for name in coordinates], dtype=jumps.dtype)
+        share, k = sum(member.chance for member in members.values()), min(members)
+        if len(members) > 1 and step.any() and share > 0:
+            first = jumps[k] - members[k].size * step
+            bursts.append(Burst(tuple(members), share, first, step, drawn.mean))
+    return tuple(bursts)
+
+
+def bursts_among(bursts: Sequence[Burst], reactions: Sequence[int]) -> tuple[Burst, ...]:
+    """Those whose stand-ins are all among these reactions, numbered by their places there."""
+    place = {int(k): i for i, k in enumerate(reactions)}
+    return tuple(
+        replace(burst, stand_ins=tuple(place[k] for k in burst.stand_ins))
+        for burst in bursts
+        if all(k in place for k in burst.stand_ins)
+    )

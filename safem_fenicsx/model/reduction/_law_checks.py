@@ -22,9 +22,9 @@ def require_autonomous(system: System) -> None:
     ]
     if timed:
         raise ModelError(
-            f"The rate of {listed(timed)} depends on time, so there is no stationary problem. "
-            "Follow the density in time with evolve, or give the time-dependent input a constant "
-            "value."
+            f"The rate of {listed(dict.fromkeys(timed))} depends on time, so there is no "
+            "stationary problem. Follow the density in time with evolve, or give the "
+            "time-dependent input a constant value."
         )
 
 

@@ -34,7 +34,8 @@ def reduce(
     With the same ``coordinates``, networks that differ only in their values have the same laws,
     and constants that are smooth functions of those values. The exception is a value at which
     some species or sum can never change. Such a species stays among ``System.species``, with a
-    row of zeros in ``species_matrix``.
+    row of zeros in ``species_matrix``. The jumps of a burst's stand-ins change too, each time that
+    its mean grows by a factor √2.
 
     Args:
         network: The network.

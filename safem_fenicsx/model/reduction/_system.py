@@ -9,7 +9,7 @@ import numpy as np
 from safem_fenicsx.model.formulas._evaluation import values_and_slopes_at, values_at
 from safem_fenicsx.model.formulas._expression import ZERO, Tree, contains
 from safem_fenicsx.model.formulas._simplify import FLOAT_ERROR
-from safem_fenicsx.model.reduction._bursts import Burst
+from safem_fenicsx.model.reduction._bursts import Burst, bursts_among
 
 # In molecules: how far from a wall to take the limit of what is 0 / 0 on it.
 OFF_THE_WALL = 1e-9
@@ -101,10 +101,14 @@ class System:
         return in_box.all(axis=-1) & inside.all(axis=-1)
 
     def only(self, reactions: np.ndarray) -> "System":
-        """The same with some of its reactions (k,), whose laws alone are then evaluated."""
+        """The same with some of its reactions (k,), whose laws alone are then evaluated.
+
+        Stand-ins that are parted from others of their burst become reactions like any other.
+        """
         own = {name: getattr(self, name) for name in ("laws", "supports", "labels", "mass_action")}
         kept = {name: each and tuple(each[k] for k in reactions) for name, each in own.items()}
-        return dataclasses.replace(self, jumps=self.jumps[reactions], **kept)
+        bursts = bursts_among(self.bursts, list(reactions))
+        return dataclasses.replace(self, jumps=self.jumps[reactions], bursts=bursts, **kept)
 
     def frame_velocity(self, time: float) -> np.ndarray:
         """(d,) the speed at which the coordinates themselves move. Only an evolution's ever do."""
