@@ -1,13 +1,17 @@
 """Functions of whole counts: a finite set of states, and a value at each."""
 
 import functools
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from safem_fenicsx._pickling import Picklable
+from safem_fenicsx.fields._field import blocks
+from safem_fenicsx.model import Condition
 
 _FARTHEST = 2.0**62  # a count beyond this is no state, and would overflow
+_DENSE = 4  # times as many places in a box as states: it is then quicker to mark than to sort
 
 
 def keys_of(counts: np.ndarray) -> np.ndarray:
@@ -18,6 +22,11 @@ def keys_of(counts: np.ndarray) -> np.ndarray:
     """
     counts = np.asarray(counts, dtype=np.int64)
     return counts.view(np.uint64) @ _multipliers(counts.shape[-1])
+
+
+def nearest_counts(points: np.ndarray) -> np.ndarray:
+    """The nearest integers. A half goes up, so that all stand for like intervals."""
+    return np.floor(points + 0.5).astype(np.int64)
 
 
 @functools.cache
@@ -51,7 +60,7 @@ class States(Picklable):
         if points.dtype.kind == "i":
             return self._with_keys(keys_of(points))
         finite = (np.abs(points) < _FARTHEST).all(axis=-1)
-        nearest = np.floor(np.where(finite[..., None], points, 0.0) + 0.5)
+        nearest = nearest_counts(np.where(finite[..., None], points, 0.0))
         return np.where(finite, self._with_keys(keys_of(nearest)), -1)
 
     def after(self, jump: np.ndarray) -> np.ndarray:
@@ -60,6 +69,11 @@ class States(Picklable):
         targets = np.empty(len(order), dtype=np.int64)
         targets[order] = self._with_keys(keys + keys_of(np.rint(jump)[None]))  # in order, so quick
         return targets
+
+    def within(self, region: Condition) -> np.ndarray:
+        """(n,) which of them meet a condition."""
+        parts = blocks(len(self), self.counts.shape[1])
+        return np.concatenate([region.contains(self.counts[part].astype(float)) for part in parts])
 
     @functools.cached_property
     def _sorted(self) -> tuple[np.ndarray, np.ndarray]:
@@ -73,6 +87,19 @@ class States(Picklable):
             return np.full(wanted.shape, -1)
         places = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
         return np.where(keys[places] == wanted, order[places], -1)
+
+
+def grouped(counts: np.ndarray) -> tuple[States, np.ndarray]:
+    """The distinct ones among whole states (n, d), and which of those each is (n,)."""
+    lower = counts.min(axis=0)
+    shape = (counts.max(axis=0) - lower + 1).tolist()
+    if shape and math.prod(shape) <= _DENSE * len(counts):
+        places = np.ravel_multi_index(tuple((counts - lower).T), shape)
+        taken = np.bincount(places) > 0
+        distinct = np.column_stack(np.unravel_index(np.flatnonzero(taken), shape)) + lower
+        return States(distinct), (np.cumsum(taken) - 1)[places]
+    _, first, group = np.unique(keys_of(counts), return_index=True, return_inverse=True)
+    return States(counts[first]), group
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,6 +135,10 @@ class CountField(Picklable):
     def normalised(self) -> "CountField":
         """The multiple whose sum is 1."""
         return self.with_values(self.values / self.integrals().sum())
+
+    def cut_off(self) -> "CountField":
+        """The distribution that is left without negative values, and without the stages."""
+        return self.with_values(np.maximum(self.values[:, :1], 0.0)).normalised()
 
     def mapped(self, matrix: np.ndarray, offset: np.ndarray) -> "CountField":
         """The distribution of ``matrix @ x + offset``, which must take whole counts too."""

@@ -13,7 +13,14 @@ _SPARE, _FEWEST = 1.1, 16  # tries beyond the expected need, so that one round m
 
 
 def draw(field: Field, count: int, generator: np.random.Generator) -> np.ndarray:
-    """Points (count, d) from the positive part of the field, exactly, by rejection.
+    """Points (count, d) from the positive part of the field."""
+    return draw_with_cells(field, count, generator)[1]
+
+
+def draw_with_cells(
+    field: Field, count: int, generator: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """The cells (count,) of such points, and the points. They are exact, by rejection.
 
     A polynomial on a simplex never exceeds its largest Bernstein coefficient.
     """
@@ -21,15 +28,16 @@ def draw(field: Field, count: int, generator: np.random.Generator) -> np.ndarray
     bounds = np.maximum((field.values @ _to_bernstein(dimension, field.degree).T).max(axis=1), 0.0)
     cumulative = np.cumsum(bounds * field.mesh.volumes)
     tries_each = cumulative[-1] / field.integrals().sum()
-    found, missing = [np.empty((0, dimension))], count
+    owners, found, missing = [np.empty(0, dtype=np.int64)], [np.empty((0, dimension))], count
     while missing > 0:
         tries = min(int(_SPARE * tries_each * missing) + _FEWEST, BLOCK)
         cells = np.searchsorted(cumulative, generator.random(tries) * cumulative[-1], side="right")
         reference = generator.dirichlet(np.ones(dimension + 1), tries)[:, 1:]
         kept = generator.random(tries) * bounds[cells] < field.in_cells(cells, reference)
+        owners.append(cells[kept])
         found.append(positions(field, cells[kept], reference[kept]))
         missing -= len(found[-1])
-    return np.concatenate(found)[:count]
+    return np.concatenate(owners)[:count], np.concatenate(found)[:count]
 
 
 @functools.cache

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from safem_fenicsx._pickling import Picklable
-from safem_fenicsx.fields._counts import States
+from safem_fenicsx.fields._counts import CountField, States
 from safem_fenicsx.fields._field import Field, basis, basis_means, blocks
 from safem_fenicsx.meshing import Simplices
 
@@ -44,10 +44,38 @@ class LayeredField(Picklable):
         values = layers.sum(axis=0) if weights is None else np.tensordot(weights, layers, 1)
         return Field(self.mesh, self.degree, values)
 
+    def sums(self, groups: np.ndarray) -> np.ndarray:
+        """(g, c, nodes) the sums of the layers by group (S,). The groups are 0 to g - 1."""
+        order = np.argsort(groups, kind="stable")
+        starts = np.flatnonzero(np.diff(groups[order], prepend=-1))
+        return np.add.reduceat(self.by_layer[order], starts, axis=0)
+
+    def counted(self) -> CountField:
+        """The integral of each layer: the marginal of the discrete coordinates."""
+        masses = self.integrals().reshape(len(self.states), -1).sum(axis=1, keepdims=True)
+        return CountField(self.states, masses)
+
+    @functools.cached_property
+    def stacked(self) -> Field:
+        """All the cells, which overlap. It serves for integrals, but not for finding points."""
+        cells = np.tile(self.mesh.cells, (len(self.states), 1))
+        return Field(Simplices(self.mesh.vertices, cells), self.degree, self.values)
+
+    def points(self, cells: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """The points (n, d) in the layers of cells (n,), at the continuous counts (n, e)."""
+        points = np.empty((len(cells), len(self.discrete)))
+        points[:, self.discrete] = self.states.counts[cells // len(self.mesh.cells)]
+        points[:, ~self.discrete] = places
+        return points
+
+    def in_mesh(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The simplex (n,) of continuous counts (n, e), or -1, and the reference point there."""
+        return self._first.locate(places)
+
     def locate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The cell (n,) of each point (n, d), or -1, and its reference point there."""
         layers = self.states.find(points[:, self.discrete])
-        simplices, reference = self._first.locate(points[:, ~self.discrete])
+        simplices, reference = self.in_mesh(points[:, ~self.discrete])
         inside = (layers >= 0) & (simplices >= 0)
         return np.where(inside, layers * len(self.mesh.cells) + simplices, -1), reference
 

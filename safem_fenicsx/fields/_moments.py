@@ -2,7 +2,10 @@
 
 import numpy as np
 
+from safem_fenicsx.fields._counts import CountField
 from safem_fenicsx.fields._field import Field, basis, blocks, quadrature
+from safem_fenicsx.fields._kinds import AnyField
+from safem_fenicsx.fields._layers import LayeredField
 
 
 def moments(field: Field) -> tuple[np.ndarray, np.ndarray]:
@@ -27,8 +30,27 @@ def moments(field: Field) -> tuple[np.ndarray, np.ndarray]:
     return mean, (covariance + covariance.T) / (2 * mass)
 
 
-def negative_mass(field: Field) -> float:
+def layered_moments(field: LayeredField) -> tuple[np.ndarray, np.ndarray]:
+    """The same of all the coordinates of a layered field."""
+    whole, real, counted = field.discrete, ~field.discrete, field.counted()
+    mean, covariance = np.empty(len(whole)), np.empty((len(whole),) * 2)
+    mean[whole], covariance[np.ix_(whole, whole)] = counted.moments()
+    mean[real], covariance[np.ix_(real, real)] = moments(field.summed())
+    mesh = field.mesh
+    points, weights = quadrature(mesh.dimension, field.degree + 1)
+    shapes = weights[:, None] * basis(mesh.dimension, field.degree, points)
+    levers = shapes.T @ (mesh.points(points) - mean[real]) * mesh.volumes[:, None, None]
+    pulls = np.tensordot(field.by_layer, levers, 2) / counted.integrals().sum()
+    across = (field.states.counts - mean[whole]).T @ pulls
+    covariance[np.ix_(whole, real)], covariance[np.ix_(real, whole)] = across, across.T
+    return mean, covariance
+
+
+def negative_mass(field: AnyField) -> float:
     """The negative part's integral, in cells with a negative node, relative to the field's."""
+    if isinstance(field, CountField):
+        return float(np.maximum(-field.integrals(), 0.0).sum() / field.integrals().sum())
+    field = field.stacked if isinstance(field, LayeredField) else field
     points, weights = quadrature(field.mesh.dimension, field.degree + 2)
     total = 0.0
     for part in blocks(len(field.values), 8 * len(weights)):

@@ -1,11 +1,13 @@
 """The local maxima of a density that stand out from its wiggles."""
 
 import itertools
-from collections.abc import Callable
 
 import numpy as np
 
+from safem_fenicsx.fields._count_peaks import Allows, neighbours, steps_between
 from safem_fenicsx.fields._field import Field, blocks
+from safem_fenicsx.fields._flooding import Passes, hill_of_each, standing_out
+from safem_fenicsx.fields._layers import LayeredField
 from safem_fenicsx.meshing import shared_facets
 
 _STEPS = {1: 4, 2: 2, 3: 1}  # samples along an edge for each degree; fewer where they cost more
@@ -13,76 +15,84 @@ _TIE = 1e-9  # relative: two cells' values on their common facet differ by round
 _BESIDE = 1e-2  # of a cell: a top this near to the mesh's edge lies on it
 _SEARCHES, _SHRINK = 30, 0.6  # place a top to 1e-7 of its cell; over 1/2, so that steps overlap
 
-Allows = Callable[[np.ndarray], np.ndarray]
-"""Which of the points (n, d) lie within the model's own walls."""
-
 
 def peaks(
     field: Field, prominence: float, min_mass: float, allows: Allows
 ) -> list[tuple[np.ndarray, float]]:
-    """The position (d,) and mass of each peak, heaviest first.
+    """The position (d,) and mass of each peak, heaviest first, as ``standing_out`` finds them."""
+    samples, sides = _samples(field), shared_facets(field.mesh)
+    heights, edges = _across_facets(field, samples, np.array(sides))
 
-    Hills are flooded from the top down. One joins a higher hill when the pass between them is
-    above ``1 - prominence`` times its own height, when it weighs less than ``min_mass``, or when
-    it is only probability piled against the edge of the mesh.
-    """
-    from scipy.sparse import coo_matrix
-    from scipy.sparse.csgraph import connected_components
+    def summit_at(cell: int, _: float) -> tuple[np.ndarray, bool]:
+        top = _climb(field, cell, samples[:, 1:])
+        return top, _on_artificial_wall(field, cell, top, allows)
 
+    hill = _hills(heights, edges)
+    return standing_out(hill, heights, field.integrals(), edges, summit_at, prominence, min_mass)
+
+
+def layered_peaks(
+    field: LayeredField, prominence: float, min_mass: float, allows: Allows, jumps: np.ndarray
+) -> list[tuple[np.ndarray, float]]:
+    """The same where a path may also step to a neighbouring layer, as the jumps (m, d) suggest."""
+    stacked, count = field.stacked, len(field.mesh.cells)
+    samples, starts = _samples(stacked), np.arange(len(field.states)) * field.mesh.cells.size
+    sides = np.array(shared_facets(field.mesh))[:, None] + starts[:, None]
+    heights, within = _across_facets(stacked, samples, sides.reshape(2, -1))
+    parts = [within]
+    for step in steps_between(field.states, jumps[:, field.discrete]):
+        pairs = (count * neighbours(field.states, step)[..., None] + np.arange(count)).reshape(
+            2, -1
+        )
+        for part in blocks(pairs.shape[1], len(samples)):
+            one, other = (stacked.at(samples[:, 1:], cells) for cells in pairs[:, part])
+            parts.append((pairs[0, part], pairs[1, part], np.minimum(one, other).max(axis=1)))
+    first, second, passes = map(np.concatenate, zip(*parts, strict=True))
+    steepest = np.argsort(-np.maximum(heights[first], heights[second]), kind="stable")
+    edges = first[steepest], second[steepest], passes[steepest]
+
+    def summit_at(cell: int, _: float) -> tuple[np.ndarray, bool]:
+        def in_layer(places: np.ndarray) -> np.ndarray:
+            return field.points(np.full(len(places), cell), places)
+
+        layer, own = field.layer(cell // count), cell % count
+        top = _climb(layer, own, samples[:, 1:])
+        piled = _on_artificial_wall(layer, own, top, lambda places: allows(in_layer(places)))
+        return in_layer(top[None])[0], piled
+
+    hill = _hills(heights, edges)
+    return standing_out(hill, heights, field.integrals(), edges, summit_at, prominence, min_mass)
+
+
+def _samples(field: Field) -> np.ndarray:
+    """Barycentric points (q, d + 1) at which each cell is looked at."""
     dimension = field.mesh.dimension
     steps = field.degree * _STEPS[dimension] if field.degree > 1 else 1
     rows = itertools.product(range(steps + 1), repeat=dimension + 1)
-    samples = np.array([row for row in rows if sum(row) == steps]) / steps
+    return np.array([row for row in rows if sum(row) == steps]) / steps
+
+
+def _across_facets(
+    field: Field, samples: np.ndarray, sides: np.ndarray
+) -> tuple[np.ndarray, Passes]:
+    """The height of each cell, and the passes through ``shared_facets`` (2, f)."""
     in_cells, at_facets = [], []
     for part in blocks(len(field.values), len(samples)):
         values = field.at(samples[:, 1:], part)
         in_cells.append(values.max(axis=1))
         at_facets.append(np.column_stack([values[:, on == 0].max(axis=1) for on in samples.T]))
-    heights = np.concatenate(in_cells)
-    sides = shared_facets(field.mesh)
-    first, second = (side // (dimension + 1) for side in sides)
-    passes = np.concatenate(at_facets).ravel()[sides[0]]
+    first, second = sides // samples.shape[1]
+    passes = np.concatenate(at_facets).ravel()[sides].min(axis=0)  # a condition may cut one off
+    return np.concatenate(in_cells), (first, second, passes)
 
-    # Most cells have their top on a facet with a higher cell, and join it without a loop.
+
+def _hills(heights: np.ndarray, edges: Passes) -> np.ndarray:
+    """Most cells have their top on a pass to a higher cell, and join the first without a loop."""
+    first, second, passes = edges
     low = np.where(heights[first] < heights[second], first, second)
     uphill = np.flatnonzero(passes >= heights[low] * (1 - _TIE))
     uphill = uphill[np.unique(low[uphill], return_index=True)[1]]
-    links = coo_matrix((np.ones(len(uphill)), (first[uphill], second[uphill])), (len(heights),) * 2)
-    count, hill = connected_components(links, directed=False)
-    summit = np.zeros(count, dtype=np.int64)
-    rising = np.argsort(heights, kind="stable")
-    summit[hill[rising]] = rising
-    masses = np.bincount(hill, field.integrals(), count)
-
-    between = np.flatnonzero((hill[first] != hill[second]) & (passes > 0))
-    between = between[np.argsort(-passes[between], kind="stable")]
-    pairs = np.column_stack([hill[first[between]], hill[second[between]]])
-    highest = np.sort(np.unique(pairs[:, 0] * np.int64(count) + pairs[:, 1], return_index=True)[1])
-    owner = list(range(count))
-
-    def owner_of(member: int) -> int:
-        while owner[member] != member:
-            owner[member] = owner[owner[member]]
-            member = owner[member]
-        return member
-
-    def flood(joins: Callable[[int, int, float], bool]) -> list[int]:
-        for pair, height in zip(pairs[highest].tolist(), passes[between[highest]], strict=True):
-            lower, higher = sorted(map(owner_of, pair), key=lambda h: heights[summit[h]])
-            for guest, host in ((lower, higher), (higher, lower)):
-                if guest != host and joins(guest, host, height):
-                    owner[guest] = host
-                    masses[host] += masses[guest]
-                    break
-        return [h for h in range(count) if owner[h] == h and masses[h] >= max(min_mass, 1e-300)]
-
-    flood(lambda guest, _, height: height > (1 - prominence) * heights[summit[guest]])
-    kept = flood(lambda guest, host, _: masses[guest] < min(min_mass, masses[host]))
-    tops = {h: _climb(field, summit[h], samples[:, 1:]) for h in kept}
-    piled = {h for h in kept if _on_artificial_wall(field, summit[h], tops[h], allows)}
-    piled -= set(sorted(kept, key=lambda h: -masses[h])[:1])
-    kept = [h for h in flood(lambda guest, *_: guest in piled) if h in tops and h not in piled]
-    return [(tops[h], float(masses[h])) for h in sorted(kept, key=lambda h: -masses[h])]
+    return hill_of_each(len(heights), first[uphill], second[uphill])
 
 
 def _on_artificial_wall(field: Field, cell: int, point: np.ndarray, allows: Allows) -> bool:

@@ -7,9 +7,9 @@ from safem_fenicsx.results._diagnostics import Diagnostics, Trust
 from safem_fenicsx.results._distance import distance
 from safem_fenicsx.results._distribution import Distribution
 from safem_fenicsx.results._evolution import Evolution
+from safem_fenicsx.results._kinds import best_moments, distribution_of, sized
 from safem_fenicsx.results._make_density import field_of, make_density
 from safem_fenicsx.results._marginal import Marginal, Slice
-from safem_fenicsx.results._mesh_distribution import best_moments
 from safem_fenicsx.results._passage import FirstPassage
 from safem_fenicsx.results._sensitivity import Sensitivity
 from safem_fenicsx.results._sheets import SheetBuilder

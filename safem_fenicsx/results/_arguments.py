@@ -13,6 +13,8 @@ from safem_fenicsx._settings import require_plain
 from safem_fenicsx.model import Frame, listed
 from safem_fenicsx.sampling import require_memory
 
+_WHOLE = 1e-6  # molecules from a whole count that are only rounding
+
 
 def checked(counts: Mapping[str, ArrayLike]) -> Mapping[str, ArrayLike]:
     """The counts, unless they would be misread or fill the memory. ``Frame`` checks the rest."""
@@ -26,6 +28,25 @@ def checked(counts: Mapping[str, ArrayLike]) -> Mapping[str, ArrayLike]:
         return counts
     require_memory(math.prod(shape), len(columns), "Read fewer counts at a time")
     return counts
+
+
+def whole_states(
+    frame: Frame, counts: Mapping[str, ArrayLike], discrete: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The coordinates (..., d) at counts by species, and which of them (...) can be states.
+
+    A count that follows from the ``discrete`` coordinates (d,) is read as the nearest whole one.
+    """
+    points = frame.states(checked(counts))
+    if not discrete.any():
+        return points, np.ones(points.shape[:-1], dtype=bool)
+    names, given = frame.read(counts)
+    matrix, offset = frame.map_to(names)
+    given = np.where(matrix[:, ~discrete].any(axis=1), given, np.floor(given + 0.5))
+    with np.errstate(invalid="ignore"):
+        points = (given - offset) @ np.linalg.inv(matrix).T
+        whole = np.where(discrete, np.rint(points), points)
+        return whole, ~(np.abs(points - whole) > _WHOLE).any(axis=-1)
 
 
 def measured_cells(

@@ -15,7 +15,15 @@ from safem_fenicsx._errors import AccuracyWarning, SafemError, warn
 from safem_fenicsx._parallel import communicator, on_root
 from safem_fenicsx._pickling import Picklable
 from safem_fenicsx._settings import require_flag, require_integer, require_positive
-from safem_fenicsx.model import Network, System, condition_of, constants_of, listed, reduce
+from safem_fenicsx.model import (
+    Condition,
+    Network,
+    System,
+    condition_of,
+    constants_of,
+    listed,
+    reduce,
+)
 from safem_fenicsx.results._arguments import (
     as_names,
     checked,
@@ -107,8 +115,13 @@ class Density(Reported, Picklable):
 
     @property
     def coordinates(self) -> tuple[str, ...]:
-        """The independent species, which span the mesh."""
+        """The independent species, which span the mesh or the lattice."""
         return self._joint.frame.coordinates
+
+    @property
+    def discrete(self) -> tuple[str, ...]:
+        """The species that were counted one by one."""
+        return self._joint.discrete(self.species)
 
     @property
     def mean(self) -> Mapping[str, float]:
@@ -181,7 +194,7 @@ class Density(Reported, Picklable):
         It may name any species or parameter. Counts are continuous, so that the integers up to
         10 are ``"X < 10.5"``. Absorbed probability is counted only with ``absorbed=True``.
         """
-        region = condition_of(condition, self._joint.frame, constants_of(self.network))
+        region = self._region(condition)
         value, doubt, noise = self._counted(absorbed, "probability").probability(region)
         warn_of_noise(noise, tol_of(self.diagnostics), f"the probability of {condition!r}")
         if doubt > np.fmin(np.fmax(self.diagnostics.error_estimate, _LEAST_DOUBT), _MOST_DOUBT):
@@ -205,9 +218,10 @@ class Density(Reported, Picklable):
         if min_mass is None:
             min_mass = max(_FAINTEST_MODE, _RIPPLES * self.diagnostics.negative_mass)
         joint, names = self._living, self.coordinates
+        found = joint.living.peaks(prominence, min_mass, self._system.allows, joint.frame.jumps)
         return [
             Mode(joint.by_species(joint.counts(x)), float(joint.pdf(names, x)), joint.alive * mass)
-            for x, mass in joint.living.peaks(prominence, min_mass, self._system.allows)
+            for x, mass in found
             if joint.alive * mass > 0
         ]
 
@@ -302,8 +316,6 @@ class Density(Reported, Picklable):
         notes = [("absorbed", f"{self.absorbed:.6g}")] if self.absorbed else []
         if rate := self.extinction_rate:
             notes.append(("extinction rate", f"{rate:.6g} (mean lifetime {1 / rate:.6g})"))
-        if discrete := self._joint.discrete(self.species):
-            notes.append(("discrete", listed(discrete)))
         heading = f"{title_of(self)} of {listed(self.coordinates)}"
         columns = ("species", "mean", "std. deviation")
         return Report(heading, columns, rows, notes + self.diagnostics.rows())
@@ -318,6 +330,10 @@ class Density(Reported, Picklable):
             return self._reduced
         keep = self.time is not None
         return reduce(self.network, keep_products=keep, coordinates=self.coordinates)
+
+    def _region(self, condition: str) -> Condition:
+        frame, counted = self._joint.frame, self._joint.living.discrete
+        return condition_of(condition, frame, constants_of(self.network), counted)
 
     def _counted(self, absorbed: bool | None, reader: str, names: Sequence[str] = ()) -> Joint:
         """What a reader is to count, given its ``absorbed``, as a density of any ``names``."""

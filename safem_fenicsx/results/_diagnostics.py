@@ -7,6 +7,7 @@ from typing import Any
 
 from safem_fenicsx._arrays import for_json
 from safem_fenicsx._settings import DEFAULT_TOL, Settings
+from safem_fenicsx.model import listed
 
 GOOD, POOR = 0.02, 0.05  # estimated L1 distances from the master equation; beyond POOR, a warning
 _CROWDED = 0.05  # of the probability beside a wall
@@ -31,6 +32,9 @@ class Trust:
             estimates left a doubt. It then replaces ``jumps``, ``amplified`` and ``wells``.
         separate_wells: Whether the runs stayed in different wells.
         unjudged: A part of the result that no figure covers, if there is one.
+        exact: Whether the master equation itself was solved, as when all species are counted.
+        share: The probability of the condition, for a conditional density. The figures above are
+            those of the whole density, and ``error`` is theirs over this.
     """
 
     jumps: float
@@ -42,13 +46,15 @@ class Trust:
     measured: float | None = None
     separate_wells: bool = False
     unjudged: str | None = None
+    exact: bool = False
+    share: float = 1.0
 
     @property
     def error(self) -> float:
         """The estimated L1 distance from the master equation's distribution."""
         estimate = max(self.jumps, self.amplified, self.wells or 0.0)
         smooth = estimate if self.measured is None else self.measured
-        return min(max(smooth + _MISPLACED * self.walls, self.samples or 0.0), 2.0)
+        return min(max(smooth + _MISPLACED * self.walls, self.samples or 0.0) / self.share, 2.0)
 
     @property
     def verdict(self) -> str:
@@ -63,9 +69,14 @@ class Trust:
         if self.verdict != "poor":
             return None
         size = f"{self.error:.2g}"
+        if self.exact:
+            return (
+                f"The distribution may be up to {size} off in L1, because {self._cause()}. "
+                "Check the result against Gillespie runs."
+            )
         if self.measured is None and (self.walls > _CROWDED or max(self.jumps, self.amplified) > 1):
             size = f"up to {min(2 * self.error, 2):.2g}"  # first order is then no more than a guide
-        elif _MISPLACED * self.walls > self.error / 2:
+        elif _MISPLACED * self.walls > self.error / 2 or self.share < 1:
             size = f"up to {size}"
         return (
             f"The Fokker-Planck density may be {size} from the master "
@@ -74,6 +85,10 @@ class Trust:
         )
 
     def _cause(self) -> str:
+        if self.share < 1 and self.error * self.share <= GOOD:
+            return f"all of its error may lie in a condition of probability {self.share:.2g}"
+        if self.exact:
+            return "the weights of rarely switching wells are in doubt"
         beside = f"{self.walls:.1%} of the probability is next to the wall of {self.wall}"
         evident = self.jumps + _MISPLACED * self.walls > POOR  # what is amplified is then named
         causes = [
@@ -93,6 +108,8 @@ class Trust:
     def __str__(self) -> str:
         size = f"about {self.error:.1g} from" if self.error >= 1e-3 else "within about 0.001 of"
         text = f"{self.verdict}: {size} the master equation in L1"
+        if self.exact and not self.error:
+            text = f"{self.verdict}: the master equation itself was solved"
         if self.error > GOOD:
             text += f", because {self._cause()}"
         if part := self._unjudged():
@@ -105,11 +122,11 @@ class Diagnostics:
     """The accuracy and cost of a result. Every figure is the same on all ranks.
 
     Attributes:
-        error_estimate: For a density, its L1 distance from the exact Fokker-Planck density.
+        error_estimate: For a density, its L1 distance from the equation's exact solution.
             For times, probabilities and eigenvalues, the largest relative error.
         tol: The tolerance that was asked for; None on a fixed mesh without one.
         dofs: Unknowns of the last solve.
-        cells: Simplices of the last mesh.
+        cells: Simplices of the last mesh; 0 if all species were counted.
         residual: Relative residual of the linear algebra.
         negative_mass: The negative probability that was cut off.
         wall_mass: Probability estimated to lie beyond the mesh's artificial walls.
@@ -122,6 +139,7 @@ class Diagnostics:
         warnings: The warnings that came with the result.
         discrete: The species that were counted one by one.
         why_discrete: The reason, if any were.
+        states: How many states of those species were kept.
     """
 
     error_estimate: float
@@ -140,6 +158,7 @@ class Diagnostics:
     warnings: tuple[str, ...] = ()
     discrete: tuple[str, ...] = ()
     why_discrete: str = ""
+    states: int = 0
 
     def rows(self, *, masses: bool = True) -> list[tuple[str, str]]:
         """Labels and values, as summaries show them. Only a density has ``masses`` to show."""
@@ -148,13 +167,14 @@ class Diagnostics:
         error = "not estimated"
         if math.isfinite(self.error_estimate):
             error = f"{self.error_estimate:.2g}"
-        rows = [("error estimate", error + asked)]
+        rows = [*discrete_rows(self), ("error estimate", error + asked)]
         if self.trust is not None:
             rows.append(("trust", str(self.trust)))
-        if self.dofs and not self.cells:
-            rows.append(("states", f"{self.dofs:,}"))
-        else:
-            rows.append(("mesh", f"{self.dofs:,} unknowns on {self.cells:,} cells{degree}"))
+        if self.states:
+            rows.append(("states", f"{self.states:,}"))
+        if self.cells or not self.states:
+            each = " in each state" if self.states else ""
+            rows.append(("mesh", f"{self.dofs:,} unknowns on {self.cells:,} cells{degree}{each}"))
         rows.append(("residual", f"{self.residual:.2g}"))
         if masses:
             rows.append(("negative mass", f"{self.negative_mass:.2g}"))
@@ -193,6 +213,12 @@ class Diagnostics:
 
     def __str__(self) -> str:
         return "\n".join(f"{label:<15} {value}" for label, value in self.rows())
+
+
+def discrete_rows(diagnostics: Diagnostics) -> list[tuple[str, str]]:
+    """For a summary: the species that were counted and why, if any were."""
+    why = f" ({diagnostics.why_discrete})" if diagnostics.why_discrete else ""
+    return [("discrete", listed(diagnostics.discrete) + why)] if diagnostics.discrete else []
 
 
 def tol_of(diagnostics: Diagnostics) -> float:

@@ -6,8 +6,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from safem_fenicsx.fields import Field
+from safem_fenicsx.fields import AnyField, Field
 from safem_fenicsx.model import Condition
+
+EMPTY = 1e-13  # of the average cell's probability: less is lost in rounding
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,10 @@ class Distribution(Protocol):
     """
 
     @property
+    def field(self) -> AnyField:
+        """The signed function that it was made from."""
+
+    @property
     def discrete(self) -> np.ndarray:
         """(d,) which coordinates take whole counts only."""
 
@@ -56,11 +62,16 @@ class Distribution(Protocol):
         """Independent draws (count, d)."""
 
     def peaks(
-        self, prominence: float, min_mass: float, allows: Callable[[np.ndarray], np.ndarray]
+        self,
+        prominence: float,
+        min_mass: float,
+        allows: Callable[[np.ndarray], np.ndarray],
+        jumps: np.ndarray,
     ) -> list[tuple[np.ndarray, float]]:
         """The position (d,) and probability of each peak, as ``Density.modes`` defines them.
 
-        ``allows`` tells which points (n, d) lie within the model's own walls.
+        ``allows`` tells which points (n, d) lie within the model's own walls, and the reactions'
+        ``jumps`` (m, d) which whole states are neighbours.
         """
 
     def grid(self, row: np.ndarray, offset: float) -> np.ndarray:
@@ -75,6 +86,7 @@ class Distribution(Protocol):
         """In blocks: points (n, d), the volumes (n,) that they stand for, and the density there.
 
         They integrate over wherever this distribution lies, finely enough to tell it from another.
+        Discrete coordinates are at whole counts, each of which has a width of 1.
         """
 
     def as_field(self) -> Field:

@@ -57,6 +57,11 @@ class Evolution(Reported, Sequence[Density]):
         return self[0].coordinates
 
     @property
+    def discrete(self) -> tuple[str, ...]:
+        """The species that were counted one by one."""
+        return self.diagnostics.discrete
+
+    @property
     def times(self) -> np.ndarray:
         """(n,) the time of each density."""
         return np.array([p.time for p in self])

@@ -21,11 +21,10 @@ from safem_fenicsx.fields import (
     quadrature,
 )
 from safem_fenicsx.model import Condition
-from safem_fenicsx.results._distribution import Distribution, Stored
+from safem_fenicsx.results._distribution import EMPTY, Distribution, Stored
 
 _GRID = 1000  # values that are evenly spaced, and as many that follow the mesh: about a pixel each
 _POINTS = 500_000  # a mesh with fewer quadrature points than this gets a finer rule
-_EMPTY = 1e-13  # of the average cell's probability: less is lost in rounding
 _NESTED = 4  # times the cells of another mesh, as one more level gives in two dimensions
 
 
@@ -48,10 +47,8 @@ class MeshDistribution(Picklable):
         # are nearly exact, where cutting off would thicken the tails.
         if self.field.degree >= 2:
             mean, covariance = moments(self.field)
-            variances = np.diag(covariance)
-            if (variances > 0).all():
-                if np.linalg.eigvalsh(covariance / np.sqrt(np.outer(variances, variances)))[0] > 0:
-                    return mean, covariance
+            if is_definite(covariance):
+                return mean, covariance
         return moments(self._positive)
 
     def pdf(self, matrix: np.ndarray, offset: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -65,15 +62,16 @@ class MeshDistribution(Picklable):
         return draw(self._positive, count, generator)
 
     def peaks(
-        self, prominence: float, min_mass: float, allows: Callable[[np.ndarray], np.ndarray]
+        self,
+        prominence: float,
+        min_mass: float,
+        allows: Callable[[np.ndarray], np.ndarray],
+        jumps: np.ndarray,
     ) -> list[tuple[np.ndarray, float]]:
         return peaks(self._positive, prominence, min_mass, allows)
 
     def grid(self, row: np.ndarray, offset: float) -> np.ndarray:
-        # The mesh is fine where the density is narrow, so its own spacing misses no peak.
-        knots = np.unique(self.field.mesh.vertices @ row + offset)
-        crowded = np.interp(np.linspace(0, len(knots) - 1, _GRID), np.arange(len(knots)), knots)
-        return np.union1d(crowded, np.linspace(knots[0], knots[-1], _GRID))
+        return mesh_grid(np.unique(self.field.mesh.vertices @ row + offset))
 
     def l2_norm(self) -> float:
         return l2_norm(self._positive)
@@ -81,17 +79,8 @@ class MeshDistribution(Picklable):
     def quadrature(
         self, other: Distribution
     ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        own, mesh = self._positive, self.field.mesh
-        masses = own.values.max(axis=1) * np.abs(mesh.volumes)
-        cells = np.flatnonzero(masses > _EMPTY * masses.mean())
-        beside = other.field if isinstance(other, MeshDistribution) else own
-        points, weights = _comparing_rule(own, beside, len(cells))
-        for part in blocks(len(cells), len(weights)):
-            yield (
-                mesh.points(points, cells[part]).reshape(-1, mesh.dimension),
-                np.outer(np.abs(mesh.volumes[cells[part]]), weights).ravel(),
-                np.maximum(own.at(points, cells[part]), 0.0).ravel(),
-            )
+        beside = other.field if isinstance(other, MeshDistribution) else self._positive
+        return (block[1:] for block in comparing_points(self._positive, beside))
 
     def as_field(self) -> Field:
         return self._positive
@@ -104,9 +93,37 @@ class MeshDistribution(Picklable):
         return self.field.cut_off()
 
 
-def best_moments(field: Field) -> tuple[np.ndarray, np.ndarray]:
-    """The mean (d,) and covariance (d, d) that the density of a signed field reports."""
-    return MeshDistribution(field).moments()
+def is_definite(covariance: np.ndarray) -> bool:
+    """Whether a density can have it."""
+    variances = np.diag(covariance)
+    if not (variances > 0).all():
+        return False
+    widths = np.sqrt(variances)
+    return bool(np.linalg.eigvalsh(covariance / np.outer(widths, widths))[0] > 0)
+
+
+def mesh_grid(knots: np.ndarray) -> np.ndarray:
+    """A ``Distribution.grid``, from its increasing values at the vertices."""
+    # The mesh is fine where the density is narrow, so its own spacing misses no peak.
+    crowded = np.interp(np.linspace(0, len(knots) - 1, _GRID), np.arange(len(knots)), knots)
+    return np.union1d(crowded, np.linspace(knots[0], knots[-1], _GRID))
+
+
+def comparing_points(
+    own: Field, other: Field
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
+    """The cell (n,) of each point of a ``Distribution.quadrature``, and then that."""
+    mesh = own.mesh
+    masses = own.values.max(axis=1) * np.abs(mesh.volumes)
+    cells = np.flatnonzero(masses > EMPTY * masses.mean())
+    points, weights = _comparing_rule(own, other, len(cells))
+    for part in blocks(len(cells), len(weights)):
+        yield (
+            np.repeat(cells[part], len(weights)),
+            mesh.points(points, cells[part]).reshape(-1, mesh.dimension),
+            np.outer(np.abs(mesh.volumes[cells[part]]), weights).ravel(),
+            np.maximum(own.at(points, cells[part]), 0.0).ravel(),
+        )
 
 
 def field_arrays(field: Field) -> dict[str, np.ndarray]:

@@ -8,10 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from safem_fenicsx._errors import SafemError
-from safem_fenicsx.fields import Field
+from safem_fenicsx.fields import AnyField, box_of, cell_peaks, discrete_of
 from safem_fenicsx.model import Condition, Frame, Network, listed
-from safem_fenicsx.results._arguments import checked
+from safem_fenicsx.results._arguments import whole_states
 from safem_fenicsx.results._diagnostics import Diagnostics
+from safem_fenicsx.results._kinds import sized
 from safem_fenicsx.results._report import Report, Reported, titled
 from safem_fenicsx.results.plots import draw_function, one_or_all
 from safem_fenicsx.results.trust import trust_row
@@ -23,8 +24,8 @@ _LABELS = {"mean": "mean time", "std": "std. deviation", "probability": "probabi
 class FirstPassage(Reported):
     """The time until a target is reached, from ``first_passage``. Every rank holds all of it.
 
-    The tolerance holds at the start. From other states, the methods give NaN where the mesh does
-    not reach, or where the error may be over five times the tolerance.
+    The tolerance holds at the start. From other states, the methods give NaN where the mesh or the
+    lattice does not reach, or where the error may be over five times the tolerance.
 
     Attributes:
         network: The model.
@@ -50,7 +51,16 @@ class FirstPassage(Reported):
     _frame: Frame
     _start: np.ndarray
     _exits: Sequence[Condition]
-    _fields: Sequence[Field] = ()  # the mean, the variance over ``mean``², and the probability
+    _fields: Sequence[AnyField] = ()  # the mean, the variance over ``mean``², and the probability
+
+    def __post_init__(self) -> None:
+        if self._fields:
+            object.__setattr__(self, "diagnostics", sized(self.diagnostics, self._fields[0]))
+
+    @property
+    def discrete(self) -> tuple[str, ...]:
+        """The species that were counted one by one."""
+        return self.diagnostics.discrete
 
     @property
     def start(self) -> Mapping[str, float]:
@@ -71,7 +81,7 @@ class FirstPassage(Reported):
         return self._from("probability", counts)
 
     def plot(self, ax: Any = None, *, quantity: str | None = None, log: bool = False) -> Any:
-        """Draw a quantity against the starting state; of three species, on planes through ours.
+        """Draw a quantity against the starting state; of more species, on cuts through ours.
 
         Args:
             ax: Matplotlib axes, one for each panel; by default those of a new figure.
@@ -92,13 +102,12 @@ class FirstPassage(Reported):
             points[:, group] = counts
             return np.where(self._ended(points), np.nan, self._at(quantity, points))
 
-        corners = self._start + np.array([[0.0], [1.0]])
-        if self._fields:
-            mesh, sure = self._fields[0].mesh, np.isfinite(self._fields[0].values[:, 0])
-            corners = mesh.vertices[mesh.cells[sure]].reshape(-1, mesh.dimension)
-        box, names = (corners.min(axis=0), corners.max(axis=0)), self._frame.coordinates
+        box, names = (self._start, self._start + 1.0), self._frame.coordinates
+        if self._fields and (sure := np.isfinite(cell_peaks(self._fields[0]))).any():
+            box = box_of(self._fields[0], sure)
+        heading, label = self._heading, _LABELS[quantity]
         groups, axes = draw_function(
-            values_at, names, box, ax, heading=self._heading, label=_LABELS[quantity], log=log
+            values_at, names, self._counted, box, ax, heading=heading, label=label, log=log
         )
         for group, one in zip(groups, axes, strict=True):
             place = [*self._start[group], getattr(self, quantity)][:2]
@@ -110,6 +119,12 @@ class FirstPassage(Reported):
     def _heading(self) -> str:
         rival = "" if self.before is None else f" before {self.before}"
         return titled(self.network, f"first passage to {self.target}{rival}")
+
+    @property
+    def _counted(self) -> np.ndarray:
+        if self._fields:
+            return discrete_of(self._fields[0])
+        return np.isin(self._frame.coordinates, self.discrete)
 
     def _report(self) -> Report:
         shown = list(_LABELS)[: 2 if self.before is None else 3]
@@ -123,9 +138,9 @@ class FirstPassage(Reported):
         return Report(self._heading, ("quantity", "value"), rows, notes)
 
     def _from(self, quantity: str, counts: Mapping[str, ArrayLike]) -> np.ndarray:
-        points = self._frame.states(checked(counts))
+        points, possible = whole_states(self._frame, counts, self._counted)
         values = self._at(quantity, points.reshape(-1, points.shape[-1]))
-        return values.reshape(points.shape[:-1])[()]
+        return np.where(possible, values.reshape(possible.shape), np.nan)[()]
 
     def _ended(self, points: np.ndarray) -> np.ndarray:
         return np.any([region.contains(points) for region in self._exits], axis=0)

@@ -15,6 +15,7 @@ from safem_fenicsx.results._arguments import checked, measured_cells, species_to
 from safem_fenicsx.results._density import Density, joint_of, title_of
 from safem_fenicsx.results._diagnostics import Diagnostics
 from safem_fenicsx.results._joint import Joint
+from safem_fenicsx.results._kinds import sized
 from safem_fenicsx.results._likelihood import log_probabilities
 from safem_fenicsx.results._ranges import profile
 from safem_fenicsx.results._report import Report, Reported
@@ -42,6 +43,15 @@ class Sensitivity(Reported):
     diagnostics: Diagnostics
     _slopes: tuple[Slope, ...]
     _single: bool
+
+    def __post_init__(self) -> None:
+        solved = joint_of(self.density).living.field
+        object.__setattr__(self, "diagnostics", sized(self.diagnostics, solved))
+
+    @property
+    def discrete(self) -> tuple[str, ...]:
+        """The species that were counted one by one."""
+        return self.density.discrete
 
     @property
     def parameters(self) -> tuple[str, ...]:

@@ -1,14 +1,18 @@
-"""The derivative by one parameter of a density on a mesh."""
+"""The derivative of a density by one parameter."""
 
+import dataclasses
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
-from safem_fenicsx.fields import Field, Motion, marginal_at
+from safem_fenicsx.fields import AnyField, CountField, Marginals, Motion
 from safem_fenicsx.results._density import Density
 from safem_fenicsx.results._distribution import Distribution
+from safem_fenicsx.results._kinds import distribution_of
 from safem_fenicsx.results._make_density import field_of
-from safem_fenicsx.results._mesh_distribution import MeshDistribution
+
+Kind = TypeVar("Kind", bound=AnyField)
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,7 +22,7 @@ class Slope:
     Attributes:
         name: The parameter.
         value: Its value.
-        field: The derivative, at points that move with the mesh.
+        field: The derivative, in the density's own space, at points that move with the mesh.
         motion: That of the mesh, if any.
         offsets: (s,) the derivative of each species' count at fixed coordinates.
         mean: (d,) that of the coordinates' mean.
@@ -28,7 +32,7 @@ class Slope:
 
     name: str
     value: float
-    field: Field
+    field: AnyField
     motion: Motion | None
     offsets: np.ndarray
     mean: np.ndarray
@@ -37,7 +41,7 @@ class Slope:
 
     def after(self, density: Density, step: float) -> Distribution:
         """The distribution after a small step in the parameter."""
-        return MeshDistribution(extrapolated(field_of(density), self.field, self.motion, step))
+        return distribution_of(extrapolated(field_of(density), self.field, self.motion, step))
 
     def signed_pdf(
         self,
@@ -49,10 +53,12 @@ class Slope:
     ) -> np.ndarray:
         """Its ``pdf`` with nothing cut off, which would put kinks in a derivative."""
         field = extrapolated(field_of(density), self.field, self.motion, step)
-        return marginal_at(field, matrix, offset, points)
+        return Marginals(field)(matrix, offset, points)
 
 
-def extrapolated(density: Field, slope: Field, motion: Motion | None, step: float) -> Field:
+def extrapolated(density: Kind, slope: AnyField, motion: Motion | None, step: float) -> Kind:
     """The density after a small step in the parameter."""
-    mesh = density.mesh if motion is None else motion.after(step)
-    return Field(mesh, density.degree, density.values + step * slope.values)
+    nodes = slice(1 if isinstance(density, CountField) else None)
+    values = density.values[:, nodes] + step * slope.values[:, nodes]
+    moved = {} if motion is None else {"mesh": motion.after(step)}
+    return dataclasses.replace(density, values=values, **moved)  # type: ignore[arg-type,return-value]

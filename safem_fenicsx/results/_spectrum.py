@@ -9,10 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from safem_fenicsx._settings import require_integer
-from safem_fenicsx.fields import Field, marginal_at
+from safem_fenicsx.fields import AnyField, Marginals, box_of, cell_peaks, discrete_of
 from safem_fenicsx.model import Frame, Network
-from safem_fenicsx.results._arguments import checked
+from safem_fenicsx.results._arguments import whole_states
 from safem_fenicsx.results._diagnostics import Diagnostics
+from safem_fenicsx.results._kinds import sized
 from safem_fenicsx.results._report import Report, Reported, titled
 from safem_fenicsx.results.plots import draw_function, one_or_all, panels
 from safem_fenicsx.results.trust import trust_row
@@ -45,7 +46,15 @@ class Spectrum(Reported):
     diagnostics: Diagnostics
     _: KW_ONLY
     _frame: Frame
-    _fields: Sequence[Field]
+    _fields: Sequence[AnyField]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "diagnostics", sized(self.diagnostics, self._fields[0]))
+
+    @property
+    def discrete(self) -> tuple[str, ...]:
+        """The species that were counted one by one."""
+        return self.diagnostics.discrete
 
     @property
     def relaxation_time(self) -> float:
@@ -65,13 +74,15 @@ class Spectrum(Reported):
         return None if value is None else abs(value.imag / (2 * value.real))
 
     def eigenfunction(self, index: int, counts: Mapping[str, ArrayLike]) -> np.ndarray:
-        """An eigenfunction at arrays of counts by species; 0 outside the mesh.
+        """An eigenfunction at arrays of counts by species; 0 outside the mesh or the lattice.
 
         Its absolute value integrates to 1, and it is real and positive where it is largest.
         Number 0 is the stationary density.
         """
-        field, points = self._field(index), self._frame.states(checked(counts))
-        return field(points.reshape(-1, points.shape[-1])).reshape(points.shape[:-1])[()]
+        field = self._field(index)
+        points, possible = whole_states(self._frame, counts, discrete_of(field))
+        values = field(points.reshape(-1, points.shape[-1])).reshape(possible.shape)
+        return np.where(possible, values, 0.0)[()]
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the eigenvalues in the complex plane, and return the axes."""
@@ -85,22 +96,28 @@ class Spectrum(Reported):
         return axes
 
     def plot_eigenfunction(self, index: int, ax: Any = None) -> Any:
-        """Draw an eigenfunction's real part; of three species, with each in turn integrated out.
+        """Draw an eigenfunction's real part, with the species that a panel lacks integrated out.
 
         Returns the axes if there is one panel, and otherwise an array of them.
         """
         field, names = self._field(index), self._frame.coordinates
-        real, mesh = field.with_values(field.values.real.copy()), field.mesh
+        marginal = Marginals(field.with_values(np.nan_to_num(field.values.real)))
 
         def values_at(group: list[int], counts: np.ndarray) -> np.ndarray:
-            return marginal_at(real, np.eye(len(names))[group], np.zeros(len(group)), counts)
+            return marginal(np.eye(len(names))[group], np.zeros(len(group)), counts)
 
-        sizes = np.abs(field.values).max(axis=1)
-        corners = mesh.vertices[mesh.cells[sizes > _VISIBLE * sizes.max()]].reshape(-1, len(names))
+        sizes = cell_peaks(field)
+        box = box_of(field, sizes > _VISIBLE * np.nanmax(sizes))
         heading = titled(self.network, f"eigenfunction of {_shown(self.eigenvalues[index])}")
-        box = corners.min(axis=0), corners.max(axis=0)
         _, axes = draw_function(
-            values_at, names, box, ax, heading=heading, label="real part", signed=True
+            values_at,
+            names,
+            discrete_of(field),
+            box,
+            ax,
+            heading=heading,
+            label="real part",
+            signed=True,
         )
         return one_or_all(axes)
 
@@ -121,7 +138,7 @@ class Spectrum(Reported):
         notes += [trust_row(self.model_error), *self.diagnostics.rows(masses=False)]
         return Report(self._heading, ("mode", "eigenvalue", "error"), rows, notes)
 
-    def _field(self, index: int) -> Field:
+    def _field(self, index: int) -> AnyField:
         require_integer("index", "None" if index is None else index, 0, len(self._fields) - 1)
         return self._fields[index]
 

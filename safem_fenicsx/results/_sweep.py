@@ -13,6 +13,7 @@ from safem_fenicsx.meanfield import BifurcationDiagram, bifurcation_diagram
 from safem_fenicsx.model import Network
 from safem_fenicsx.results._arguments import item_of, species_to_plot
 from safem_fenicsx.results._density import Density, Mode, comm_of, joint_of
+from safem_fenicsx.results._diagnostics import discrete_rows
 from safem_fenicsx.results._report import Report, Reported, titled
 from safem_fenicsx.results.files import FilePath, write_table
 from safem_fenicsx.results.plots import Column, draw_bifurcations, log_decades, one_or_all, panels
@@ -29,7 +30,7 @@ class Sweep(Reported, Sequence[Any]):
         parameter: The parameter's name.
         values: (n,) its values, in the order given.
         failures: For each value that has no density, the error that says why.
-        meshes: How many meshes the densities lie on.
+        meshes: How many meshes or lattices the densities lie on.
         seconds: The time that it all took.
         warnings: The warnings that came with the result.
     """
@@ -43,6 +44,12 @@ class Sweep(Reported, Sequence[Any]):
     warnings: tuple[str, ...]
     _densities: tuple[Density | None, ...]
     _cycles: Mapping[float, Sequence[Mapping[str, float]]]  # a point on each, by value
+
+    @property
+    def discrete(self) -> tuple[str, ...]:
+        """The species that were counted one by one, at any of the values."""
+        counted = (name for p in (self._first, *self._solved.values()) for name in p.discrete)
+        return tuple(dict.fromkeys(counted))
 
     @property
     def mean(self) -> Mapping[str, np.ndarray]:
@@ -154,6 +161,17 @@ class Sweep(Reported, Sequence[Any]):
             name: np.array([row.get(name, np.nan) for row in rows]) for name in self._first.species
         }
 
+    def _discrete_rows(self) -> list[tuple[str, str]]:
+        """A row for each choice of species, with the reason at its lowest value."""
+        choices: dict[tuple[str, ...], list[float]] = {}
+        for value, p in self._solved.items():
+            choices.setdefault(p.discrete, []).append(value)
+        return [
+            (label, text if len(choices) == 1 else f"{text}, at {len(values)} of the values")
+            for values in choices.values()
+            for label, text in discrete_rows(self._solved[values[0]].diagnostics)
+        ]
+
     def _report(self) -> Report:
         names = self._first.coordinates
         columns = [self.parameter, *(f"{name}: mean ± std." for name in names), "modes", "error"]
@@ -168,9 +186,14 @@ class Sweep(Reported, Sequence[Any]):
             rows.append([f"{value:.8g}", *moments, peaks, f"{p.diagnostics.error_estimate:.1e}"])
         tol = self._first.diagnostics.tol
         asked = "" if tol is None else f" (tolerance {tol:g})"
+        meshed = any(p.diagnostics.cells for p in self._solved.values())
         notes = [
+            *self._discrete_rows(),
             ("error estimate", f"at most {self.error_estimate:.2g}{asked}"),
-            ("meshes", f"{self.meshes} for {len(self._solved)} densities"),
+            (
+                "meshes" if meshed else "lattices",
+                f"{self.meshes} for {len(self._solved)} densities",
+            ),
             ("time", f"{self.seconds:.2f} s"),
         ]
         notes += [("warning", message) for message in self.warnings]

@@ -235,17 +235,12 @@ def parse_condition(text: str, symbols: Mapping[str, Tree]) -> Tree:
     """Read a condition such as ``"10 <= X < 20 and U > V"``.
 
     Args:
-        text: Inequalities, joined by ``and``, ``or``, ``not``, ``&`` or ``|``.
+        text: Comparisons, joined by ``and``, ``or``, ``not``, ``&`` or ``|``.
         symbols: The tree that each name stands for.
     """
     tree = _parse(text) if isinstance(text, str) else ZERO
     if tree[0] not in CONDITIONS:
         raise ModelError(f"{quoted(text)} is not a condition. Write one such as 'X < 225'.")
-    if "==" in text or "!=" in text or "≠" in text:
-        raise ModelError(
-            f"The condition {quoted(text)} tests for equality, but counts are continuous here. "
-            "Use inequalities, such as 'X <= 0' or '4.5 < X < 5.5'."
-        )
 
     def leaf(node: Tree) -> Tree:
         if node[0] == "number":

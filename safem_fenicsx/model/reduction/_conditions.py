@@ -9,7 +9,7 @@ from fractions import Fraction
 import numpy as np
 
 from safem_fenicsx._errors import ModelError, SafemError
-from safem_fenicsx.model._names import quoted
+from safem_fenicsx.model._names import listed, quoted
 from safem_fenicsx.model._network import Network
 from safem_fenicsx.model.formulas._evaluation import values_at
 from safem_fenicsx.model.formulas._expression import (
@@ -22,6 +22,7 @@ from safem_fenicsx.model.formulas._expression import (
     number,
     polynomial_degree,
     product,
+    subtrees,
     total,
 )
 from safem_fenicsx.model.formulas._parser import parse_condition
@@ -50,11 +51,15 @@ class Condition:
         levels: Functions whose zero sets bound it.
         holds: Whether a state belongs, (n,), from the signs (n, levels) of those functions.
         flat: Whether all those functions are affine.
+        reads: The coordinates on which each of them depends, if that is known.
+        equated: The coordinates that ``==`` or ``!=`` reads, which must be counted.
     """
 
     levels: tuple[Callable[[np.ndarray], np.ndarray], ...]
     holds: Callable[[np.ndarray], np.ndarray]
     flat: bool
+    reads: tuple[tuple[int, ...], ...] | None = None
+    equated: tuple[int, ...] = ()
 
     def signs(self, points: np.ndarray) -> np.ndarray:
         """(n, levels) the side of each surface on which points (n, d) lie."""
@@ -72,8 +77,13 @@ def constants_of(network: Network) -> dict[str, float]:
     return {**network.parameters, "volume": network.volume, **fixed}
 
 
-def condition_of(text: str, frame: Frame, values: Mapping[str, float]) -> Condition:
-    """Read a condition on the frame's species, in which other names have the given values."""
+def condition_of(
+    text: str, frame: Frame, values: Mapping[str, float], counted: np.ndarray | None = None
+) -> Condition:
+    """Read a condition on the frame's species, in which other names have the given values.
+
+    It may test for equality only the coordinates that are ``counted`` (d,); by default none.
+    """
     symbols = {name: number(value) for name, value in values.items()}
     for name, row, offset in zip(frame.species, frame.matrix, frame.offset, strict=True):
         symbols[name] = total(linear_tree(row), number(float(_fraction(offset))))
@@ -98,14 +108,29 @@ def condition_of(text: str, frame: Frame, values: Mapping[str, float]) -> Condit
         # A count of zero below the line, as in an absorbed state, is the limit from above.
         return (node[0], product(above, ("piecewise", number(-1), ("<", below, ZERO), ONE)), ZERO)
 
-    decision = simplified(in_signs(parse_condition(text, symbols)))
+    tree = parse_condition(text, symbols)
+    equalities = (node for node in subtrees(tree) if node[0] in ("==", "!="))
+    equated = _axes(*(simplified(total(a, ("neg", b))) for _, a, b in equalities))
+    if loose := [frame.coordinates[k] for k in equated if counted is None or not counted[k]]:
+        raise ModelError(
+            f"The condition {quoted(text)} tests for equality, but counts of {listed(loose)} are "
+            "continuous here. Use inequalities, such as 'X <= 0' or '4.5 < X < 5.5', or count "
+            f"them with discrete={loose!r}."
+        )
+    decision = simplified(in_signs(tree))
     bounds = [] if decision in (TRUE, FALSE) else list(levels)
     # Partial functions, unlike closures, can be pickled.
     return Condition(
         levels=tuple(functools.partial(_level, bound, text) for bound in bounds),
         holds=functools.partial(_holds, decision),
         flat=all(polynomial_degree(bound) <= 1 for bound in bounds),
+        reads=tuple(map(_axes, bounds)),
+        equated=equated,
     )
+
+
+def _axes(*trees: Tree) -> tuple[int, ...]:
+    return tuple(sorted({leaf[1] for tree in trees for leaf in leaves(tree) if leaf[0] == "state"}))
 
 
 def _holds(decision: Tree, sides: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Figures of functions of the state that are no densities: passage times and eigenfunctions."""
 
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from safem_fenicsx.results.plots._axes import PLAIN, panels
 
 _POINTS = {1: 600, 2: 240, 3: 110}  # along each side, by dimension: a fraction of a second's work
+_FEW = 60  # whole counts along an axis, which are then marked one by one
 
 Box = tuple[np.ndarray, np.ndarray]
 
@@ -16,6 +18,7 @@ Box = tuple[np.ndarray, np.ndarray]
 def draw_function(
     values_at: Callable[[list[int], np.ndarray], np.ndarray],
     names: Sequence[str],
+    discrete: np.ndarray,
     box: Box,
     ax: Any,
     *,
@@ -24,12 +27,13 @@ def draw_function(
     log: bool = False,
     signed: bool = False,
 ) -> tuple[list[list[int]], np.ndarray]:
-    """Draw a curve, or a coloured plane for each pair of coordinates.
+    """Draw a curve, or a coloured plane for each pair of coordinates; of over three, curves.
 
     Args:
         values_at: Gives the values (n,) at counts (n, k) of the coordinates with these numbers.
             NaN stays blank.
         names: The coordinates.
+        discrete: (d,) which of them take whole counts only.
         box: The least and greatest counts (d,) to show.
         ax: Axes, a figure or None, as ``panels`` takes them.
         heading: Of a new figure.
@@ -42,16 +46,21 @@ def draw_function(
     """
     from matplotlib.colors import CenteredNorm, LogNorm, Normalize
 
-    groups = [list(g) for g in itertools.combinations(range(len(names)), min(len(names), 2))]
+    together = 2 if len(names) in (2, 3) else 1
+    groups = [list(g) for g in itertools.combinations(range(len(names)), together)]
     axes = panels(ax, len(groups), heading)
     for group, one in zip(groups, axes, strict=True):
-        count = _POINTS[len(names)]
-        grid = np.meshgrid(*(np.linspace(box[0][i], box[1][i], count) for i in group))
+        count = _POINTS.get(len(names), _POINTS[1])
+        grid = np.meshgrid(*(_axis(box[0][i], box[1][i], count, discrete[i]) for i in group))
         values = values_at(group, np.column_stack([x.ravel() for x in grid])).reshape(grid[0].shape)
         values = np.where(values > 0, values, np.nan) if log else values
         one.set_xlabel(names[group[0]], **PLAIN)
+        one.locator_params(axis="x", integer=discrete[group[0]], min_n_ticks=1)
         if len(group) == 1:
-            one.plot(grid[0], values)
+            # Between counts that the reactions skip, a line alone would not show.
+            alone = np.isfinite(values[1:-1]) & np.isnan(values[:-2]) & np.isnan(values[2:])
+            marked = discrete[group[0]] and (len(values) <= _FEW or alone.any())
+            one.plot(grid[0], values, marker="." if marked else None)
             one.set_ylabel(label, **PLAIN)
             one.set_yscale("log" if log else "linear")
             continue
@@ -67,4 +76,12 @@ def draw_function(
         one.figure.colorbar(drawn, ax=one, pad=0.02).set_label(label, **PLAIN)
         one.set_ylabel(names[group[1]], **PLAIN)
         one.locator_params(axis="x", nbins=5)
+        one.locator_params(axis="y", integer=discrete[group[1]], min_n_ticks=1)
     return groups, axes
+
+
+def _axis(low: float, high: float, count: int, whole: bool) -> np.ndarray:
+    if not whole:
+        return np.linspace(low, high, count)
+    high = max(high, low + 1)  # a single row of tiles would have no width
+    return np.arange(low, high + 1, math.ceil((high - low + 1) / count))

@@ -31,6 +31,8 @@ def trust_row(model_error: float) -> tuple[str, str]:
     """The model error as a summary shows it."""
     if math.isnan(model_error):
         return "model error", "not estimated below degree 3"
+    if model_error == 0:
+        return "model error", "none: this is the master equation's own answer"
     return "model error", f"the master equation may differ by {_size(model_error)}"
 
 
