@@ -3,6 +3,13 @@
 import os
 import sys
 import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+T = TypeVar("T")
 
 
 class SafemError(Exception):
@@ -41,10 +48,52 @@ class ApproximationWarning(SafemWarning):
     """The Fokker-Planck equation may be far from the master equation here."""
 
 
+_HELD: ContextVar[list[SafemWarning] | None] = ContextVar("held", default=None)
+
+
 def warn(message: str, category: type[SafemWarning] = SafemWarning) -> None:
     """Issue a warning that points at the caller's line, however deep we are."""
+    if (held := _HELD.get()) is not None:
+        held.append(category(message))
+        return
     package = os.path.dirname(__file__) + os.sep
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def holding_warnings() -> Iterator[list[SafemWarning]]:
+    """Collect the block's warnings in a list, and give none."""
+    token = _HELD.set(held := list[SafemWarning]())
+    try:
+        yield held
+    finally:
+        _HELD.reset(token)
+
+
+@dataclass(frozen=True, eq=False)
+class Recorded(Generic[T]):
+    """A result, and the warnings that were held back on the way to it."""
+
+    result: T
+    warnings: tuple[SafemWarning, ...]
+
+    def replayed(self) -> T:
+        """The result, once its warnings have been given."""
+        for warning in self.warnings:
+            warn(str(warning), type(warning))
+        return self.result
+
+
+def recorded(task: Callable[[], T], dropped: tuple[type[Exception], ...] = ()) -> Recorded[T]:
+    """Hold back a task's warnings. They come with a refusal, unless it is of a ``dropped`` kind."""
+    try:
+        with holding_warnings() as held:
+            return Recorded(task(), tuple(held))
+    except dropped:
+        raise
+    except SafemError:
+        Recorded(None, tuple(held)).replayed()
+        raise

@@ -18,6 +18,7 @@ LAYERS = [
     "results",
     "linalg",
     "discretisation",
+    "lattice",
     "fem",
     "analysis",
     "cli",

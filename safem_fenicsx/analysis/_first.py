@@ -16,6 +16,7 @@ from safem_fenicsx.discretisation import (
 )
 from safem_fenicsx.fem import WindowElements, elements_along, elements_around
 from safem_fenicsx.fields import Field
+from safem_fenicsx.lattice import lattice_along, lattice_around
 from safem_fenicsx.meshing import Preview, survey, with_layout
 
 
@@ -26,10 +27,15 @@ def look_ahead(problem: Problem, *, every_well: bool = False) -> Preview:
     """
     system, settings, comm = problem.system, problem.settings, problem.comm
     with within_memory():
-        preview = survey(system, settings, problem.seed, comm, every_well=every_well)
-        if problem.counted.any():
-            return preview
-        return with_layout(preview, system, settings, problem.tol, comm)
+        return survey(system, settings, problem.seed, comm, every_well=every_well)
+
+
+def placed(problem: Problem, preview: Preview) -> Preview:
+    """The preview with the layout of a mesh, if all the species are continuous. Collective."""
+    if problem.counted.any():
+        return preview
+    with within_memory():
+        return with_layout(preview, problem.system, problem.settings, problem.tol, problem.comm)
 
 
 def for_long_run(
@@ -41,12 +47,16 @@ def for_long_run(
 ) -> Discretisation:
     """One that covers the wells and some lines (k, d), for the stationary density or for more."""
     with stage("placement"):
+        if problem.counted.all():
+            return lattice_around(problem, preview, lines)
         return elements_around(problem, preview, lines, density_alone=density_alone)
 
 
 def for_exits(problem: Problem, routes: Routes, exits: Exits, within: np.ndarray) -> Discretisation:
     """One that covers the routes, as far as they are joined to some points (n, d). Collective."""
     with stage("placement"):
+        if problem.counted.all():
+            return lattice_along(problem, routes, exits, within)
         return elements_along(problem, routes, exits, within)
 
 

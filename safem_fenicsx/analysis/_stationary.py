@@ -13,7 +13,8 @@ import numpy as np
 from safem_fenicsx._progress import showing, stage, stopwatch
 from safem_fenicsx._settings import Settings
 from safem_fenicsx.analysis._adapt import DISJOINT, Attempt, Outcome, adapt, report
-from safem_fenicsx.analysis._first import for_long_run, look_ahead
+from safem_fenicsx.analysis._choice import in_the_long_run
+from safem_fenicsx.analysis._first import for_long_run, placed
 from safem_fenicsx.analysis._well_weights import WeightErrors, weight_errors
 from safem_fenicsx.discretisation import (
     Discrete,
@@ -27,7 +28,7 @@ from safem_fenicsx.discretisation import (
 from safem_fenicsx.linalg import UNDERFLOW, Mixture, Pinned, stationary
 from safem_fenicsx.meshing import Preview
 from safem_fenicsx.model import Network
-from safem_fenicsx.results import Density
+from safem_fenicsx.results import Density, Diagnostics
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +67,19 @@ class StationarySolution:
     bias: float | None
 
 
+@dataclass(frozen=True, eq=False)
+class Stationary:
+    """A stationary density, and how it was found."""
+
+    density: Density
+    preview: Preview
+    outcome: Outcome[StationarySolution]
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        return self.density.diagnostics
+
+
 def solve(
     network: Network,
     *,
@@ -76,11 +90,13 @@ def solve(
     comm: MPI.Intracomm | None = None,
     progress: bool = False,
 ) -> Density:
-    """The stationary density of the chemical Fokker-Planck equation. Collective.
+    """The stationary distribution. Collective.
 
     Args:
-        network: The model, with at most three independent species.
-        tol: Bound on the L1 distance from the exact Fokker-Planck density; 1e-2 if unset. Where
+        network: The model.
+        discrete: The species to count one by one: "all", a list of names, or "auto" for those that
+            the Fokker-Planck equation would get wrong. At most three can be left continuous.
+        tol: Bound on the L1 distance from the exact solution of the equation; 1e-2 if unset. Where
             there are several wells, it also bounds the relative error of each one's weight.
         seed: Seed of the simulations that place the mesh.
         settings: Parameters of the method. Whatever is unset is chosen automatically.
@@ -98,15 +114,19 @@ def solve(
         with stage("model"):
             problem = pose(network, tol, seed, settings, comm, discrete=discrete)
         with showing(problem.comm, progress):
-            preview, outcome = adapt_stationary(problem)
-    return conclude(preview, outcome, timings)
+            return find_stationary(problem, timings).density
 
 
-def adapt_stationary(problem: Problem) -> tuple[Preview, Outcome[StationarySolution]]:
-    """Sample, and refine until the density meets the tolerance. Collective."""
-    preview = look_ahead(problem)
-    first = for_long_run(problem, preview, density_alone=True)
-    return preview, adapt(first, functools.partial(with_best_boundary, wells=preview.wells))
+def find_stationary(problem: Problem, timings: dict[str, float]) -> Stationary:
+    """Sample, choose what to count, and refine until the tolerance is met. Collective."""
+
+    def analyse(problem: Problem, preview: Preview) -> Stationary:
+        preview = placed(problem, preview)
+        first = for_long_run(problem, preview, density_alone=True)
+        outcome = adapt(first, functools.partial(with_best_boundary, wells=preview.wells))
+        return Stationary(conclude(preview, outcome, timings), preview, outcome)
+
+    return in_the_long_run(problem, analyse)
 
 
 def with_best_boundary(

@@ -51,9 +51,10 @@ def weight_errors(
         return WeightErrors(_WORST / discretisation.cells, obstacle=obstacle)
     A = GreenOperator.closed(space, K)
     bias = _bias(discretisation, A, wells)
-    if poorer is None:
+    if poorer is None and space.degree:
         return WeightErrors(bias=bias)
     density = space.field(wells.unknowns).normalised()
+    poorer = poorer or density  # a lattice has one space, in which only the rim makes an error
     # Each cell belongs to the well that a run from it is likeliest to reach, less the pins' pull.
     basins = np.argmax([_rescaled(space.field(row)) for row in A.committors], axis=0)
     weights, before = (

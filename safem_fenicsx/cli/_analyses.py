@@ -29,6 +29,7 @@ def _density_data(p: "Density | Evolution") -> dict[str, Any]:
     return {
         "species": p.species,
         "coordinates": p.coordinates,
+        "discrete": p.discrete,
         "mean": p.mean,
         "std": p.std,
         "variance": p.variance,
@@ -208,7 +209,7 @@ def _sensitivity_options(parser: argparse.ArgumentParser) -> None:
         "parameters", nargs="*", metavar="PARAMETER", help="what to differentiate by (default: all)"
     )
     add_accuracy_options(parser)
-    parser.epilog = "With three independent species, --tol is 0.05 by default."
+    parser.epilog = "With three continuous species, --tol is 0.05 by default."
 
 
 def _sensitivity_data(result: "Sensitivity") -> dict[str, Any]:

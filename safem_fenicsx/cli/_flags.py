@@ -44,9 +44,23 @@ def _overwrite(values: dict[str, Any], name: str, value: Any, label: str) -> Non
 
 
 def add_accuracy_options(parser: argparse.ArgumentParser) -> None:
-    """Add ``--tol`` and ``--seed``."""
+    """Add ``--discrete``, ``--tol`` and ``--seed``."""
+    parser.add_argument(
+        "--discrete",
+        type=species_list,
+        default="auto",
+        metavar="SPECIES",
+        help="what to count one by one: auto (default), all, none, or names such as G,M",
+    )
     parser.add_argument("--tol", type=float, help="bound on the error (default: 0.01)")
     parser.add_argument("--seed", type=int, default=0, help="seed of the simulations (default: 0)")
+
+
+def species_list(text: str) -> str | list[str]:
+    """Read ``auto``, ``all``, ``none`` or ``G,M``. A comma, as in ``all,``, makes a name."""
+    if text in ("auto", "all"):
+        return text
+    return [] if text == "none" else text.replace(",", " ").split()
 
 
 def number_list(text: str) -> list[float]:
@@ -66,7 +80,8 @@ def number_list(text: str) -> list[float]:
 
 def accuracy(options: argparse.Namespace) -> dict[str, Any]:
     """The keywords that every analysis takes."""
-    return {"tol": options.tol, "seed": options.seed, "progress": not options.quiet}
+    given = {name: getattr(options, name) for name in ("discrete", "tol", "seed")}
+    return given | {"progress": not options.quiet}
 
 
 def add_density_options(parser: argparse.ArgumentParser) -> None:

@@ -8,7 +8,17 @@ import numpy as np
 from safem_fenicsx._errors import ModelError, SafemError
 from safem_fenicsx._settings import Settings
 from safem_fenicsx.meshing import MOST_AXES, require_meshable
-from safem_fenicsx.model import Network, System, listed, quoted, reduce, suggestion
+from safem_fenicsx.model import (
+    Network,
+    System,
+    independent_species,
+    listed,
+    quoted,
+    reduce,
+    suggestion,
+)
+
+_MOST_SURVEYED = 40  # with more, even finding out how many states there are takes long
 
 Discrete = str | Collection[str]
 """The species to count one by one: "auto", "all", or their names."""
@@ -18,11 +28,17 @@ def reduce_counting(
     network: Network, discrete: Discrete, settings: Settings, **reduction: Any
 ) -> tuple[System, tuple[str, ...] | None]:
     """The reduced network, and its counted coordinates; None if the analysis is to choose them."""
-    asked = _checked(discrete)
+    asked = checked_discrete(discrete)
     if asked == "auto" and (settings.H is not None or settings.box is not None):
         asked = ()  # they describe a mesh of all the species
     if not asked:
         require_meshable(network, **reduction)
+    if asked == "auto" and independent_species(network, _MOST_SURVEYED, **reduction) is None:
+        raise ModelError(
+            f"The network has more than {_MOST_SURVEYED} independent species once conservation "
+            "laws are eliminated, which nearly always means too many states. Hold some constant "
+            'with fixed=, or reduce the model. If it has very few molecules, try discrete="all".'
+        )
     system = reduce(network, **reduction)
     if isinstance(asked, str):
         return system, system.coordinates if asked == "all" else None
@@ -43,8 +59,8 @@ def reduce_counting(
     return system, counted
 
 
-def _checked(discrete: object) -> str | tuple[str, ...]:
-    """One of the two keywords, or names."""
+def checked_discrete(discrete: object) -> str | tuple[str, ...]:
+    """One of the two keywords, or names. Anything else is refused."""
     if isinstance(discrete, str):
         return discrete if discrete in ("auto", "all") else (discrete,)
     if isinstance(discrete, np.ndarray):

@@ -18,10 +18,13 @@ class Exits:
         conditions: The e sets of states at which they are stopped. Where two overlap, the first
             counts.
         absorbing: The model's own absorbing states, into which probability flows.
+        awaited: Whether runs go on within those, for as long as they can still meet a condition.
+            A gene that has opened for good may yet make the protein that is waited for.
     """
 
     conditions: Sequence[Condition]
     absorbing: Sequence[AbsorbingSet]
+    awaited: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -123,7 +123,7 @@ class Discretisation(Protocol[S, F]):
     ) -> AbstractContextManager[Hierarchy[S]]:
         """A in every space, pinned in the wells (w, d), for one solve each or for many."""
 
-    def noise_loads(self, space: S, local: F) -> np.ndarray:
+    def noise_loads(self, space: S, z: Dual[F]) -> np.ndarray:
         """(size,) the load of L z² − 2 z L z, the rate at which z's variance grows along a run."""
 
     def derivatives(

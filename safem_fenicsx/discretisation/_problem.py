@@ -57,6 +57,11 @@ class Problem:
         return np.array([name in self.counted_names for name in self.system.coordinates])
 
     @property
+    def countable(self) -> np.ndarray:
+        """(d,) which are, or may yet be."""
+        return self.counted | self.automatic
+
+    @property
     def discrete(self) -> tuple[str, ...]:
         """The varying species that follow from the counted coordinates alone."""
         rows = zip(self.system.species, self.system.species_matrix, strict=True)

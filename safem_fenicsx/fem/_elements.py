@@ -183,8 +183,8 @@ class FiniteElements(Discretisation[LagrangeSpace, Field]):
             drained=self._boundary if self.drained else None,
         )
 
-    def noise_loads(self, space: LagrangeSpace, local: Field) -> np.ndarray:
-        return _dual_weighted.noise_loads(self._system, space, local)
+    def noise_loads(self, space: LagrangeSpace, z: Dual[Field]) -> np.ndarray:
+        return _dual_weighted.noise_loads(self._system, space, z.local)
 
     def derivatives(
         self, space: LagrangeSpace, K: Pinned, wells: Mixture, stencils: Sequence[Stencil]

@@ -7,7 +7,7 @@ require_dolfinx()
 from safem_fenicsx.linalg._earlier import EarlierFactors
 from safem_fenicsx.linalg._eigen import dominant
 from safem_fenicsx.linalg._exponential import Exponential
-from safem_fenicsx.linalg._lifetimes import destroy, owned, petsc_scope
+from safem_fenicsx.linalg._lifetimes import destroy, own_communicator, owned, petsc_scope
 from safem_fenicsx.linalg._mass import projected
 from safem_fenicsx.linalg._memory import memory_budget
 from safem_fenicsx.linalg._mixture import Mixture, stationary, stationary_slope

@@ -37,6 +37,7 @@ class _Owned:
         default_factory=weakref.WeakValueDictionary
     )
     comms: dict[int, PETSc.Comm] = field(default_factory=dict)
+    copies: list[MPI.Intracomm] = field(default_factory=list)
 
 
 _SCOPE: ContextVar[_Owned | None] = ContextVar("scope", default=None)
@@ -57,6 +58,15 @@ def owned(made: T) -> T:
     return made
 
 
+def own_communicator(comm: MPI.Intracomm) -> MPI.Intracomm:
+    """A copy for ``Unknowns.petsc_comm`` that ends with the scope, where no mesh has one."""
+    scope = _SCOPE.get()
+    if scope is None or comm.size == 1:
+        return comm
+    scope.copies.append(comm.Dup())
+    return scope.copies[-1]
+
+
 @contextmanager
 def petsc_scope(comm: MPI.Intracomm) -> Iterator[None]:
     """Destroy all that is ``owned`` in the block, however it ends. Collective."""
@@ -71,6 +81,8 @@ def petsc_scope(comm: MPI.Intracomm) -> Iterator[None]:
         for inner in scope.comms.values():
             PETSc.garbage_cleanup(inner)  # the objects that had no owner
             inner.destroy()
+        for copy in scope.copies:
+            copy.Free()
 
 
 def destroy(*objects: Any) -> None:

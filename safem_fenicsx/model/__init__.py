@@ -22,7 +22,7 @@ from safem_fenicsx.model.reduction._discontinuities import crossed, switches
 from safem_fenicsx.model.reduction._frame import Frame
 from safem_fenicsx.model.reduction._law_checks import check_laws, require_autonomous
 from safem_fenicsx.model.reduction._reduce import reduce
-from safem_fenicsx.model.reduction._residues import class_count, fading_rates, in_class
+from safem_fenicsx.model.reduction._residues import class_count, fading_rates, in_class, remainders
 from safem_fenicsx.model.reduction._species import independent_species, names_a_product
 from safem_fenicsx.model.reduction._system import System, describe
 from safem_fenicsx.model.reduction._time import held_at, is_steady, rate_jumps, starting_at

@@ -3,7 +3,7 @@
 from safem_fenicsx.results._absorbed import Absorbed, joined
 from safem_fenicsx.results._accuracy import DOUBLED, AccuracyTest
 from safem_fenicsx.results._density import Density, Mode, joint_of, load_density, write_marginals
-from safem_fenicsx.results._diagnostics import Diagnostics, Trust
+from safem_fenicsx.results._diagnostics import POOR, Diagnostics, Trust
 from safem_fenicsx.results._distance import distance
 from safem_fenicsx.results._distribution import Distribution
 from safem_fenicsx.results._evolution import Evolution

@@ -124,8 +124,8 @@ class CountedLine:
 
             yield SimpleNamespace(spaces=self.spaces(), factorise=factorise)
 
-    def noise_loads(self, space, local):
-        return (self.rates * (local.values.T - local.values) ** 2).sum(axis=1)
+    def noise_loads(self, space, z):
+        return (self.rates * (z.field.values.T - z.field.values) ** 2).sum(axis=1)
 
     def tails(self, density):
         """Ten times the last state's probability is more than a falling tail holds."""

@@ -9,13 +9,14 @@ from safem_fenicsx._errors import warn
 from safem_fenicsx._parallel import on_root
 from safem_fenicsx._progress import stage, stopwatch
 from safem_fenicsx.analysis._adapt import Outcome
+from safem_fenicsx.analysis._choice import doubt_of
 from safem_fenicsx.analysis._stationary import StationarySolution, attempt_stationary, conclude
 from safem_fenicsx.discretisation import Discretisation, Function, within_memory
 from safem_fenicsx.linalg import petsc_scope
 from safem_fenicsx.meanfield import PhasePortrait, phase_portrait, rank_wells, wide_seeds
 from safem_fenicsx.meshing import CHECKED_SAMPLES, Preview
 from safem_fenicsx.model import Network, System, check_laws, invaders, reduce
-from safem_fenicsx.results import Density
+from safem_fenicsx.results import POOR, Density
 
 _ALIKE = 0.02  # a phase portrait stands while no propensity, at any scale, changes by more
 _PROBES = 200  # samples at which that is judged, and as many states of every scale
@@ -26,18 +27,24 @@ _STEADIEST = 200  # the most that extrapolating may magnify their errors by
 def can_serve_others(preview: Preview, outcome: Outcome[StationarySolution]) -> bool:
     """Whether a full solve is fit to be a reference.
 
-    A mesh that the user fixed is placed anew for each value, as ``solve`` would place it. Of the
-    preview's warnings, only the one that a species can be lost holds for other values.
+    A mesh that the user fixed is placed anew for each value, as ``solve`` would place it. So are
+    counted states, since a value may change which can be reached. Of the preview's warnings, only
+    the one that a species can be lost holds for other values.
     """
     doubts = len(preview.warnings) - bool(preview.portrait.absorbing)
-    adapted = outcome.attempt.discretisation.problem.settings.adapt
-    return bool(adapted) and not outcome.warnings and doubts <= 0
+    problem = outcome.attempt.discretisation.problem
+    plain = bool(problem.settings.adapt) and not problem.counted.any()
+    return plain and not outcome.warnings and doubts <= 0
 
 
 class Reference:
-    """Solves on the cells of a full solve, while those meet the tolerance. Collective."""
+    """Solves on the cells of a full solve, while those meet the tolerance. Collective.
 
-    def __init__(self, preview: Preview, reusable: Discretisation) -> None:
+    If the choice of what to count is ``automatic``, they must also give what can be trusted.
+    """
+
+    def __init__(self, preview: Preview, reusable: Discretisation, *, automatic: bool) -> None:
+        self._automatic = automatic
         self._preview, self._cells, self._problem = preview, reusable, reusable.problem
         self._portraits = [(self._problem.system, preview.portrait)]
         self._solutions: dict[float, dict[int, Function]] = {}
@@ -71,7 +78,9 @@ class Reference:
         for message in self._preview.warnings:
             warn(message)
         preview = dataclasses.replace(self._preview, portrait=portrait, samples=None)
-        return conclude(preview, Outcome(attempt), timings), portrait
+        density = conclude(preview, Outcome(attempt), timings)
+        doubtful = self._automatic and doubt_of(density.diagnostics) > POOR
+        return None if doubtful else (density, portrait)
 
     def _has_same_domain(self, new: System) -> bool:
         """Whether the equation has the same structure, and no wall at the cells has moved."""

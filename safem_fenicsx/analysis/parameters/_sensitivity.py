@@ -16,7 +16,8 @@ from safem_fenicsx._parallel import shared_failure
 from safem_fenicsx._progress import showing, stage, stopwatch
 from safem_fenicsx._settings import Settings
 from safem_fenicsx.analysis._adapt import Attempt, Outcome, adapt
-from safem_fenicsx.analysis._first import for_long_run, look_ahead
+from safem_fenicsx.analysis._choice import in_the_long_run
+from safem_fenicsx.analysis._first import for_long_run, placed
 from safem_fenicsx.analysis._stationary import (
     NullVector,
     StationarySolution,
@@ -27,14 +28,17 @@ from safem_fenicsx.analysis._stationary import (
 from safem_fenicsx.analysis._well_weights import weight_errors
 from safem_fenicsx.analysis.parameters._differences import stencil_for
 from safem_fenicsx.discretisation import (
+    Discrete,
     Discretisation,
     Errors,
     Function,
+    Problem,
     Stencil,
     Tails,
     pose,
     require_agreement,
 )
+from safem_fenicsx.meshing import Preview
 from safem_fenicsx.model import Network, quoted, value_of
 from safem_fenicsx.results import Sensitivity, Slope
 
@@ -61,6 +65,7 @@ def sensitivity(
     network: Network,
     parameters: str | Iterable[str] | None = None,
     *,
+    discrete: Discrete = "auto",
     tol: float | None = None,
     seed: int = 0,
     settings: Settings | None = None,
@@ -74,8 +79,9 @@ def sensitivity(
         parameters: One name, or a list of them; by default all of ``network.parameters``. A name
             may also be "volume", or a species that is fixed or in a conserved total, for its
             initial count. Whatever is defined in terms of a parameter changes with it.
+        discrete: The species to count one by one, as for ``solve``.
         tol: Bound on the relative error of each derivative, in L1. The density meets it too.
-            If unset it is 1e-2, or 5e-2 for three independent species, which the mesh of a
+            If unset it is 1e-2, or 5e-2 for three continuous species, which the mesh of a
             default ``solve`` is then usually fine enough for.
         seed: Seed of the simulations that place the mesh.
         settings: Parameters of the method, as for ``solve``.
@@ -91,29 +97,38 @@ def sensitivity(
     """
     with stopwatch() as timings:
         with stage("model"):
-            problem = pose(network, tol, seed, settings, comm)
+            problem = pose(network, tol, seed, settings, comm, discrete=discrete)
             with shared_failure(problem.comm):
                 names = _names(network, parameters)
             require_agreement(problem.comm, tuple(names), "parameters")
         with showing(problem.comm, progress):
-            aim = problem.tol / _FINER[problem.system.dimension]
-            if tol is None and problem.system.dimension == 3:
-                aim, problem = problem.tol, dataclasses.replace(problem, tol=_LOOSE)
-            preview = look_ahead(dataclasses.replace(problem, tol=aim))
-            with stage("model"):
-                points = _typical(preview.points, preview.wells)
-                stencils = [stencil_for(network, problem.system, name, points) for name in names]
-                floors = [_SLIGHT * _strength(stencil, points) for stencil in stencils]
-            attempt = functools.partial(_attempt, preview.wells, stencils, floors)
-            outcome = adapt(for_long_run(problem, preview), attempt)
+            single = isinstance(parameters, str)
+            return in_the_long_run(problem, functools.partial(_analyse, names, single, timings))
+
+
+def _analyse(
+    names: list[str], single: bool, timings: dict[str, float], problem: Problem, preview: Preview
+) -> Sensitivity:
+    continuous = np.count_nonzero(~problem.counted)
+    aim = problem.tol / _FINER.get(continuous, 1.0)
+    if not problem.tol_given and continuous == 3:
+        aim, problem = problem.tol, dataclasses.replace(problem, tol=_LOOSE)
+    preview = placed(dataclasses.replace(problem, tol=aim), preview)
+    with stage("model"):
+        points = _typical(preview.points, preview.wells)
+        stencils = [stencil_for(problem.network, problem.system, name, points) for name in names]
+        floors = [_SLIGHT * _strength(stencil, points) for stencil in stencils]
+    attempt = functools.partial(_attempt, preview.wells, stencils, floors)
+    outcome = adapt(for_long_run(problem, preview), attempt)
     found = outcome.attempt.result
     own = Outcome(found.stationary, outcome.attempts, outcome.warnings)
     density = conclude(preview, own, timings)
     error = max(outcome.attempt.error, density.diagnostics.error_estimate)
     trust = density.diagnostics.trust
-    trust = trust and dataclasses.replace(trust, unjudged=trust.unjudged or "the derivatives")
+    if trust and not trust.exact:
+        trust = dataclasses.replace(trust, unjudged=trust.unjudged or "the derivatives")
     diagnostics = dataclasses.replace(density.diagnostics, error_estimate=error, trust=trust)
-    return Sensitivity(density, diagnostics, tuple(found.slopes), isinstance(parameters, str))
+    return Sensitivity(density, diagnostics, tuple(found.slopes), single)
 
 
 def _names(network: Network, parameters: Any) -> list[str]:
@@ -135,7 +150,7 @@ def _names(network: Network, parameters: Any) -> list[str]:
 
 
 def _typical(samples: np.ndarray, wells: np.ndarray) -> np.ndarray:
-    """States (n, d) among the samples and wells; not whole counts, where the kinks of laws lie."""
+    """States (n, d) among the samples and wells; off the whole counts, where kinks of laws lie."""
     points = np.vstack([thinned(samples, _TYPICAL), wells])
     # Moving towards the middle keeps them within the walls.
     return points + (points.mean(axis=0) - points) * np.linspace(0.01, 0.02, len(points))[:, None]
@@ -206,7 +221,7 @@ def _with_leverage(stationary: Attempt[StationarySolution], tails: Tails, inner:
     """
     own = stationary.errors.tails
     mean, covariance = stationary.discretisation.moments(stationary.result.result.density)
-    squares = (own.points - mean) ** 2 / np.diag(covariance)
+    squares = (own.points - mean) ** 2 / np.maximum(np.diag(covariance), 1e-100)
     levered = own.masses[:, None] * squares * np.minimum(squares, _STEEPEST)
     tails, worst = tails + own, levered[:, levered.sum(axis=0).argmax()]
     lacking = worst.sum() - inner - tails.error

@@ -6,7 +6,6 @@ own error estimate, until one of them finds it wanting. Those beyond are treated
 
 import re
 import time
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -15,13 +14,19 @@ from mpi4py import MPI
 
 import numpy as np
 
-from safem_fenicsx._errors import ApproximationWarning, SafemError, SafemWarning, warn
+from safem_fenicsx._errors import (
+    ApproximationWarning,
+    SafemError,
+    SafemWarning,
+    holding_warnings,
+    warn,
+)
 from safem_fenicsx._parallel import communicator, shared_failure
 from safem_fenicsx._progress import note, showing, stage, stopwatch
 from safem_fenicsx._settings import Settings, check_arguments
-from safem_fenicsx.analysis._stationary import adapt_stationary, conclude
+from safem_fenicsx.analysis._stationary import find_stationary
 from safem_fenicsx.analysis.parameters._reference import Reference, can_serve_others
-from safem_fenicsx.discretisation import pose, require_agreement
+from safem_fenicsx.discretisation import Discrete, checked_discrete, pose, require_agreement
 from safem_fenicsx.meanfield import PhasePortrait
 from safem_fenicsx.model import Network, checked_number, listed, quoted, reduce, value_of, varied
 from safem_fenicsx.results import Density, Sweep, joint_of
@@ -34,7 +39,7 @@ class _Findings:
     densities: dict[float, Density] = field(default_factory=dict)
     failures: dict[float, SafemError] = field(default_factory=dict)
     cycles: dict[float, list[dict[str, float]]] = field(default_factory=dict)
-    warned: dict[float, list[Warning]] = field(default_factory=dict)
+    warned: dict[float, list[SafemWarning]] = field(default_factory=dict)
     in_full: list[float] = field(default_factory=list)
 
     def add(self, value: float, density: Density, portrait: PhasePortrait) -> None:
@@ -50,6 +55,7 @@ def sweep(
     parameter: str,
     values: Iterable[float],
     *,
+    discrete: Discrete = "auto",
     tol: float | None = None,
     seed: int = 0,
     settings: Settings | None = None,
@@ -63,6 +69,7 @@ def sweep(
         parameter: Its name. It may also be "volume", or a species that is fixed or in a conserved
             total, for its initial count. Whatever is defined in terms of it changes with it.
         values: In any order.
+        discrete: The species to count one by one, as for ``solve``.
         tol: Bound on the L1 error of each density, as for ``solve``; 1e-2 if unset.
         seed: Seed of the simulations that place the meshes.
         settings: Parameters of the method, as for ``solve``.
@@ -81,6 +88,7 @@ def sweep(
     start, comm, found = time.perf_counter(), communicator(comm), _Findings()
     with shared_failure(comm):
         check_arguments(tol, seed, settings)
+        checked_discrete(discrete)
         if not isinstance(network, Network):
             reduce(network)  # says what a network is
         value_of(network, parameter)
@@ -96,16 +104,18 @@ def sweep(
             try:
                 with _recording(found, value), stopwatch() as timings:
                     with stage("model"):
-                        problem = pose(varied(network, parameter, value), tol, seed, settings, comm)
-                    preview, outcome = adapt_stationary(problem)
-                    found.add(value, conclude(preview, outcome, timings), preview.portrait)
+                        own = varied(network, parameter, value)
+                        problem = pose(own, tol, seed, settings, comm, discrete=discrete)
+                    full = find_stationary(problem, timings)
+                    preview, outcome = full.preview, full.outcome
+                    found.add(value, full.density, preview.portrait)
             except SafemError as error:
                 found.failures[value] = error.with_traceback(None)
             else:
                 found.in_full.append(value)
                 if any(sides) and can_serve_others(preview, outcome):
                     with outcome.attempt.discretisation.reusable() as cells:
-                        reference = Reference(preview, cells)
+                        reference = Reference(preview, cells, automatic=problem.automatic)
                         sides = [
                             _left(reference, network, parameter, side, found) for side in sides
                         ]
@@ -158,13 +168,9 @@ def _numbers(values: object, parameter: str) -> list[float]:
 @contextmanager
 def _recording(found: _Findings, value: float) -> Iterator[None]:
     """Hold back the block's warnings, so that none of them ends the sweep or comes many times."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", SafemWarning)
+    with holding_warnings() as held:
         yield
-    found.warned[value] = [w.message for w in caught if isinstance(w.message, SafemWarning)]
-    for w in caught:
-        if not isinstance(w.message, SafemWarning):
-            warnings.warn_explicit(w.message, w.category, w.filename, w.lineno)
+    found.warned[value] = held
 
 
 def _warn_once(parameter: str, found: _Findings) -> tuple[str, ...]:

@@ -135,7 +135,7 @@ def _goals(discretisation: Discretisation, A: GreenOperator, passage: Passage) -
 
     time = A.backward(A.space.cell_loads())
     mean = at_start(time)
-    scaled = time.local.with_values(time.local.values / mean)
+    scaled = Dual(*(each.with_values(each.values / mean) for each in (time.field, time.local)))
     variance = A.backward(discretisation.noise_loads(A.space, scaled))
     spread = at_start(variance)
     goals = [Goal(time, mean, 1.0), Goal(variance, spread, abs(spread / mean), power=0.5)]

@@ -3,22 +3,40 @@
 import functools
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 
-from safem_fenicsx._errors import AccuracyWarning, ExtinctionError, SafemError, warn
+from safem_fenicsx._errors import AccuracyWarning, ExtinctionError, SafemError, recorded, warn
 from safem_fenicsx._parallel import communicator, on_root, shared_failure
 from safem_fenicsx._progress import note, showing, stage, stopwatch
 from safem_fenicsx._settings import Settings
 from safem_fenicsx.analysis._adapt import adapt, report
+from safem_fenicsx.analysis._choice import counting_as_needed
 from safem_fenicsx.analysis._first import for_exits
 from safem_fenicsx.analysis.passage._backward import TOO_RARE, Passage, attempt_passage, model_error
-from safem_fenicsx.analysis.passage._routes import as_condition, outside_points, plan_routes
-from safem_fenicsx.discretisation import Discretisation, Exits, Problem, pose, require_agreement
+from safem_fenicsx.analysis.passage._counted import counted_routes
+from safem_fenicsx.analysis.passage._routes import (
+    as_condition,
+    glimpse_of,
+    outside_points,
+    plan_routes,
+)
+from safem_fenicsx.discretisation import (
+    Discrete,
+    Discretisation,
+    Exits,
+    Problem,
+    Routes,
+    pose,
+    require_agreement,
+)
 from safem_fenicsx.meanfield import (
     HOPELESS_ACTION,
+    AbsorbingSet,
     ActionPath,
     PhasePortrait,
     absorbing_sets,
@@ -42,12 +60,27 @@ from safem_fenicsx.results import Diagnostics, FirstPassage, with_model_error
 from safem_fenicsx.sampling import checked_starts, state_of
 
 
+@dataclass(frozen=True, eq=False)
+class _Question:
+    """A start (d,), and the target with any rival: as conditions, and as the user wrote them."""
+
+    start: np.ndarray
+    named: Sequence[Condition]
+    texts: Sequence[str]
+
+    def answer(self, problem: Problem, *values: Any, **more: Any) -> FirstPassage:
+        target, before = (*self.texts, None)[:2]
+        more |= {"_frame": Frame.of(problem.system), "_start": self.start, "_exits": self.named}
+        return FirstPassage(problem.network, str(target), before, *values, **more)
+
+
 def first_passage(
     network: Network,
     start: Mapping[str, float] | None = None,
     target: str | None = None,
     *,
     before: str | None = None,
+    discrete: Discrete = "auto",
     tol: float | None = None,
     seed: int = 0,
     settings: Settings | None = None,
@@ -57,11 +90,12 @@ def first_passage(
     """The time until the counts first meet a condition. Collective.
 
     Args:
-        network: The model, with at most three independent species.
+        network: The model.
         start: Counts by species; those left out are as in ``network.initial``.
         target: A condition such as ``"X >= 310"`` or ``"U > V and V < 50"``.
         before: A second condition that ends a run too. The result's ``probability`` is then that
             of meeting the target first, and its times are those until either is met.
+        discrete: The species to count one by one, as for ``solve``.
         tol: Bound on the relative error of the mean, the standard deviation and the probability
             at the start; 1e-2 if unset.
         seed: Seed of the simulations that place the mesh.
@@ -90,6 +124,7 @@ def first_passage(
                 seed,
                 settings,
                 comm,
+                discrete=discrete,
                 precise=True,
                 keep_products=products,
                 starts=start,
@@ -97,19 +132,39 @@ def first_passage(
             with shared_failure(comm):
                 require_autonomous(problem.system)
                 frame, point = Frame.of(problem.system), _start_point(problem.system, start)
-                named = [condition_of(text, frame, constants_of(network)) for text in texts]
+                constants = constants_of(network)
+                named = [condition_of(text, frame, constants, problem.countable) for text in texts]
             require_agreement(comm, (point.tobytes(), *texts), "starts, targets or before=")
-        answer = functools.partial(
-            FirstPassage, network, target, before, _frame=frame, _start=point, _exits=named
-        )
+        question = _Question(point, named, texts)
         if reached(named, point[None])[0]:
             exact = Diagnostics(error_estimate=0.0, tol=problem.tol, dofs=0, cells=0, residual=0.0)
-            return answer(0.0, 0.0, float(named[0].contains(point[None])[0]), 0.0, exact)
-        _refuse_edge(problem.system, point, named, texts)
-        with showing(problem.comm, progress):
-            passage, first = _prepared(problem, point, named, texts)
-            outcome = adapt(first, functools.partial(attempt_passage, passage), quiet=True)
+            chance = float(named[0].contains(point[None])[0])
+            return question.answer(problem, 0.0, 0.0, chance, 0.0, exact)
+        routes = functools.cache(lambda: recorded(lambda: counted_routes(problem, point, named)))
 
+        def analyse(problem: Problem) -> FirstPassage:
+            if problem.counted.any():
+                prepared = _prepared_counted(problem, question, *routes().replayed())
+            else:
+                _refuse_edge(problem.system, point, named, texts)
+                prepared = _prepared(problem, point, named, texts)
+            return _solved(question, *prepared, timings)
+
+        with showing(problem.comm, progress):
+            return counting_as_needed(
+                problem,
+                analyse,
+                lambda: glimpse_of(routes().result[0]),
+                needed=tuple(axis for condition in named for axis in condition.equated),
+                failures=(SafemError,),
+            )
+
+
+def _solved(
+    question: _Question, passage: Passage, first: Discretisation, timings: dict[str, float]
+) -> FirstPassage:
+    problem = first.problem
+    outcome = adapt(first, functools.partial(attempt_passage, passage), quiet=True)
     solution = outcome.attempt.result
     if solution.lost > problem.tol / 10:
         raise _extinction(problem.system, solution.lost)
@@ -119,14 +174,8 @@ def first_passage(
     shift = model_error(passage, outcome.attempt)
     diagnostics = with_model_error(diagnostics, "passage", shift)
     mean, spread, *chance = solution.values.tolist()
-    return answer(
-        mean,
-        mean * math.sqrt(spread),
-        min([*chance, 1.0]),
-        shift,
-        diagnostics,
-        _fields=tuple(solution.fields),
-    )
+    values = mean, mean * math.sqrt(spread), min([*chance, 1.0]), shift
+    return question.answer(problem, *values, diagnostics, _fields=tuple(solution.fields))
 
 
 def _start_point(system: System, start: Mapping[str, float] | None) -> np.ndarray:
@@ -175,6 +224,26 @@ def _prepared(
     faces = [states for states in absorbing if states.is_face]
     first = for_exits(problem, routes, Exits(exits, faces), start[None])
     return Passage(start, len(named), routes.wells), first
+
+
+def _prepared_counted(
+    problem: Problem, question: _Question, routes: Routes, absorbing: Sequence[AbsorbingSet]
+) -> tuple[Passage, Discretisation]:
+    system, start, named = problem.system, question.start, question.named
+    if (start != np.rint(start))[problem.counted].any():
+        raise SafemError(
+            f"The start {describe(system, start)} has a fraction of a molecule of a species that "
+            "is counted. Give whole counts."
+        )
+    problem = replace(problem, system=replace(system, initial=start))  # it decides the parity
+    exits = Exits(named, absorbing, awaited=True)
+    if not problem.counted.all():
+        stops = [*named, *map(as_condition, absorbing)]
+        if reached(stops, start[None])[0]:
+            raise _extinction(system, 1.0)
+        routes = replace(routes, stops=stops)
+        exits = Exits(stops, [states for states in absorbing if states.is_face])
+    return Passage(start, len(named), routes.wells), for_exits(problem, routes, exits, start[None])
 
 
 def _way_to_target(

@@ -16,17 +16,20 @@ from safem_fenicsx._parallel import on_root, shared_failure
 from safem_fenicsx._progress import note, showing, stage, stopwatch
 from safem_fenicsx._settings import Settings
 from safem_fenicsx.analysis._adapt import Attempt, adapt, report
+from safem_fenicsx.analysis._choice import counting_as_needed
 from safem_fenicsx.analysis._first import for_exits
 from safem_fenicsx.analysis._green import GreenOperator, green_operator
 from safem_fenicsx.analysis.passage._backward import TOO_RARE
-from safem_fenicsx.analysis.passage._routes import as_condition, plan_routes
+from safem_fenicsx.analysis.passage._routes import as_condition, glimpse_of, plan_routes, thickened
 from safem_fenicsx.discretisation import (
+    Discrete,
     Discretisation,
     Dual,
     Errors,
     Exits,
     Function,
     Problem,
+    Routes,
     at_least,
     pose,
     require_agreement,
@@ -84,6 +87,7 @@ def quasi_stationary(
     network: Network,
     *,
     absorbing: str | None = None,
+    discrete: Discrete = "auto",
     tol: float | None = None,
     seed: int = 0,
     settings: Settings | None = None,
@@ -95,8 +99,9 @@ def quasi_stationary(
     Its ``extinction_rate`` is the rate at which those runs are lost.
 
     Args:
-        network: The model, with at most three independent species.
+        network: The model.
         absorbing: A condition, such as ``"X <= 5"``, that counts as extinction too.
+        discrete: The species to count one by one, as for ``solve``.
         tol: Bound on the density's L1 error and on the rate's relative error; 1e-2 if unset.
         seed: Seed of the simulations that place the mesh.
         settings: Parameters of the method. Whatever is unset is chosen automatically.
@@ -112,20 +117,30 @@ def quasi_stationary(
     """
     with stopwatch() as timings:
         with stage("model"):
-            problem = pose(network, tol, seed, settings, comm, precise=True)
+            problem = pose(network, tol, seed, settings, comm, discrete=discrete, precise=True)
             require_autonomous(problem.system)
             frame, constants = Frame.of(problem.system), constants_of(network)
             with shared_failure(problem.comm):
-                named = [] if absorbing is None else [condition_of(absorbing, frame, constants)]
+                texts = [] if absorbing is None else [absorbing]
+                named = [condition_of(text, frame, constants, problem.countable) for text in texts]
             require_agreement(problem.comm, absorbing, "absorbing conditions")
         with showing(problem.comm, progress):
-            first, wells = _prepared(problem, named)
-            outcome = adapt(first, functools.partial(attempt_survival, wells))
+            routes, exits, within = _prepared(problem, named)
+            analyse = functools.partial(_analyse, routes, exits, within, timings)
+            needed = tuple(axis for condition in named for axis in condition.equated)
+            return counting_as_needed(problem, analyse, glimpse_of(routes), needed=needed)
+
+
+def _analyse(
+    routes: Routes, exits: Exits, within: np.ndarray, timings: dict[str, float], problem: Problem
+) -> Density:
+    first = for_exits(problem, routes, exits, within)
+    outcome = adapt(first, functools.partial(attempt_survival, routes.wells))
     solution, discretisation = outcome.attempt.result, outcome.attempt.discretisation
     diagnostics = report(outcome, timings, solution.residual)
     of_rate, of_wells = _model_errors(discretisation, solution)
     # A change of the flux at the exits lasts in the density until it has mixed.
-    lasting = min(abs(solution.best.rate) * solution.mixing_time, 1.0) if named else 0.0
+    lasting = min(abs(solution.best.rate) * solution.mixing_time, 1.0) * bool(exits.conditions)
     return discretisation.density(
         solution.result.density,
         with_model_error(diagnostics, "extinction rate", of_rate),
@@ -136,14 +151,17 @@ def quasi_stationary(
     )
 
 
-def _prepared(problem: Problem, named: Sequence[Condition]) -> tuple[Discretisation, np.ndarray]:
-    """The first discretisation, and a point (w, d) in each well."""
+def _prepared(problem: Problem, named: Sequence[Condition]) -> tuple[Routes, Exits, np.ndarray]:
+    """Where the survivors go, where they end, and points (n, d) among them."""
     system = problem.system
     with stage("starts"):
         note("finding steady states and the way to extinction")
         portrait = on_root(problem.comm, lambda: phase_portrait(system))
         absorbing = absorbing_sets(system, np.vstack([system.initial, portrait.wells]), np.zeros(1))
-    exits, initial = [*named, *map(as_condition, absorbing)], system.initial.astype(float)[None]
+    exits, initial = (
+        [*map(thickened, named), *map(as_condition, absorbing)],
+        system.initial.astype(float)[None],
+    )
     absent = ~system.species_matrix.any(axis=1) & (system.species_offset == 0)
     if not exits and absent.any():
         raise SafemError(
@@ -170,10 +188,7 @@ def _prepared(problem: Problem, named: Sequence[Condition]) -> tuple[Discretisat
             arguments = problem.settings, problem.seed, problem.comm
             points = sample(system, portrait, *arguments, survive=True)[1]
         within, routes = points[-1:], plan_routes(problem, portrait, exits, settled=points)
-    first = for_exits(
-        problem, routes, Exits(named, absorbing), routes.wells if survivors else within
-    )
-    return first, routes.wells
+    return routes, Exits(named, absorbing), routes.wells if survivors else within
 
 
 def attempt_survival(wells: np.ndarray, discretisation: Discretisation) -> Attempt[_Survival]:

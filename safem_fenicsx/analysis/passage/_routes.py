@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy.spatial
@@ -10,6 +10,7 @@ import scipy.spatial
 from safem_fenicsx._arrays import thinned
 from safem_fenicsx._errors import UnboundedGrowthError
 from safem_fenicsx._progress import stage
+from safem_fenicsx.analysis._splits import Glimpse
 from safem_fenicsx.discretisation import Problem, Routes
 from safem_fenicsx.meanfield import (
     HOPELESS_ACTION,
@@ -40,6 +41,23 @@ def as_condition(states: AbsorbingSet) -> Condition:
     walls = zip(states.normals, states.offsets - states.depth, strict=True)
     levels = tuple(functools.partial(height, normal, offset) for normal, offset in walls)
     return Condition(levels, lambda signs: (signs <= 0).all(axis=1), flat=True)
+
+
+def thickened(condition: Condition) -> Condition:
+    """The condition, with an equality made to hold for half a molecule on either side."""
+    if not condition.equated:
+        return condition
+    levels = tuple(functools.partial(_with_step, level) for level in condition.levels)
+    return dataclasses.replace(condition, levels=levels, flat=False)
+
+
+def _with_step(level: Callable[[np.ndarray], np.ndarray], points: np.ndarray) -> np.ndarray:
+    return np.where(level(np.rint(points)) == 0, 0.0, level(points))
+
+
+def glimpse_of(routes: Routes) -> Glimpse:
+    """All that the routes visit, for choosing what to count."""
+    return Glimpse(np.vstack([routes.settled, *routes.runs, *routes.paths]), routes.wells)
 
 
 def plan_routes(

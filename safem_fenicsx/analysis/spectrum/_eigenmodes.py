@@ -64,9 +64,11 @@ def slowest_modes(
     rare = _rare_modes(discretisation, space, sought, A, M)
     A.axpy(shift, M, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
     with LinearSolver(A, method) as solver:
-        extra = _FIRST_EXTRA
+        # Of a lattice with no rim, every mode is one of the master equation's.
+        extra, exact = _FIRST_EXTRA, not space.degree and bool(core.all())
+        most = len(core) if exact else space.size - 2
         while True:
-            count = min(sought.count + extra, space.size - 2)
+            count = min(sought.count + extra, most)
             values, rights = _nearest(problem, space, solver, M, shift, count, False)
             duals, lefts = _nearest(problem, space, solver, M, shift, count, True)
             found = [
@@ -81,9 +83,10 @@ def slowest_modes(
             # Krylov's method has found all within a disc about the shift.
             radius = np.abs(values - shift).max(initial=0.0)
             complete = len(modes) == sought.count and (
-                radius >= abs(modes[-1].value.real + 1j * sought.frequency - shift)
+                (exact and len(values) >= most)
+                or radius >= abs(modes[-1].value.real + 1j * sought.frequency - shift)
             )
-            if complete or extra > _MOST_EXTRA or count == space.size - 2:
+            if complete or extra > _MOST_EXTRA or count == most:
                 break
             extra = 2 * extra + 4
     M.destroy()

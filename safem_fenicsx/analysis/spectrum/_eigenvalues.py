@@ -1,7 +1,6 @@
 """The slowest eigenvalues of the generator."""
 
 import functools
-import itertools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -16,9 +15,11 @@ from safem_fenicsx._parallel import communicator, on_root, shared_failure
 from safem_fenicsx._progress import showing, stage, stopwatch
 from safem_fenicsx._settings import Settings, require_integer
 from safem_fenicsx.analysis._adapt import Attempt, adapt, report
-from safem_fenicsx.analysis._first import for_long_run, look_ahead
+from safem_fenicsx.analysis._choice import in_the_long_run
+from safem_fenicsx.analysis._first import for_long_run, placed
 from safem_fenicsx.analysis.spectrum._eigenmodes import Eigenmode, Eigenmodes, Sought, slowest_modes
 from safem_fenicsx.discretisation import (
+    Discrete,
     Discretisation,
     Errors,
     Problem,
@@ -52,6 +53,7 @@ def spectrum(
     network: Network,
     count: int = 4,
     *,
+    discrete: Discrete = "auto",
     tol: float | None = None,
     seed: int = 0,
     settings: Settings | None = None,
@@ -61,8 +63,9 @@ def spectrum(
     """The eigenvalues that decay slowest, with their eigenfunctions. Collective.
 
     Args:
-        network: The model, with at most three independent species.
+        network: The model.
         count: How many, from 2 to 40. Zero is the first, and a complex pair counts as two.
+        discrete: The species to count one by one, as for ``solve``.
         tol: Bound on the relative error of each eigenvalue, and of its real part; 1e-2 if unset.
         seed: Seed of the simulations that place the mesh.
         settings: Parameters of the method. Whatever is unset is chosen automatically.
@@ -81,17 +84,23 @@ def spectrum(
     require_agreement(comm, count, "counts")
     with stopwatch() as timings:
         with stage("model"):
-            problem = pose(network, tol, seed, settings, comm, precise=True)
+            problem = pose(network, tol, seed, settings, comm, discrete=discrete, precise=True)
         with showing(problem.comm, progress):
-            preview = look_ahead(problem, every_well=True)
-            portrait, sought = preview.portrait, _sought(problem, preview, count)
-            with stage("starts"):
-                rate = _MARGIN * (count - 1) * sought.shift
-                ways = on_root(problem.comm, lambda: bottlenecks(problem.system, portrait, rate))
-            trails = [evenly(way, preview.layout.spacing, preview.layout.graded) for way in ways]
-            visited = np.vstack([preview.points, preview.wells, *portrait.paths, *trails])
-            first = for_long_run(problem, preview, trails)
-            outcome = adapt(first, functools.partial(attempt_spectrum, sought, visited))
+            analyse = functools.partial(_analyse, count, timings)
+            return in_the_long_run(problem, analyse, every_well=True)
+
+
+def _analyse(count: int, timings: dict[str, float], problem: Problem, preview: Preview) -> Spectrum:
+    preview = placed(problem, preview)
+    portrait, sought = preview.portrait, _sought(problem, preview, count)
+    with stage("starts"):
+        rate = _MARGIN * (count - 1) * sought.shift
+        trails = on_root(problem.comm, lambda: bottlenecks(problem.system, portrait, rate))
+    if layout := preview.placed:
+        trails = [evenly(way, layout.spacing, layout.graded) for way in trails]
+    visited = np.vstack([preview.points, preview.wells, *portrait.paths, *trails])
+    first = for_long_run(problem, preview, trails)
+    outcome = adapt(first, functools.partial(attempt_spectrum, sought, visited))
     solution = outcome.attempt.result
     modes, model_error = solution.found.modes, float(solution.model_errors.max(initial=0.0))
     if len(modes) < count:
@@ -99,7 +108,7 @@ def spectrum(
             f"Only {len(modes)} of {count} eigenvalues were found. Ask for fewer, or leave the "
             "settings unset."
         )
-    if not math.isnan(model_error):
+    if not (math.isnan(model_error) or problem.counted.all()):
         model_error = max(model_error, _missed_parity(problem, preview, modes[-1].value))
     diagnostics = report(outcome, timings, solution.found.residual, preview.warnings)
     diagnostics = with_model_error(diagnostics, "spectrum", model_error)
@@ -109,7 +118,7 @@ def spectrum(
     values = np.where(np.abs(values.imag) <= errors * np.abs(values.real), values.real, values)
     switches = [-mode.value.real for mode in modes[1:] if _switches(mode, preview.wells)]
     return Spectrum(
-        network,
+        problem.network,
         values if values.imag.any() else values.real,
         errors,
         float(switches[0]) if switches else None,
@@ -136,8 +145,7 @@ def _sought(problem: Problem, preview: Preview, count: int) -> Sought:
             frequency = max(frequency, count // 2 * 2 * np.pi / attractor.period)
             continue
         rates = np.linalg.eigvals(jacobian(problem.system, attractor.well, drift_only=True))
-        orders = itertools.product(range(count), repeat=len(rates))
-        predicted += [np.dot(order, rates) for order in orders if any(order)]
+        predicted += _slowest_sums(rates, count)
     predicted = sorted((rate for rate in predicted if rate.real < 0), key=lambda rate: -rate.real)
     slowest = -predicted[0].real if predicted else 0.0
     if predicted:
@@ -151,11 +159,25 @@ def _sought(problem: Problem, preview: Preview, count: int) -> Sought:
     return Sought(count, shift, _MARGIN * frequency, preview.wells)
 
 
+def _slowest_sums(rates: np.ndarray, count: int) -> list[complex]:
+    """The slowest sums of whole multiples of the rates: ample for the first ``count`` modes."""
+    sums = np.zeros(1, dtype=complex)
+    for rate in rates[rates.real < 0]:
+        sums = (sums[:, None] + rate * np.arange(count)).ravel()
+        sums = sums[np.argsort(-sums.real, kind="stable")[: count**3]]
+    return sums[1:].tolist()
+
+
 def attempt_spectrum(
     sought: Sought, visited: np.ndarray, discretisation: Discretisation
 ) -> Attempt[_Eigenvalues]:
     """Find the modes in the last two spaces, of those that live near the points (n, d)."""
     spaces, core = discretisation.spaces()[-2:], discretisation.near(visited)
+    if not spaces[-1].degree and core.all() and len(core) < sought.count:
+        raise SafemError(
+            f"The network has only {len(core)} states, and so as many eigenvalues. Ask for "
+            f"count={len(core)}."
+        )
     by_degree = {s.degree: slowest_modes(discretisation, s, sought, core) for s in spaces}
     rough, found = by_degree[spaces[0].degree], by_degree[spaces[-1].degree]
     if any(abs(mode.value) < 1e3 * UNDERFLOW * sought.shift for mode in found.modes[1:]):

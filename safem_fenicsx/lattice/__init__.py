@@ -1,0 +1,8 @@
+"""The master equation on a lattice of reachable states, in any number of species."""
+
+from safem_fenicsx._dolfinx import require_dolfinx
+
+require_dolfinx()
+
+from safem_fenicsx.lattice._cost import seconds_to_solve
+from safem_fenicsx.lattice._first_lattice import lattice_along, lattice_around, predicted_states
