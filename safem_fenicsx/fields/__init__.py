@@ -28,7 +28,7 @@ from safem_fenicsx.fields._field import (
 )
 from safem_fenicsx.fields._hills import hills
 from safem_fenicsx.fields._interpolant import interpolant
-from safem_fenicsx.fields._kinds import AnyField, box_of, cell_peaks, discrete_of
+from safem_fenicsx.fields._kinds import AnyField, Kind, box_of, cell_peaks, discrete_of
 from safem_fenicsx.fields._layer_conditions import layered_probability
 from safem_fenicsx.fields._layers import LayeredField
 from safem_fenicsx.fields._marginals import Marginals, parted_rows
@@ -43,6 +43,7 @@ from safem_fenicsx.fields._moments import (
 from safem_fenicsx.fields._motion import Motion, following_walls, sliding
 from safem_fenicsx.fields._peaks import layered_peaks, peaks
 from safem_fenicsx.fields._probability import children, probability
+from safem_fenicsx.fields._restriction import restricted
 from safem_fenicsx.fields._sections import marginal_at
 from safem_fenicsx.fields._states import WholeStates, states_on
 from safem_fenicsx.fields._to_dolfinx import to_function, ufl_element

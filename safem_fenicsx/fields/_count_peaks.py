@@ -9,6 +9,8 @@ from safem_fenicsx.fields._flooding import hill_of_each, standing_out
 
 _PILED = 1e-3  # of the probability: a lattice is grown until far less is piled against its rim
 _FAINT = 1e-4  # of the least hill's mass: states that hold less between them are left out
+_LONGEST = 2  # molecules of one species in a slanted step: more could leap over a valley
+_ACROSS = 1e-6  # molecules off the span of some steps: less is only rounding
 
 Allows = Callable[[np.ndarray], np.ndarray]
 """Which of the points (n, d) lie within the model's own walls."""
@@ -43,23 +45,24 @@ def count_peaks(
 
 
 def steps_between(states: States, jumps: np.ndarray) -> np.ndarray:
-    """(k, d) the shortest step that joins any states, along each axis and each jump (m, d).
+    """(k, d) the steps that join neighbours: the least along each axis and each jump (m, d).
 
-    So counts that the reactions skip make no valley, and a long jump leaps over none.
+    Where the reactions or a condition skip counts, the shortest steps across the gaps are added.
     """
-    dimension = states.counts.shape[1]
-    jumps = np.vstack([np.eye(dimension), np.rint(jumps)]).astype(np.int64)
-    jumps = jumps[jumps.any(axis=1)]
-    directions = jumps // np.gcd.reduce(jumps, axis=1, keepdims=True)
-    directions *= np.sign(directions[np.arange(len(jumps)), (jumps != 0).argmax(axis=1)])[:, None]
-    # A multiple is whole in every count's own spacing.
-    spacing = np.maximum(np.gcd.reduce(states.counts - states.counts[0], axis=0), 1)
-    steps = []
-    for direction in np.unique(directions, axis=0):
-        least = np.lcm.reduce(spacing // np.gcd(spacing, direction))
-        trials = (least * times * direction for times in range(1, np.abs(jumps).max() + 2))
-        steps += [next((s for s in trials if (states.after(s) >= 0).any()), 0 * direction)]
-    return np.array([step for step in steps if step.any()], dtype=np.int64).reshape(-1, dimension)
+    counts, dimension = states.counts, states.counts.shape[1]
+    moves = np.vstack([np.eye(dimension), np.rint(jumps)]).astype(np.int64)
+    moves = moves[moves.any(axis=1)]
+    moves //= np.gcd.reduce(moves, axis=1, keepdims=True)
+    moves *= np.sign(moves[np.arange(len(moves)), (moves != 0).argmax(axis=1)])[:, None]
+    moves = np.unique(moves[np.abs(moves).max(axis=1) <= _LONGEST], axis=0)
+    steps = moves[[(states.after(move) >= 0).any() for move in moves]]
+    while not len(steps) or np.linalg.matrix_rank(steps) < dimension:
+        gaps = counts - counts[np.abs(counts - counts.mean(axis=0)).sum(axis=1).argmin()]
+        gaps = gaps[np.abs(gaps - gaps @ (np.linalg.pinv(steps) @ steps)).max(axis=1) > _ACROSS]
+        if not len(gaps):
+            break
+        steps = np.vstack([steps, gaps[np.linalg.norm(gaps, axis=1).argmin()]])
+    return steps
 
 
 def neighbours(states: States, step: np.ndarray) -> np.ndarray:

@@ -1,5 +1,7 @@
 """What is read in the same way from a function on a mesh, on a lattice or on their product."""
 
+from typing import TypeVar
+
 import numpy as np
 
 from safem_fenicsx.fields._counts import CountField
@@ -8,6 +10,8 @@ from safem_fenicsx.fields._layers import LayeredField
 
 AnyField = Field | CountField | LayeredField
 """A function of continuous counts, of whole ones, or of both. Its values are (cells, nodes)."""
+
+Kind = TypeVar("Kind", bound=AnyField)
 
 
 def discrete_of(field: AnyField) -> np.ndarray:

@@ -21,7 +21,7 @@ def probability(field: Field, region: Condition) -> tuple[float, float]:
     pieces, parents, masses = field.mesh, np.arange(len(field.values)), field.integrals()
     settled, stages = 0.0, []
     for halvings in itertools.count():
-        sides, near = _sides(pieces, region)
+        sides, near = sides_of(pieces, region)
         near &= np.abs(masses) >= _NEGLIGIBLE * np.abs(masses[near]).sum()
         settled += masses[~near & region.holds(sides)].sum()
         if not near.any():
@@ -32,7 +32,7 @@ def probability(field: Field, region: Condition) -> tuple[float, float]:
             return float(settled + _cut_mass(field, pieces, parents, region)), 0.0
         if halvings >= _HALVINGS or (halvings and len(parents) > _PIECES):
             break
-        pieces, parents = _halved(pieces), np.repeat(parents, 2**pieces.dimension)
+        pieces, parents = halved(pieces), np.repeat(parents, 2**pieces.dimension)
         masses = piece_integrals(field, pieces, parents)
     coarse, fine = (known + _cut_mass(field, near, of, region) for known, near, of in stages[-2:])
     # Flat pieces miss a curved surface by the square of their size.
@@ -52,13 +52,14 @@ def children(dimension: int) -> np.ndarray:
     return corners[(corners >= 0).all(axis=(1, 2))]
 
 
-def _halved(mesh: Simplices) -> Simplices:
+def halved(mesh: Simplices) -> Simplices:
+    """The ``children`` of each cell in turn, which share no vertices and may be inside out."""
     corners = children(mesh.dimension) @ mesh.vertices[mesh.cells][:, None]
     vertices = corners.reshape(-1, mesh.dimension)
     return Simplices(vertices, np.arange(len(vertices)).reshape(-1, mesh.dimension + 1))
 
 
-def _sides(mesh: Simplices, region: Condition) -> tuple[np.ndarray, np.ndarray]:
+def sides_of(mesh: Simplices, region: Condition) -> tuple[np.ndarray, np.ndarray]:
     """The side (c, levels) on which each cell lies, and whether a surface may cross it (c,)."""
     sides = np.zeros((len(mesh.cells), len(region.levels)))
     near = np.zeros(len(mesh.cells), dtype=bool)

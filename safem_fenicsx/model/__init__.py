@@ -4,7 +4,7 @@ from safem_fenicsx.model._idle import acting_channels, invaders, laws_from_idlen
 from safem_fenicsx.model._names import checked_number, listed, quoted, suggestion
 from safem_fenicsx.model._network import MAX_COUNT, Network
 from safem_fenicsx.model._parameters import value_of, varied
-from safem_fenicsx.model._reaction import Reaction
+from safem_fenicsx.model._reaction import Reaction, has_burst
 from safem_fenicsx.model._serial import from_dict, to_dict
 from safem_fenicsx.model.formulas._expression import (
     CONDITIONS,

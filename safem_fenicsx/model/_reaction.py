@@ -135,6 +135,11 @@ def burst_mean(count: int | str) -> str | None:
     return match[1] if match else None
 
 
+def has_burst(reaction: Reaction) -> bool:
+    """Whether it makes a random number of molecules."""
+    return any(burst_mean(count) for _, count in parse_equation(reaction.equation)[1])
+
+
 def labelled(name: str | None, equation: str) -> str:
     """An equation with its reaction's name in front."""
     return f"{name}: {equation}" if name else equation

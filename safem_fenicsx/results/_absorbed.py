@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from safem_fenicsx.fields import Field, draw, marginal_at, probability, weighted_points
+from safem_fenicsx.fields import Field, draw, marginal_at, probability, restricted, weighted_points
 from safem_fenicsx.meshing import Level
 from safem_fenicsx.model import Condition, Frame
 
@@ -101,6 +101,24 @@ class Absorbed:
         value, doubt = np.sum([(self.masses[inside].sum(), 0.0), *parts], axis=0).tolist()
         return value, doubt, float(self._sampling_errors(inside.astype(int)).max(initial=0.0))
 
+    def within(self, region: Condition) -> tuple["Absorbed", float]:
+        """The part in a region, and the probability that its curved boundary misplaces."""
+        whole = np.zeros(self.states.shape[1]), np.eye(self.states.shape[1])
+        inside = _seen_from(region, *whole).contains(self.states)
+        kept = {name: getattr(self, name)[inside] for name in ("states", "masses", "drawn")}
+        parts = [
+            (s, *restricted(s.field, _seen_from(region, s.origin, s.axes))) for s in self.sheets
+        ]
+        sheets = tuple(dataclasses.replace(s, field=part) for s, part, _ in parts if part)
+        return dataclasses.replace(self, **kept, sheets=sheets), sum(missed for *_, missed in parts)
+
+    def scaled(self, factor: float) -> "Absorbed":
+        """A multiple of it, and of its error."""
+        fields = ((s, s.field.with_values(factor * s.field.values)) for s in self.sheets)
+        sheets = tuple(dataclasses.replace(s, field=field) for s, field in fields)
+        masses, error = factor * self.masses, factor * self.error
+        return dataclasses.replace(self, masses=masses, sheets=sheets, error=error)
+
     def draw(self, count: int, generator: np.random.Generator) -> np.ndarray:
         """Independent draws (count, d), in no random order."""
         masses = np.append([sheet.mass for sheet in self.sheets], self.masses)
@@ -186,7 +204,7 @@ def _seen_from(region: Condition, origin: np.ndarray, axes: np.ndarray) -> Condi
         )
 
     levels = tuple(functools.partial(moved, level) for level in region.levels)
-    return dataclasses.replace(region, levels=levels)
+    return dataclasses.replace(region, levels=levels, reads=None, equated=())
 
 
 def _sheet_pdf(

@@ -31,6 +31,7 @@ from safem_fenicsx.results._arguments import (
     require_fraction,
     species_to_plot,
 )
+from safem_fenicsx.results._conditional import conditioned, magnified
 from safem_fenicsx.results._diagnostics import Diagnostics, tol_of
 from safem_fenicsx.results._joint import Joint, warn_of_noise
 from safem_fenicsx.results._likelihood import log_probabilities
@@ -87,6 +88,7 @@ class Density(Reported, Picklable):
         time: The time, or None if the density is stationary.
         extinction_rate: For a quasi-stationary density, the rate at which the survivors are
             lost; otherwise None.
+        condition: For a result of ``given``, the condition; otherwise None.
     """
 
     network: Network
@@ -94,6 +96,7 @@ class Density(Reported, Picklable):
     samples: Samples | None = None
     time: float | None = None
     extinction_rate: float | None = None
+    condition: str | None = None
     _joint: Joint
     _comm: MPI.Intracomm
     _reduced: System | None = None  # that of the solve; a file holds none
@@ -152,6 +155,9 @@ class Density(Reported, Picklable):
     def function(self) -> "dolfinx.fem.Function":
         """The density in DOLFINx, on a distributed mesh whose axes are ``coordinates``.
 
+        With discrete and continuous ones, it is the marginal of the continuous. If all are
+        discrete, it joins their probabilities by straight lines, and they must be three at most.
+
         Collective when first read. Changing it does not change this result.
         """
         return as_function(self._joint, self._comm)
@@ -159,8 +165,9 @@ class Density(Reported, Picklable):
     def pdf(self, counts: Mapping[str, ArrayLike]) -> np.ndarray:
         """The joint density at counts by species, whose arrays broadcast against each other.
 
-        It is never negative, and 0 outside the mesh. Eliminated species may stand in for
-        coordinates; the density is then per unit of their counts.
+        It is never negative, and 0 beyond the solution. Eliminated species may stand in for
+        coordinates; the density is then per unit of their counts. Of a discrete species it is the
+        probability of the nearest whole count.
         """
         names, points = self._joint.frame.read(checked(counts))
         if len(names) < len(self.coordinates):
@@ -191,8 +198,9 @@ class Density(Reported, Picklable):
     def probability(self, condition: str, *, absorbed: bool | None = None) -> float:
         """The probability of a condition such as ``"X < 225"`` or ``"U > V and U + V < K"``.
 
-        It may name any species or parameter. Counts are continuous, so that the integers up to
-        10 are ``"X < 10.5"``. Absorbed probability is counted only with ``absorbed=True``.
+        It may name any species or parameter. Discrete species may be tested with ``==`` and ``!=``.
+        The others are continuous, so that their integers up to 10 are ``"X < 10.5"``. Absorbed
+        probability is counted only with ``absorbed=True``.
         """
         region = self._region(condition)
         value, doubt, noise = self._counted(absorbed, "probability").probability(region)
@@ -204,6 +212,21 @@ class Density(Reported, Picklable):
                 AccuracyWarning,
             )
         return value
+
+    def given(self, condition: str, *, absorbed: bool | None = None) -> "Density":
+        """The conditional density, for a condition that ``probability`` takes, as ``"G == 1"``.
+
+        Its error estimate and trust are those of this density over the condition's probability.
+        It is of the process that is not absorbed, unless ``absorbed=True``.
+
+        Raises:
+            SafemError: The condition has probability zero.
+        """
+        region = self._region(condition)
+        joint, share, missed = conditioned(self._counted(absorbed, "given"), region, condition)
+        both = f"({self.condition}) and ({condition})" if self.condition else condition
+        diagnostics = magnified(self.diagnostics, share, missed, condition)
+        return dataclasses.replace(self, diagnostics=diagnostics, condition=both, _joint=joint)
 
     def modes(self, *, prominence: float = 0.1, min_mass: float | None = None) -> list[Mode]:
         """The peaks of the joint density that stand out, heaviest first.
@@ -218,7 +241,7 @@ class Density(Reported, Picklable):
         if min_mass is None:
             min_mass = max(_FAINTEST_MODE, _RIPPLES * self.diagnostics.negative_mass)
         joint, names = self._living, self.coordinates
-        found = joint.living.peaks(prominence, min_mass, self._system.allows, joint.frame.jumps)
+        found = joint.living.peaks(prominence, min_mass, self._allows, joint.frame.jumps)
         return [
             Mode(joint.by_species(joint.counts(x)), float(joint.pdf(names, x)), joint.alive * mass)
             for x, mass in found
@@ -228,7 +251,7 @@ class Density(Reported, Picklable):
     def sample(
         self, n: int, *, seed: int | np.random.Generator = 0, absorbed: bool | None = None
     ) -> dict[str, np.ndarray]:
-        """``n`` independent draws, as an array (n,) of real counts for each species.
+        """``n`` independent draws, as an array (n,) for each species; of integers if discrete.
 
         The same seed gives the same draws. For fresh ones, pass another seed or a generator.
         They are of the process that is not absorbed, unless ``absorbed=True``.
@@ -238,8 +261,8 @@ class Density(Reported, Picklable):
             require_integer("seed", "None" if seed is None else seed, 0, np.inf)
         n = int(n)
         require_memory(min(n, 1e300), len(self.species), "Draw fewer at a time")
-        counts = self._counted(absorbed, "sample").draw(n, np.random.default_rng(seed))
-        return dict(zip(self.species, np.ascontiguousarray(counts.T), strict=True))
+        joint = self._counted(absorbed, "sample")
+        return joint.columns(joint.draw(n, np.random.default_rng(seed)))
 
     def log_likelihood(
         self,
@@ -263,7 +286,7 @@ class Density(Reported, Picklable):
     def plot(
         self, ax: Any = None, *, species: str | Sequence[str] | None = None, log: bool = False
     ) -> Any:
-        """Draw the marginal of each species, then of each pair.
+        """Draw the marginal of each species, then of each pair unless over four are independent.
 
         Args:
             ax: Matplotlib axes, one for each panel; by default those of a new figure.
@@ -286,6 +309,8 @@ class Density(Reported, Picklable):
     ) -> Any:
         """Draw a density of three coordinates on planes of one species, with one colour scale.
 
+        Of more coordinates, it shows the marginal of that species and the two widest others.
+
         Args:
             species: The species held fixed; by default the last coordinate.
             at: Its counts; by default six that span its distribution.
@@ -298,13 +323,15 @@ class Density(Reported, Picklable):
     def plot_isosurfaces(self, ax: Any = None, *, enclosing: ArrayLike = (0.5, 0.9, 0.99)) -> Any:
         """Draw the surfaces of constant density that enclose given probabilities, on 3D axes.
 
-        It needs three coordinates, and scikit-image. Returns the axes.
+        It needs scikit-image, and three coordinates; of more, it shows the marginal of the three
+        widest. Returns the axes.
         """
         return draw_isosurfaces(self._living, self.diagnostics, title_of(self), enclosing, ax)
 
     def save(self, path: FilePath) -> None:
         """Write the result to one file, which ``load_density`` reads. Collective and atomic."""
-        saved = Saved(self.network, self.diagnostics, self._joint, self.time, self.extinction_rate)
+        facts = self.time, self.extinction_rate, self.condition
+        saved = Saved(self.network, self.diagnostics, self._joint, *facts)
         on_root(self._comm, lambda: write_saved(path, saved))
 
     def export(self, path: FilePath) -> None:
@@ -316,7 +343,7 @@ class Density(Reported, Picklable):
         notes = [("absorbed", f"{self.absorbed:.6g}")] if self.absorbed else []
         if rate := self.extinction_rate:
             notes.append(("extinction rate", f"{rate:.6g} (mean lifetime {1 / rate:.6g})"))
-        heading = f"{title_of(self)} of {listed(self.coordinates)}"
+        heading = title_of(self, f" of {listed(self.coordinates)}")
         columns = ("species", "mean", "std. deviation")
         return Report(heading, columns, rows, notes + self.diagnostics.rows())
 
@@ -330,6 +357,12 @@ class Density(Reported, Picklable):
             return self._reduced
         keep = self.time is not None
         return reduce(self.network, keep_products=keep, coordinates=self.coordinates)
+
+    def _allows(self, points: np.ndarray) -> np.ndarray:
+        allowed = self._system.allows(points)
+        if self.condition is not None:  # its boundary is as real as a wall
+            allowed[allowed] = self._region(self.condition).contains(points[allowed])
+        return allowed
 
     def _region(self, condition: str) -> Condition:
         frame, counted = self._joint.frame, self._joint.living.discrete
@@ -360,6 +393,7 @@ def load_density(path: FilePath, *, comm: MPI.Intracomm | None = None) -> Densit
         diagnostics=saved.diagnostics,
         time=saved.time,
         extinction_rate=saved.extinction_rate,
+        condition=saved.condition,
         _joint=saved.joint,
         _comm=comm,
     )
@@ -378,10 +412,12 @@ def comm_of(density: Density) -> MPI.Intracomm:
     return density._comm
 
 
-def title_of(density: Density) -> str:
+def title_of(density: Density, of: str = "") -> str:
     """The model's name, if it has one, and what kind of density this is."""
     kind = "stationary density" if density.time is None else f"density at time {density.time:g}"
-    return titled(density.network, kind if density.extinction_rate is None else f"quasi-{kind}")
+    kind = kind if density.extinction_rate is None else f"quasi-{kind}"
+    given = "" if density.condition is None else f" given {density.condition}"
+    return titled(density.network, kind + of + given)
 
 
 def write_marginals(density: Density, path: FilePath) -> None:

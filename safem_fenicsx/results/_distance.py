@@ -3,16 +3,19 @@
 import numpy as np
 
 from safem_fenicsx._errors import SafemError
+from safem_fenicsx.fields import parted_rows
 from safem_fenicsx.model import listed
 from safem_fenicsx.results._density import Density, joint_of
 from safem_fenicsx.results._joint import Joint
 
 _POWERS = {"L1": 1, "L2": 2, "l1": 1, "l2": 2, 1: 1, 2: 2}
+_POINTS = 1 << 17  # over the half molecules of a block of states, unless it has more states
 
 
 def distance(p: Density, q: Density, norm: str | int = "L1") -> float:
-    """The distance between two densities of the same species, on any two meshes.
+    """The distance between two densities of the same species, on any meshes or lattices.
 
+    A whole count's probability is read as a density over the half molecule on either side.
     Densities that differ in a constant species do not overlap, so their L1 distance is 2.
 
     Args:
@@ -57,10 +60,27 @@ def _share(own: Joint, other: Joint | None, names: tuple[str, ...], power: int) 
     in its numerator, so neither need cover or resolve the other. None stands for zero.
     """
     matrix, offset = own.frame.map_to(names)
-    stretch, total = abs(np.linalg.det(matrix)), 0.0
+    free = parted_rows(matrix, own.living.discrete)[0]
+    stretch, total = abs(np.linalg.det(matrix[free][:, ~own.living.discrete])), 0.0
+    # Within a count's half molecules, the other changes only if it does not count that species.
+    level = ~free if other is None else np.isin(names, other.discrete(names))
     for points, volumes, values in own.living.quadrature((other or own).living):
+        counts = points @ matrix.T + offset
+        if (axes := ~free & ~level).any():
+            each = max(_POINTS // len(counts), 1)
+            counts, volumes, values = (
+                np.repeat(x, each, 0) for x in (counts, volumes / each, values)
+            )
+            counts[:, axes] += _evenly_in_cube(len(counts), np.count_nonzero(axes)) - 0.5
         a = values * (own.alive / stretch)
-        b = 0.0 if other is None else other.pdf(names, points @ matrix.T + offset)
+        b = 0.0 if other is None else other.pdf(names, counts)
         share = np.divide(a, a + b, out=np.zeros_like(a), where=a > 0)
         total += stretch * (np.abs(a - b) ** power * share) @ volumes
     return total
+
+
+def _evenly_in_cube(count: int, dimension: int) -> np.ndarray:
+    """Points (count, dimension) of which any run fills the unit cube evenly."""
+    # The root of x^(d+1) = x + 1 does for d dimensions what the golden ratio does for one.
+    ratio = np.roots([1, *[0] * (dimension - 1), -1, -1]).real.max()
+    return np.outer(np.arange(count) + 0.5, ratio ** -np.arange(1.0, dimension + 1)) % 1

@@ -10,6 +10,7 @@ from safem_fenicsx.fields import AnyField, Field
 from safem_fenicsx.model import Condition
 
 EMPTY = 1e-13  # of the average cell's probability: less is lost in rounding
+COUNTED_FORMAT = 2  # the first that holds discrete species, bursts and conditions
 
 
 @dataclass(frozen=True)

@@ -18,8 +18,8 @@ from safem_fenicsx.fields import (
     layered_probability,
 )
 from safem_fenicsx.model import Condition
-from safem_fenicsx.results._distribution import Distribution, Stored
-from safem_fenicsx.results._lattice_distribution import whole_grid
+from safem_fenicsx.results._distribution import COUNTED_FORMAT, Distribution, Stored
+from safem_fenicsx.results._lattice_distribution import compact, whole_grid
 from safem_fenicsx.results._mesh_distribution import (
     comparing_points,
     field_arrays,
@@ -97,7 +97,7 @@ class HybridDistribution(Picklable):
             "discrete": field.discrete.tolist(),
         }
         arrays = {**field_arrays(field.layer(0)), "values": field.by_layer}
-        return Stored(2, entries, {"states": field.states.counts, **arrays})
+        return Stored(COUNTED_FORMAT, entries, {"states": compact(field.states), **arrays})
 
     @functools.cached_property
     def _positive(self) -> LayeredField:

@@ -7,13 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from safem_fenicsx._errors import AccuracyWarning, SafemError, warn
-from safem_fenicsx.model import Condition, Frame, listed
+from safem_fenicsx.fields import parted_rows
+from safem_fenicsx.model import Condition, Frame, class_count, listed
 from safem_fenicsx.results._absorbed import Absorbed
 from safem_fenicsx.results._distribution import Distribution
 
 _NOISIEST = 0.1  # the L1 sampling error beyond which runs give no density worth having
 _SLACK = 2  # times tol, for a bound on misplaced probability that lets no errors cancel
 _ROUNDING = 1e-12  # of the largest count: what an eliminated species keeps when it is lost
+_WHOLE = 1e-6  # molecules from a whole count that are only rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +66,15 @@ class Joint:
         """Values (s,) under their species' names."""
         return dict(zip(self.frame.species, values.tolist(), strict=True))
 
+    def columns(self, counts: np.ndarray) -> dict[str, np.ndarray]:
+        """Counts (n, s) under their species' names, as integers for the discrete ones."""
+        columns = dict(zip(self.frame.species, np.ascontiguousarray(counts.T), strict=True))
+        for name in self.discrete(self.frame.species):
+            whole = np.rint(columns[name])
+            if np.allclose(columns[name], whole, rtol=0, atol=_WHOLE):  # a rule may give fractions
+                columns[name] = whole.astype(np.int64)
+        return columns
+
     def discrete(self, names: Sequence[str]) -> tuple[str, ...]:
         """Those of the species that vary, in whole counts only."""
         rows = zip(names, self.frame.map_to(names)[0], strict=True)
@@ -89,12 +100,13 @@ class Joint:
         A density is spread over the counts that the reactions skip too, and is gathered from them.
         """
         frame, volume = self.frame, self.frame.state_volume(names)
-        if not (self.absorbed or self.covariance.any()):
+        if not (self.absorbed or self.covariance.any() or self.living.discrete.all()):
             # Exact counts have a spike for a density, which is far higher than their probability.
             exact = Absorbed.at(self.moments_of(frame.coordinates)[0][None], np.ones(1))
             return volume * exact.pdf(frame, names, points, per_state=True)
-        discrete = self.discrete(names)
-        spread = volume / frame.state_volume(discrete) if discrete else volume
+        matrix = frame.map_to(names)[0]
+        counted = parted_rows(matrix, self.living.discrete)[1] @ matrix
+        spread = volume / class_count(frame.jumps @ counted.T) if len(counted) else volume
         values = spread * self._living_pdf(names, points)
         if self.place is not None:
             values += volume * self.place.pdf(frame, names, points, per_state=True)

@@ -13,6 +13,7 @@ from safem_fenicsx.fields import (
     CountField,
     Field,
     Marginals,
+    States,
     blocks,
     count_peaks,
     discrete_of,
@@ -20,7 +21,7 @@ from safem_fenicsx.fields import (
     nearest_counts,
 )
 from safem_fenicsx.model import Condition
-from safem_fenicsx.results._distribution import EMPTY, Distribution, Stored
+from safem_fenicsx.results._distribution import COUNTED_FORMAT, EMPTY, Distribution, Stored
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,8 +84,8 @@ class LatticeDistribution(Picklable):
         return interpolant(self._positive)
 
     def stored(self) -> Stored:
-        arrays = {"states": self.field.states.counts, "probabilities": self.field.integrals()}
-        return Stored(2, {"distribution": "lattice"}, arrays)
+        arrays = {"states": compact(self.field.states), "probabilities": self.field.integrals()}
+        return Stored(COUNTED_FORMAT, {"distribution": "lattice"}, arrays)
 
     @functools.cached_property
     def _positive(self) -> CountField:
@@ -99,3 +100,8 @@ def whole_grid(values: np.ndarray) -> np.ndarray:
     """The whole counts nearest to some values, with their neighbours in any gaps between them."""
     counts = np.unique(nearest_counts(values))
     return np.unique(np.concatenate([counts, counts[1:] - 1, counts[:-1] + 1])).astype(float)
+
+
+def compact(states: States) -> np.ndarray:
+    """Their counts as they are saved, in the shortest integers that hold them."""
+    return states.counts.astype(np.min_scalar_type(-1 - int(np.abs(states.counts).max())))

@@ -14,7 +14,10 @@ def log_probabilities(
     joint: Joint, names: Sequence[str], points: np.ndarray, outliers: float
 ) -> np.ndarray:
     """The logarithm (n,) of ``(1 - outliers) * pmf + outliers * tail`` at whole counts (n, k)."""
-    tail = _log_tail(points, *joint.moments_of(names)) + math.log(joint.frame.state_volume(names))
+    mean, covariance = joint.moments_of(names)
+    # A count is a molecule wide. Were it all but certain, the tail's density would pass 1 there.
+    covariance = covariance + np.diag(np.isin(names, joint.discrete(names))) / 12
+    tail = _log_tail(points, mean, covariance) + math.log(joint.frame.state_volume(names))
     with np.errstate(divide="ignore"):
         regular = np.log1p(-float(outliers)) + np.log(joint.pmf(names, points))
         return np.logaddexp(regular, np.log(float(outliers)) + tail)

@@ -40,12 +40,12 @@ class _View(Picklable):
         return self._selection.pdf(counts)
 
     def plot(self, ax: Any = None, *, log: bool = False, **style: Any) -> Any:
-        """Draw a curve, or filled contours with a colour bar, and return the axes.
+        """Draw a curve or filled contours, or bars or tiles for counts, and return the axes.
 
         Args:
             ax: Matplotlib axes; by default those of a new figure.
             log: Show the density on a logarithmic scale.
-            style: Passed to Matplotlib's ``plot`` or ``contourf``.
+            style: Passed to Matplotlib's ``plot``, ``contourf`` or ``pcolormesh``.
         """
         return draw_selection(self._selection, self._diagnostics, ax, log, style)
 
@@ -55,6 +55,7 @@ class _View(Picklable):
         The columns are the species and ``pdf``. The grid reaches out to where each species' own
         density is a millionth of its peak. With absorbed probability, it is of whole counts: all
         of them, or over a range of more than 1000, about ``points`` and those beside exact counts.
+        A discrete species has a row for every whole count.
         """
         require_integer("points", "None" if points is None else points, 2, np.inf)
         rows = min(int(points) ** len(self.species), 1e300)

@@ -8,6 +8,7 @@ import numpy as np
 from safem_fenicsx.results._absorbed import Absorbed
 from safem_fenicsx.results._distribution import Distribution
 from safem_fenicsx.results._joint import Joint
+from safem_fenicsx.sampling import require_memory
 
 _MOST_WHOLE_COUNTS = 1000  # are shown one by one; more would not be told apart
 _CURVE = 1000  # points on a curve: about a pixel each
@@ -51,7 +52,10 @@ def figure_axis(joint: Joint, name: str, floor: float, points: int) -> np.ndarra
     """Increasing counts over the ``profile``, closer together where the probability is."""
     counts, values = profile(joint, name, floor)
     if joint.discrete([name]):
-        return _whole_counts(counts[0], counts[-1], points)
+        if counts[-1] - counts[0] <= 2 * points:  # at least two, which gives a tile its width
+            return np.arange(counts[0], max(counts[-1], counts[0] + 1) + 1.0)
+        taken = counts[values > 0]  # those that the reactions skip would show as stripes
+        return taken[np.unique(np.linspace(0, len(taken) - 1, points).round().astype(int))]
     even = (counts - counts[0]) / (counts[-1] - counts[0])
     shares = _EVEN * even + (1 - _EVEN) * _cumulative(counts, values)
     return np.interp(np.linspace(0, 1, points), shares, counts)
@@ -61,6 +65,7 @@ def table_axis(joint: Joint, name: str, points: int) -> np.ndarray:
     """Evenly spaced counts; whole ones, if any of them holds probability by itself."""
     low, high = profile(joint, name, _TABLE_FLOOR)[0][[0, -1]]
     if joint.discrete([name]):
+        require_memory(high - low, 1, f"Read the pdf of {name} at fewer counts instead")
         return np.arange(low, high + 1.0)
     if joint.place is None:
         return np.linspace(low, high, points)

@@ -20,7 +20,7 @@ from safem_fenicsx.results._likelihood import log_probabilities
 from safem_fenicsx.results._ranges import profile
 from safem_fenicsx.results._report import Report, Reported
 from safem_fenicsx.results._slope import Slope
-from safem_fenicsx.results.plots import PLAIN, name_x, one_or_all, panels
+from safem_fenicsx.results.plots import PLAIN, bars, name_x, one_or_all, panels
 
 _FLOOR = 1e-4  # of the density's peak: a derivative reaches farther out than the density does
 _COLUMNS = ("parameter", "value", "species", "d mean", "d variance", "elasticity of mean")
@@ -123,15 +123,18 @@ class Sensitivity(Reported):
         axes, several = panels(ax, len(names), self._title), len(self._slopes) > 1
         for name, counts, one in zip(names, grids, axes, strict=True):
             one.axhline(0, color="0.75", linewidth=0.8)
-            lines, labels = [], []
+            lines, labels, whole = list[Any](), [], name in self.discrete
             curves = np.atleast_2d(self.pdf({name: counts}))
             for slope, curve in zip(self._slopes, curves, strict=True):
                 scaled = several and slope.value != 0
-                lines += one.plot(counts, curve * (slope.value if scaled else 1))
+                heights = curve * (slope.value if scaled else 1)
+                lines += [bars(one, counts, heights, {})] if whole else one.plot(counts, heights)
                 labels.append(f"{slope.name} × " * scaled + f"d / d {slope.name}")
             name_x(one, name)
             by = "" if several else f" by {self.parameters[0]}"
-            one.set_ylabel(f"derivative of the density{by}", **PLAIN)
+            one.set_ylabel(
+                f"derivative of the {'probability' if whole else 'density'}{by}", **PLAIN
+            )
             one.ticklabel_format(axis="y", scilimits=(-2, 3))
             if several and one is axes[0]:
                 for text, label in zip(

@@ -2,17 +2,14 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import TypeVar
 
 import numpy as np
 
-from safem_fenicsx.fields import AnyField, CountField, Marginals, Motion
+from safem_fenicsx.fields import AnyField, CountField, Kind, Marginals, Motion
 from safem_fenicsx.results._density import Density
 from safem_fenicsx.results._distribution import Distribution
 from safem_fenicsx.results._kinds import distribution_of
 from safem_fenicsx.results._make_density import field_of
-
-Kind = TypeVar("Kind", bound=AnyField)
 
 
 @dataclass(frozen=True, eq=False)

@@ -47,7 +47,7 @@ def layered_field(discrete, layers, *lines):
 
 
 def gene_network():
-    """A promoter that is off (F) or on (G), where it holds one of the protein P."""
+    """A promoter that is off (F) or on (G), and a protein."""
     reactions = [Reaction("F <-> G", rate=(1, 1)), Reaction("<-> P", rate=(900, 1))]
     return Network(reactions, initial={"F": 1}, parameters={"K": 900})
 
@@ -62,3 +62,55 @@ def gene_density():
         [False, True], {(1,): (0.7, ON), (0,): (0.3, OFF)}, np.arange(400, 1151, 10.0)
     )
     return lattice_of(field, "PG", gene_network())
+
+
+M, N = stats.poisson(3.5), stats.poisson(20.5)
+
+
+@functools.cache
+def poisson_density():
+    return lattice_of(poisson_field(3.5, 20.5), "MN")
+
+
+@functools.cache
+def five_species():
+    """Independent binomial counts of two to six tries, each with a chance of 0.4."""
+
+    def pmf(*counts):
+        return np.prod([stats.binom.pmf(n, k + 2, 0.4) for k, n in enumerate(counts)], axis=0)
+
+    return lattice_of(count_field(pmf, *(range(k + 3) for k in range(5))), "ABCDE")
+
+
+DIMERS = stats.binom(20, 0.3)
+
+
+def dimer_density(coordinate):
+    """X + 2 D = 40, so that X is even."""
+    network = Network([Reaction("2 X <-> D", rate=(1, 1))], initial={"X": 40})
+    if coordinate == "D":
+        return lattice_of(count_field(DIMERS.pmf, range(21)), "D", network)
+    return lattice_of(count_field(lambda x: DIMERS.pmf(20 - x // 2), range(0, 41, 2)), "X", network)
+
+
+def protein_given(m):
+    return stats.norm(300 + 20 * m, 25)
+
+
+@functools.cache
+def messenger_density():
+    """Poisson M, and a normal P that rises with it."""
+    layers = {(m,): (M.pmf(m), protein_given(m)) for m in range(26)}
+    return lattice_of(layered_field([True, False], layers, np.arange(140, 961, 10.0)), "MP")
+
+
+def plane_given(g):
+    return stats.multivariate_normal([100 + 50 * g, 150], [[100, 20], [20, 150]])
+
+
+@functools.cache
+def plane_density():
+    """X, then G, which is 1 with probability 0.6, then Y."""
+    layers = {(0,): (0.4, plane_given(0)), (1,): (0.6, plane_given(1))}
+    lines = np.arange(40, 211, 8.5), np.arange(80, 221, 10.0)
+    return lattice_of(layered_field([False, True, False], layers, *lines), "XGY")

@@ -3,8 +3,6 @@
 import csv
 import dataclasses
 import io
-import json
-import zipfile
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -13,6 +11,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from known_densities import DIAGNOSTICS, density_of, enzyme_density, normal_field
+from rewritten_files import rewritten
 from scipy.stats import multivariate_normal, norm
 
 from safem_fenicsx import SafemError, Settings, load_density
@@ -25,24 +24,6 @@ LAW = multivariate_normal([100, 150], [[100, 20], [20, 150]])
 @pytest.fixture(scope="module")
 def small():
     return density_of(normal_field(LAW, 16))
-
-
-def rewritten(path, **changes):
-    """A copy of a saved file, with members or header entries replaced."""
-    with zipfile.ZipFile(path) as old:
-        members = {name: old.read(name) for name in old.namelist()}
-    header = json.loads(members["safem.json"])
-    for name, value in changes.items():
-        if name in header:
-            header[name] = value
-        else:
-            np.save(buffer := io.BytesIO(), value)
-            members[f"{name}.npy"] = buffer.getvalue()
-    members["safem.json"] = json.dumps(header)
-    with zipfile.ZipFile(copy := path.with_name("changed"), "w") as new:
-        for name, content in members.items():
-            new.writestr(name, content)
-    return copy
 
 
 def test_a_density_comes_back_exactly(shared_tmp_path):
@@ -128,7 +109,7 @@ def test_bad_files_are_refused(small, tmp_path):
         with pytest.raises(SafemError, match=message):
             load_density(bad)
     for change, message in [
-        ({"version": 2}, "newer release"),
+        ({"version": 3}, "newer release"),
         ({"format": "other"}, "not a saved"),
         ({"degree": 3}, "damaged"),
         ({"diagnostics": None}, "damaged"),

@@ -4,32 +4,36 @@ docs/internals/format.md describes it. Every later release must go on reading ea
 """
 
 import json
-import math
 import zipfile
 import zlib
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, BinaryIO
 
 import numpy as np
 
-from safem_fenicsx._errors import SafemError
-from safem_fenicsx.fields import Field, basis, lagrange
-from safem_fenicsx.meshing import Simplices
-from safem_fenicsx.model import Frame, Network, from_dict, to_dict
+from safem_fenicsx._errors import ModelError, SafemError
+from safem_fenicsx.model import (
+    Frame,
+    Network,
+    condition_of,
+    constants_of,
+    from_dict,
+    has_burst,
+    to_dict,
+)
 from safem_fenicsx.results._absorbed import Absorbed, Sheet
 from safem_fenicsx.results._diagnostics import Diagnostics
-from safem_fenicsx.results._distribution import Distribution
+from safem_fenicsx.results._distribution import COUNTED_FORMAT
 from safem_fenicsx.results._joint import Joint
-from safem_fenicsx.results._mesh_distribution import MeshDistribution, field_arrays
+from safem_fenicsx.results._mesh_distribution import field_arrays
 from safem_fenicsx.results.files._atomic import FilePath, as_path, write_whole
+from safem_fenicsx.results.files._members import READERS, plain_member, read_arrays, read_field
 
 FORMAT = "safem_fenicsx density"
-VERSION = 1  # the newest that this release reads
+VERSION = 2  # the newest that this release reads
 _ZIP_OPENING = 30  # bytes before the name of an archive's first member
-_HIGHEST_DEGREE = 16  # far above any solve's, so that a damaged header makes no huge element
 _HEADER = "safem.json"
-# The axes of each array: species, dimension, reactions, vertices, cells, corners and nodes.
+# The axes of each array: species, dimension and reactions.
 _AXES = {
     "species_matrix": "sd",
     "species_offset": "s",
@@ -37,7 +41,6 @@ _AXES = {
     "mean": "s",
     "covariance": "ss",
 }
-_FIELD_AXES = {"vertices": "vd", "cells": "ck", "nodes": "nd", "values": "cn"}
 # Optional members, which earlier releases pass over: traps, states, and each sheet's own dimension.
 _ABSORBED_AXES = {"traps": "tk", "states": "ad", "masses": "a", "drawn": "a"}
 _SHEET_AXES = {"origin": "d", "axes": "de"}
@@ -64,6 +67,7 @@ class Saved:
     joint: Joint
     time: float | None
     extinction_rate: float | None
+    condition: str | None
 
 
 def write_saved(path: FilePath, saved: Saved) -> None:
@@ -73,9 +77,11 @@ def write_saved(path: FilePath, saved: Saved) -> None:
 
 def _write(saved: Saved, stream: BinaryIO) -> None:
     joint, frame, stored = saved.joint, saved.joint.frame, saved.joint.living.stored()
+    # An earlier release could not read a burst, and would take no notice of a condition.
+    newer = saved.condition is not None or any(map(has_burst, saved.network.reactions))
     header: dict[str, Any] = {
         "format": FORMAT,
-        "version": stored.version,
+        "version": max(stored.version, COUNTED_FORMAT if newer else 1),
         "network": to_dict(saved.network),
         "species": frame.species,
         "coordinates": frame.coordinates,
@@ -83,6 +89,7 @@ def _write(saved: Saved, stream: BinaryIO) -> None:
         "time": saved.time,
         "absorbed": joint.absorbed,
         "extinction_rate": saved.extinction_rate,
+        **({} if saved.condition is None else {"condition": saved.condition}),
         "diagnostics": saved.diagnostics.as_dict(),
     }
     arrays = {
@@ -127,7 +134,7 @@ def read_saved(path: FilePath) -> Saved:
                 raise foreign
         try:
             with zipfile.ZipFile(stream) as archive:
-                header = json.loads(archive.read(_member(archive, _HEADER)))
+                header = json.loads(archive.read(plain_member(archive, _HEADER)))
                 if header["format"] != FORMAT:
                     raise foreign
                 if header["version"] > VERSION:
@@ -142,71 +149,15 @@ def read_saved(path: FilePath) -> Saved:
             ) from error
 
 
-def _member(archive: zipfile.ZipFile, name: str) -> zipfile.ZipInfo:
-    """A member that is not compressed, and so cannot take more memory than the file's size."""
-    member = archive.getinfo(name)
-    if member.compress_type != zipfile.ZIP_STORED:
-        raise ValueError(f"{name} has been compressed")
-    return member
-
-
-def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
-    with archive.open(_member(archive, f"{name}.npy")) as member:
-        np.lib.format.read_magic(member)
-        shape, fortran, dtype = np.lib.format.read_array_header_1_0(member)
-        if dtype.kind not in {"cells": "iu", "drawn": "b"}.get(name.split("_")[-1], "iuf"):
-            raise ValueError(f"{name} holds {dtype}")
-        array = np.frombuffer(member.read(), dtype).reshape(shape, order="F" if fortran else "C")
-    if not np.isfinite(array).all():
-        raise ValueError(f"{name} is not finite")
-    return array.astype(dtype.newbyteorder("="))
-
-
-def read_arrays(
-    archive: zipfile.ZipFile, prefix: str, axes_of: dict[str, str], **sizes: int
-) -> dict[str, np.ndarray]:
-    """Members whose shapes agree with each other, and with the sizes that are known."""
-    arrays = {name: _array(archive, prefix + name) for name in axes_of}
-    for name, axes in axes_of.items():
-        shape = arrays[name].shape
-        if shape != tuple(map(sizes.setdefault, axes, shape)) or len(shape) != len(axes):
-            raise ValueError(f"{prefix}{name} has the shape {shape}")
-    return arrays
-
-
-def _field(archive: zipfile.ZipFile, prefix: str, dimension: int, degree: int) -> Field:
-    if not (1 <= dimension <= 3 and 1 <= degree <= _HIGHEST_DEGREE):
-        raise ValueError("its dimension or degree make no sense")
-    count = math.comb(degree + dimension, dimension)
-    arrays = read_arrays(archive, prefix, _FIELD_AXES, d=dimension, k=dimension + 1, n=count)
-    vertices, cells, nodes, values = arrays.values()
-    if not (0 <= cells.min() and cells.max() < len(vertices)):
-        raise ValueError("its cells are out of range")
-    if not np.allclose(nodes, lagrange(dimension, degree).points, rtol=0, atol=1e-14):
-        # Saved under a Basix that placed or numbered the nodes differently.
-        values = np.linalg.solve(basis(dimension, degree, nodes), values.T).T
-    return Field(Simplices(vertices, cells), degree, values)
-
-
 def _place(archive: zipfile.ZipFile, dimension: int, entry: dict[str, Any]) -> Absorbed:
     sheets = []
     for k, degree in enumerate(entry["sheet_degrees"]):
         origin, axes = read_arrays(archive, f"sheet{k}_", _SHEET_AXES, d=dimension).values()
-        sheets.append(Sheet(origin, axes, _field(archive, f"sheet{k}_", axes.shape[1], degree)))
+        sheets.append(Sheet(origin, axes, read_field(archive, f"sheet{k}_", axes.shape[1], degree)))
     arrays = read_arrays(archive, "absorbed_", _ABSORBED_AXES, d=dimension, k=dimension + 1)
     if (arrays["masses"] < 0).any() or any(sheet.mass <= 0 for sheet in sheets):
         raise ValueError("its absorbed probability is negative")
     return Absorbed(**arrays, sheets=tuple(sheets), error=float(entry["error"]))
-
-
-def _mesh_distribution(header: dict[str, Any], archive: zipfile.ZipFile) -> Distribution:
-    return MeshDistribution(_field(archive, "", len(header["coordinates"]), header["degree"]))
-
-
-READERS: dict[str, Callable[[dict[str, Any], zipfile.ZipFile], Distribution]] = {
-    "mesh": _mesh_distribution
-}
-"""For each kind of distribution, what undoes its ``stored``. A ``ValueError`` means damage."""
 
 
 def _saved(header: dict[str, Any], archive: zipfile.ZipFile) -> Saved:
@@ -215,10 +166,12 @@ def _saved(header: dict[str, Any], archive: zipfile.ZipFile) -> Saved:
     if not (set(coordinates) <= set(species) and 0 <= absorbed <= 1):
         raise ValueError("its coordinates or absorbed probability make no sense")
     arrays = read_arrays(archive, "", _AXES, s=len(species), d=dimension)
-    place = header.get("absorbed_place")
+    place, kind = header.get("absorbed_place"), header.get("distribution", "mesh")
+    if kind not in READERS or (kind != "mesh" and header["version"] < COUNTED_FORMAT):
+        raise ValueError(f"format {header['version']} has no distribution {kind!r:.40}")
     matrix, offset, jumps = (arrays[name] for name in ("species_matrix", "species_offset", "jumps"))
     joint = Joint(
-        READERS[header.get("distribution", "mesh")](header, archive),
+        READERS[kind](header, archive),
         Frame(coordinates, species, matrix, offset, jumps),
         arrays["mean"],
         arrays["covariance"],
@@ -226,10 +179,27 @@ def _saved(header: dict[str, Any], archive: zipfile.ZipFile) -> Saved:
         None if place is None else _place(archive, dimension, place),
     )
     time, rate = header["time"], header.get("extinction_rate")
-    return Saved(
+    saved = Saved(
         from_dict(header["network"]),
         Diagnostics.from_dict(header["diagnostics"]),
         joint,
         None if time is None else float(time),
         None if rate is None else float(rate),
+        header.get("condition"),
     )
+    _require_consistent(saved)
+    return saved
+
+
+def _require_consistent(saved: Saved) -> None:
+    joint, trust = saved.joint, saved.diagnostics.trust
+    counted = joint.living.discrete
+    if counted.any() and saved.diagnostics.discrete != joint.discrete(joint.frame.species):
+        raise ValueError("its header and its states differ in the species that are discrete")
+    if trust is not None and not 0 < trust.share <= 1:
+        raise ValueError("the probability of its condition makes no sense")
+    if saved.condition is not None:
+        try:
+            condition_of(saved.condition, joint.frame, constants_of(saved.network), counted)
+        except ModelError as error:
+            raise ValueError("its condition cannot be read") from error

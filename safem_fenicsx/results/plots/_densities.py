@@ -26,6 +26,8 @@ from safem_fenicsx.results.plots._axes import (
 
 _SLICES = np.array([0.02, 0.15, 0.38, 0.62, 0.85, 0.98])  # a normal law's, 0.8 std. apart
 _PLANE_POINTS = 200  # along each side; half as many where each costs an integral
+_MOST_PAIRED = 4  # independent species: the pairs of more would not fit on a page
+_MOST_BARS = 100  # the sides of more would run together
 
 
 def draw_selection(
@@ -53,7 +55,8 @@ def draw_marginals(
     for name in names:
         joint.frame.require_independent([name])
     pairs = [p for p in itertools.combinations(names, 2) if len(joint.frame.independent(p)) == 2]
-    groups = [*((name,) for name in names), *pairs]
+    crowded = len(joint.frame.independent(names)) > _MOST_PAIRED
+    groups = [*((name,) for name in names), *([] if crowded else pairs)]
     axes = panels(ax, len(groups), title)
     for group, one in zip(groups, axes, strict=True):
         draw_selection(Selection(joint, group), diagnostics, one, log, {})
@@ -70,12 +73,12 @@ def draw_slices(
     log: bool,
 ) -> Any:
     """Draw planes of one species side by side."""
-    require_three(joint, "Slices")
+    names = three_to_show(joint, "Slices", name)
     if at is None:
         at = np.unique(quantiles(joint, name, _SLICES))
-        if len(at) > 1:
+        if len(at) > 1 and not joint.discrete([name]):
             at = np.round(at, 1 - math.floor(math.log10(np.diff(at).min())))
-    whole = Selection(joint, joint.frame.coordinates)
+    whole = Selection(joint, names)
     planes = [whole.holding({name: count}) for count in np.ravel(at)]
     if not planes:
         raise SafemError(f"Give at least one count of {name} to slice at.")
@@ -90,20 +93,25 @@ def draw_slices(
     return one_or_all(axes)
 
 
-def require_three(joint: Joint, what: str) -> None:
-    """Refuse a figure that needs three coordinates."""
+def three_to_show(joint: Joint, what: str, *wanted: str) -> tuple[str, ...]:
+    """The three coordinates. Of more, any species that is wanted, and then the widest."""
     names = joint.frame.coordinates
-    if len(names) != 3:
+    if len(names) < 3:
         raise SafemError(
             f"{what} show a density of three coordinates, and this one has "
-            f"{'only ' * (len(names) < 3)}{listed(names)}. Use plot."
+            f"only {listed(names)}. Use plot."
         )
+    if len(names) == 3:
+        return names
+    widest = [names[k] for k in np.argsort(-np.diag(joint.moments_of(names)[1]), kind="stable")]
+    chosen = joint.frame.independent([*wanted, *widest])[:3]
+    return tuple(name for name in joint.frame.species if name in chosen)
 
 
 def _label(shown: Selection, diagnostics: Diagnostics) -> str:
     """What the values are, and what they leave out."""
-    joint = shown.joint
-    counted = joint.discrete(shown.species) == shown.species
+    joint, names = shown.joint, (*shown.species, *shown.held)
+    counted = joint.discrete(names) == names
     label = "probability" if counted else "probability density"
     if joint.place is not None or joint.absorbed <= tol_of(diagnostics):
         return label
@@ -126,7 +134,7 @@ def _curve(ax: Any, shown: Selection, decades: int, style: Mapping[str, Any]) ->
     counts = profile(shown.joint, name, lowest_share(decades))[0]
     values = shown.pdf({name: counts})
     if shown.joint.discrete([name]):
-        _bars(ax, counts, values, style)
+        bars(ax, counts, values, style)
     else:
         ax.plot(counts, values, **style)
     name_x(ax, name)
@@ -139,14 +147,16 @@ def _curve(ax: Any, shown: Selection, decades: int, style: Mapping[str, Any]) ->
         ax.set_ylim(0, 1.05 * ax.dataLim.y1 or 1.0, auto=None)
 
 
-def _bars(ax: Any, counts: np.ndarray, values: np.ndarray, style: Mapping[str, Any]) -> None:
+def bars(ax: Any, counts: np.ndarray, values: np.ndarray, style: Mapping[str, Any]) -> Any:
     """As one shaded outline, which takes a curve's style, and through which others can be seen."""
     across = np.ravel(counts[:, None] + [-0.5, -0.5, 0.5, 0.5])
-    up = np.outer(values, [0, 1, 1, 0]).ravel()
+    up = np.outer(values, [0, 1, 1, 0] if len(counts) <= _MOST_BARS else [1, 1, 1, 1]).ravel()
+    up[[0, -1]] = 0.0
     (line,) = ax.plot(across, up, **{"linewidth": 0.8, **style})
     ax.fill_between(across, up, color=line.get_color(), alpha=0.25, linewidth=0)
     if ax.get_xscale() == "linear":
-        ax.locator_params(axis="x", integer=True)
+        ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+    return line
 
 
 def _plane(
@@ -173,6 +183,9 @@ def _plane(
     if shown.joint.discrete(shown.species):
         tiles = {"norm": Normalize(0, peak), "shading": "nearest", "rasterized": True}
         drawn = ax.pcolormesh(*grid.values(), values, **{**tiles, **scale, **style})
+        for axis, name in zip("xy", grid, strict=True):
+            if shown.joint.discrete([name]) and getattr(ax, f"get_{axis}scale")() == "linear":
+                ax.locator_params(axis=axis, integer=True, min_n_ticks=1)
     else:
         drawn = ax.contourf(*grid.values(), values, **{"levels": levels, **scale, **style})
     across, up = grid

@@ -11,7 +11,7 @@ from safem_fenicsx.results._diagnostics import Diagnostics, tol_of
 from safem_fenicsx.results._joint import Joint
 from safem_fenicsx.results._ranges import figure_axis
 from safem_fenicsx.results.plots._axes import PLAIN, new_figure
-from safem_fenicsx.results.plots._densities import require_three
+from safem_fenicsx.results.plots._densities import three_to_show
 
 _DRAWS = 100_000  # fix what a surface encloses to 0.002 or better
 _LINES = 64  # of the grid along each axis; more make the figure slow to turn
@@ -26,14 +26,14 @@ def draw_isosurfaces(
     from matplotlib.patches import Patch
     from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
-    require_three(joint, "Isosurfaces")
+    names = three_to_show(joint, "Isosurfaces")
     shares = np.ravel(enclosing)
     if shares.dtype.kind != "f" or not len(shares) or not ((shares > 0) & (shares < 1)).all():
         raise SafemError(f"enclosing takes probabilities between 0 and 1, not {enclosing!r}.")
     if ax is not None and getattr(ax, "name", None) != "3d":
         raise SafemError("Isosurfaces need 3D axes: figure.add_subplot(projection='3d').")
     shares = np.sort(shares)
-    surfaces = _surfaces(joint, shares)
+    surfaces = _surfaces(joint, names, shares)
     triangles = np.concatenate(surfaces)
     corners = triangles.reshape(-1, 3)
     lower, extent = corners.min(axis=0), np.ptp(corners, axis=0)
@@ -58,9 +58,9 @@ def draw_isosurfaces(
     # One collection, as only within one are faces drawn from back to front.
     ax.add_collection3d(Poly3DCollection(triangles, fc=faces, linewidth=0))
     ax.auto_scale_xyz(*corners.T)
-    for label, name in zip((ax.xaxis, ax.yaxis, ax.zaxis), joint.frame.coordinates, strict=True):
+    for label, name in zip((ax.xaxis, ax.yaxis, ax.zaxis), names, strict=True):
         label.set_label_text(name, **PLAIN)
-        label.get_major_locator().set_params(nbins=5)
+        label.get_major_locator().set_params(nbins=5, integer=bool(joint.discrete([name])))
         label.labelpad = 10
     ax.set_box_aspect(None, zoom=0.9)
     survivors = f"of the {joint.alive:.3g} not absorbed"
@@ -72,7 +72,7 @@ def draw_isosurfaces(
     return ax
 
 
-def _surfaces(joint: Joint, shares: np.ndarray) -> list[np.ndarray]:
+def _surfaces(joint: Joint, names: tuple[str, ...], shares: np.ndarray) -> list[np.ndarray]:
     """The triangles (t, 3, 3) of the isosurface round each of the increasing probabilities."""
     try:
         from skimage.measure import marching_cubes
@@ -81,12 +81,16 @@ def _surfaces(joint: Joint, shares: np.ndarray) -> list[np.ndarray]:
             "Isosurfaces need scikit-image: pip install scikit-image. Or use plot_slices."
         ) from error
 
-    names, unit = joint.frame.coordinates, (np.eye(3), np.zeros(3))
-    heights = joint.living.pdf(*unit, joint.living.draw(_DRAWS, np.random.default_rng(0)))
+    matrix, offset = joint.frame.map_to(names)
+    draws = joint.living.draw(_DRAWS, np.random.default_rng(0))
+    heights = joint.living.pdf(matrix, offset, draws @ matrix.T + offset)
     levels = np.quantile(heights, 1 - shares) / heights.max()
+    if joint.discrete(names) == names:  # round the states at that height, and not through them
+        lower = (heights[heights / heights.max() < level].max(initial=0.0) for level in levels)
+        levels = (levels + np.fromiter(lower, float) / heights.max()) / 2
     lines = [figure_axis(joint, name, (1 - shares[-1]) / 20, _LINES) for name in names]
     points = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, 3)
-    values = joint.living.pdf(*unit, points)
+    values = joint.living.pdf(matrix, offset, points)
     # A layer of zeros closes a surface that meets a wall.
     values = np.pad(values.reshape([len(line) for line in lines]) / heights.max(), 1)
     surfaces = []
