@@ -150,6 +150,8 @@ class CountField(Picklable):
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean (d,) and covariance (d, d) of the function, scaled to sum 1."""
         weights = self.integrals() / self.integrals().sum()
-        mean = weights @ self.states.counts
-        centred = self.states.counts - mean
-        return mean, (centred.T * weights) @ centred
+        origin = self.states.counts[weights.argmax()]  # so that a certain count stays exact
+        centred = np.subtract(self.states.counts, origin, dtype=float)
+        shift = weights @ centred
+        centred -= shift
+        return origin + shift, (centred.T * weights) @ centred

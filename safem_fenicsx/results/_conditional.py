@@ -91,13 +91,18 @@ def _portions(place: Absorbed) -> list[Portion]:
         mean, covariance = moments(sheet.field)
         portions.append((sheet.mass, sheet.states(mean), sheet.axes @ covariance @ sheet.axes.T))
     if (mass := float(place.masses.sum())) > 0:
-        mean = place.masses @ place.states / mass
-        centred = place.states - mean
-        portions.append((mass, mean, (centred.T * place.masses) @ centred / mass))
+        portions.append((mass, *_spread(place.masses / mass, place.states)))
     return portions
 
 
 def _pooled(portions: list[Portion]) -> tuple[np.ndarray, np.ndarray]:
     masses, means, covariances = map(np.array, zip(*portions, strict=True))
-    centred = means - masses @ means
-    return masses @ means, np.tensordot(masses, covariances, 1) + (centred.T * masses) @ centred
+    mean, between = _spread(masses, means)
+    return mean, between + np.tensordot(masses, covariances, 1)
+
+
+def _spread(weights: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and covariance of points (n, d), exactly so in a count that they share."""
+    origin = points[weights.argmax()]
+    mean = origin + weights @ (points - origin)
+    return mean, ((points - mean).T * weights) @ (points - mean)

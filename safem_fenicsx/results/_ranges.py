@@ -26,11 +26,15 @@ _MARGINALS: WeakKeyDictionary[Distribution, dict[bytes, tuple[np.ndarray, np.nda
 def profile(joint: Joint, name: str, floor: float) -> tuple[np.ndarray, np.ndarray]:
     """Counts and the marginal at them, as far out as it is ``floor`` times its peak.
 
-    They also reach over all but that share of any absorbed probability that is counted.
+    They also reach over all but that share of any absorbed probability that is counted, and of
+    a distribution with discrete species.
     """
     counts, values = _marginal(joint.living, *joint.frame.map_to([name]))
     values = joint.alive * values
     shown = np.flatnonzero(values >= floor * values.max())
+    if joint.living.discrete.any() and values.any():  # one state may tower over a heavy, wide hill
+        below = _cumulative(counts, values) if len(counts) > 1 else np.ones(1)
+        shown = np.union1d(shown, np.searchsorted(below, [floor, 1 - floor]))
     part = slice(max(shown[0] - 1, 0), shown[-1] + 2)
     if joint.place is None:
         return counts[part], values[part]

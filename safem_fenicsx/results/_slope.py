@@ -2,6 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
+from typing import Generic
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from safem_fenicsx.results._make_density import field_of
 
 
 @dataclass(frozen=True, eq=False)
-class Slope:
+class Slope(Generic[Kind]):
     """The derivative of the density by one parameter.
 
     Attributes:
@@ -29,7 +30,7 @@ class Slope:
 
     name: str
     value: float
-    field: AnyField
+    field: Kind
     motion: Motion | None
     offsets: np.ndarray
     mean: np.ndarray

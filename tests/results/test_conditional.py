@@ -50,6 +50,16 @@ def test_conditions_add_up():
     assert p.diagnostics.trust.share == pytest.approx(M.cdf(1) * N.sf(20))
 
 
+def test_a_count_that_is_given_is_exact():
+    p = poisson_density().given("M == 3")
+    assert (p.mean["M"], p.std["M"]) == (3, 0)
+
+
+def test_counts_that_a_condition_skips_make_no_valley():
+    (mode,) = poisson_density().given("mod(N, 3) == 0").modes()
+    assert mode.counts == {"M": 3, "N": 21}
+
+
 def test_one_state_of_a_promoter():
     p, x = gene_density().given("G == 1"), np.array([600, 880.0, 930.0])
     assert p.marginal("P").pdf({"P": x}) == pytest.approx(ON.pdf(x), abs=1e-7)

@@ -143,6 +143,15 @@ def test_many_counts_and_species_stay_legible():
     assert len(five_species().plot()) == 5 and len(five_species().plot(species=list("ABC"))) == 6
 
 
+def test_a_towering_count_hides_no_hill():
+    def pmf(g, x):
+        return np.where(g, 0.3 * stats.norm.pdf(x, 2000, 300), 0.7 * (x == 0))
+
+    _, bars, tiles = lattice_of(count_field(pmf, range(2), range(4000)), "GP").plot()
+    assert bars.get_xlim()[1] > 2700 and tiles.collections[0].colorbar.extend == "max"
+    assert 1 < tiles.collections[0].norm.vmax / pmf(1, 2000) < 10
+
+
 def test_slices_and_isosurfaces():
     assert [ax.get_title() for ax in plane_density().plot_slices("G")] == ["G = 0", "G = 1"]
     first = five_species().plot_slices("A")[0]

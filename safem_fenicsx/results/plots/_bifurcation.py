@@ -46,6 +46,8 @@ def draw_bifurcations(
         ax.set(xlim=limits[0], ylim=limits[1])
         ax.set_xlabel(parameter, **PLAIN)
         ax.set_ylabel(name, **PLAIN)
+        if any(column.joint.discrete([name]) for column in solved.values()):
+            ax.locator_params(axis="y", integer=True, min_n_ticks=1)
     axes[0].figure.colorbar(shading, ax=axes, label="density / its peak", pad=0.02)
     handles, labels = axes[0].get_legend_handles_labels()
     entries = dict(zip(labels, handles, strict=True))

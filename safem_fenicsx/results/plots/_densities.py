@@ -28,6 +28,8 @@ _SLICES = np.array([0.02, 0.15, 0.38, 0.62, 0.85, 0.98])  # a normal law's, 0.8 
 _PLANE_POINTS = 200  # along each side; half as many where each costs an integral
 _MOST_PAIRED = 4  # independent species: the pairs of more would not fit on a page
 _MOST_BARS = 100  # the sides of more would run together
+_LOW_SHARE = 0.15  # of a normal law in a plane lies below that same share of its peak
+_TOWERING = 4  # times the peak that this suggests: the colours then stop short of the true one
 
 
 def draw_selection(
@@ -41,8 +43,9 @@ def draw_selection(
     else:
         grid = _grid(shown, decades)
         values = shown.pdf(grid)
-        drawn = _plane(axes, shown, grid, values, values.max(), decades, style)
-        _colour_bar(drawn, axes, log, _label(shown, diagnostics))
+        top = _top_colour(shown, grid, values, log)
+        drawn = _plane(axes, shown, grid, values, top, decades, style)
+        _colour_bar(drawn, axes, log, _label(shown, diagnostics), top < values.max())
     if shown.held:
         axes.set_title(_held(shown), **PLAIN)
     return axes
@@ -85,11 +88,11 @@ def draw_slices(
     decades = log_decades(diagnostics, log)
     grid = _grid(planes[0], decades)
     values = [plane.pdf(grid) for plane in planes]
-    axes = panels(ax, len(planes), title)
+    axes, top = panels(ax, len(planes), title), _top_colour(planes[0], grid, np.array(values), log)
     for plane, value, one in zip(planes, values, axes, strict=True):
-        drawn = _plane(one, plane, grid, value, np.max(values), decades, {})
+        drawn = _plane(one, plane, grid, value, top, decades, {})
         one.set_title(_held(plane), **PLAIN)
-    _colour_bar(drawn, axes, log, _label(planes[0], diagnostics))
+    _colour_bar(drawn, axes, log, _label(planes[0], diagnostics), top < np.max(values))
     return one_or_all(axes)
 
 
@@ -159,6 +162,23 @@ def bars(ax: Any, counts: np.ndarray, values: np.ndarray, style: Mapping[str, An
     return line
 
 
+def _top_colour(
+    shown: Selection, grid: Mapping[str, np.ndarray], values: np.ndarray, log: bool
+) -> float:
+    """The peak; or less, if a few tiles, such as those at zero, would leave all the rest dark."""
+    peak = float(values.max())
+    if log or not peak or not shown.joint.discrete(shown.species):
+        return peak
+    across, up = grid.values()
+    # A tile stands for the counts back to the one before, so that at zero it stands for just one.
+    widths = (np.diff(line, prepend=line[0] - 1) for line in (up[:, 0], across[0]))
+    masses = (values * np.outer(*widths)).ravel()
+    order = np.argsort(values, axis=None)
+    low = order[np.searchsorted(np.cumsum(masses[order]), _LOW_SHARE * masses.sum())]
+    usual = float(values.ravel()[low]) / _LOW_SHARE
+    return usual if peak > _TOWERING * usual else peak
+
+
 def _plane(
     ax: Any,
     shown: Selection,
@@ -194,10 +214,11 @@ def _plane(
     return drawn
 
 
-def _colour_bar(drawn: Any, axes: Any, log: bool, label: str) -> None:
+def _colour_bar(drawn: Any, axes: Any, log: bool, label: str, passed: bool) -> None:
     from matplotlib.ticker import LogLocator, MaxNLocator
 
     ticks = LogLocator(numticks=DECADES + 2) if log else MaxNLocator(6, steps=[1, 2, 5, 10])
-    bar = np.ravel(axes)[0].figure.colorbar(drawn, ax=axes, label=label, ticks=ticks, pad=0.02)
+    options = {"label": label, "ticks": ticks, "pad": 0.02, **({"extend": "max"} if passed else {})}
+    bar = np.ravel(axes)[0].figure.colorbar(drawn, ax=axes, **options)
     if not log:
         bar.formatter.set_powerlimits((-2, 3))
