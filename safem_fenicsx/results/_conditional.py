@@ -60,7 +60,7 @@ def magnified(diagnostics: Diagnostics, share: float, missed: float, text: str) 
     ]
     if bound > tol:
         cause = f"the condition has a probability of only {share:.2g}"
-        remedy = f"Solve again with tol={tol * share:.1g}, or widen the condition."
+        remedy = f"Solve again with tol={tol * share / 2:.1g}, or widen the condition."
         if 2 * missed > known:
             cause, remedy = "its boundary is too intricate to follow", "Pick from sample() instead."
         elif known > tol:

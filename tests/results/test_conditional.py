@@ -132,7 +132,7 @@ def test_probability_zero_is_refused(make, condition):
 def test_a_rare_condition_magnifies_the_error():
     loose = dataclasses.replace(COUNTED, error_estimate=1e-4)
     p = lattice_of(poisson_field(3.5), "M", diagnostics=loose)
-    with pytest.warns(safem.AccuracyWarning, match="probability of only 0.0033.*tol=3e-06"):
+    with pytest.warns(safem.AccuracyWarning, match="probability of only 0.0033.*tol=2e-06"):
         tail = p.given("M > 9")
     assert tail.diagnostics.error_estimate == pytest.approx(1e-4 / M.sf(9))
     assert len(tail.diagnostics.warnings) == 1
