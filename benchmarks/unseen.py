@@ -7,8 +7,10 @@ A result is one density, time or rate. The run fails if
 1. a result with no warning is further from the master equation than 2 × stated + 0.005;
 2. a tenth or more of all the warned results needed no warning;
 3. a warned result's stated error is off by over a factor 3, or is a bound that is too low;
+4. under 95% of the cases are solved without a warning;
 
-or if a case crashes. Refusals and time-outs are listed. The networks are in tests/families.py.
+or if a case crashes. Refusals and time-outs are listed. The networks are in tests/families.py and
+tests/gene_families.py.
 """
 
 import argparse
@@ -34,18 +36,21 @@ from common import ROOT, print_table
 import safem_fenicsx as safem
 
 sys.path.append(str(ROOT / "tests"))
-from families import FAMILIES, Case, Family
+from families import Case, Family
+from gene_families import FAMILIES
 from lattice import Law
 
 Row = dict[str, Any]
 APPROXIMATION, ACCURACY = "ApproximationWarning", "AccuracyWarning"
 WARNS_FROM = {"density": 0.05, "time": math.log(1.1), "rate": math.log(1.1)}
+CLEAN = 0.95
 REFERENCE_LIMIT = 300  # seconds
 
 
 def prepared(family: Family, seed: int, folder: str | None) -> tuple[Case, Any]:
     """A case and the master equation's answer, kept for as long as their code is unchanged."""
-    code = b"".join((ROOT / "tests" / name).read_bytes() for name in ("families.py", "lattice.py"))
+    files = ("families.py", "gene_families.py", "lattice.py")
+    code = b"".join((ROOT / "tests" / name).read_bytes() for name in files)
     name = f"{family.name}-{seed}-{hashlib.sha256(code).hexdigest()[:10]}.pickle"
     if folder and (Path(folder) / name).exists():
         return pickle.loads((Path(folder) / name).read_bytes())
@@ -105,6 +110,9 @@ def compared(
             "error_estimate": diagnostics.error_estimate,
             "model_error": None if unjudged else model_error,
             "tol": diagnostics.tol,
+            "discrete": diagnostics.discrete,
+            "unknowns": diagnostics.dofs,
+            "cells": diagnostics.cells,
             "trust": diagnostics.trust and dataclasses.asdict(diagnostics.trust),
             "warnings": [[kind, text] for text, kind in warned.items()],
         }
@@ -235,6 +243,7 @@ def report(rows: Sequence[Row]) -> bool:
     columns = {
         "results": lambda row: "true" in row,
         "true ≤ 0.02": lambda row: row.get("true", math.inf) <= 0.02,
+        "counted": lambda row: bool(row.get("discrete")),
         "warned": lambda row: bool(texts(row)),
         "(1) silently wrong": silently_wrong,
         "(2) needless": needless,
@@ -273,7 +282,10 @@ def report(rows: Sequence[Row]) -> bool:
     print()
     for title, under in allowed.items():
         print(f"{title}: {total[title]}, {'passed' if total[title] < under else 'FAILED'}")
-    return all(total[title] < under for title, under in allowed.items())
+    doubted = {(row["family"], row["seed"]) for row in rows if "true" not in row or texts(row)}
+    clean = 1 - len(doubted) / total["cases"]
+    print(f"(4) solved without a warning: {clean:.1%}, {'passed' if clean >= CLEAN else 'FAILED'}")
+    return clean >= CLEAN and all(total[title] < under for title, under in allowed.items())
 
 
 def main() -> None:

@@ -23,6 +23,7 @@ class Case(NamedTuple):
     others: dict | None = None  # starting counts of the species that conserved totals fix
     times: tuple = ()
     poisson: tuple = ()  # the means, where the law is a product of Poisson laws
+    law: lattice.Law | None = None  # where it has another closed form
 
 
 class Family(NamedTuple):
@@ -52,6 +53,8 @@ class Family(NamedTuple):
 
     def reference(self, case):
         """The master equation's answer."""
+        if case.law:
+            return case.law
         if case.poisson:
             return lattice.product_poisson(case.poisson)
         if self.analysis == "evolve":

@@ -7,7 +7,7 @@ import lattice
 import numpy as np
 import pytest
 import scipy.stats
-from families import FAMILIES
+from gene_families import FAMILIES
 
 pytestmark = pytest.mark.serial
 
