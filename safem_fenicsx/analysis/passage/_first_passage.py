@@ -140,7 +140,8 @@ def first_passage(
             exact = Diagnostics(error_estimate=0.0, tol=problem.tol, dofs=0, cells=0, residual=0.0)
             chance = float(named[0].contains(point[None])[0])
             return question.answer(problem, 0.0, 0.0, chance, 0.0, exact)
-        routes = functools.cache(lambda: recorded(lambda: counted_routes(problem, point, named)))
+        whole = problem.counting(np.ones(len(point), dtype=bool), "")
+        routes = functools.cache(lambda: recorded(lambda: counted_routes(whole, point, named)))
 
         def analyse(problem: Problem) -> FirstPassage:
             if problem.counted.any():

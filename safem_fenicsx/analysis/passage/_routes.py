@@ -141,18 +141,19 @@ def _approach(
     system = problem.system
     wells = scipy.spatial.KDTree(noise_units(settled))
     lines, active = [[start] for _ in range(_RUNS)], np.arange(_RUNS)
-    states = np.tile(start, (_RUNS, 1))
+    states, sampler = np.tile(start, (_RUNS, 1)), "tau" if problem.counted.any() else "langevin"
     rates = np.abs(system.drift(start)) / np.sqrt(start + 1)
     interval = 0.02 / max((rates + np.diag(system.diffusion(start)) / (start + 1)).max(), 1e-200)
     for count in range(_MOST_STAGES):
         times = interval * np.arange(1, _STOPS + 1)
         seed = problem.seed + count
-        later = ensemble(system, states, times, sampler="langevin", seed=seed, comm=problem.comm)
+        later = ensemble(system, states, times, sampler=sampler, seed=seed, comm=problem.comm)
         steps = np.concatenate([states[:, None], later], axis=1)
         ends = entries(exits, steps)
         for run, line, end in zip(active, steps, ends, strict=True):
             lines[run] += list(line[1 : end + 1])
         going = (ends > _STOPS) & (wells.query(noise_units(steps[:, -1]))[0] > _JOINED)
+        going &= system.propensities(steps[:, -1]).any(axis=1)  # or the intervals would run away
         active, states, units = active[going], steps[going, -1], noise_units(steps[going])
         if not len(active) or states.max() > 1e13:
             break
