@@ -24,7 +24,7 @@ _CREDIT = 24.0  # of the samples, though only a cheap lattice spends it all
 _MARGIN = 2.2  # times the states in the samples' tiles: half as wide again, in two species
 _MARGIN_EACH, _WIDE = 1.7, 4  # what tol adds to each axis, if that spans so many counts
 _TYPICAL = 1000  # samples that are kept, to place pins and to tell the main class of states
-_SEARCHED = 500_000  # states in which a way between the wells, or to an exit, is sought blindly
+_SEARCHED = 100_000  # states in which a way between the wells, or to an exit, is sought blindly
 _LONGEST_LINE = 200_000  # points
 
 

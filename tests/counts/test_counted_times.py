@@ -34,7 +34,8 @@ def test_an_epidemic_ends_at_the_exact_time():
 def test_a_rare_passage_keeps_its_accuracy(goal):
     counts, poisson = np.arange(3, goal), scipy.stats.poisson(5)
     exact = np.sum(poisson.cdf(counts) / (5 * poisson.pmf(counts)))
-    passage = safem.first_passage(network({"-> X": 5, "X ->": 1}), {"X": 3}, f"X >= {goal}")
+    line = network({"-> X": 5, "X ->": 1})
+    passage = safem.first_passage(line, {"X": 3}, f"X >= {goal}", discrete="all")
     assert passage.mean == pytest.approx(exact, rel=1e-8)
 
 

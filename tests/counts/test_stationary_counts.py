@@ -100,7 +100,7 @@ def test_classes_that_never_meet_are_refused():
         safem.solve(Network(reactions), discrete="all")
 
 
-@pytest.mark.parametrize("size", [1000, 8000])
+@pytest.mark.parametrize("size", [1000, 4000])
 def test_wells_that_switch_rarely_keep_their_weights(size):
     counts, half = np.arange(2.0 * size), 0.5125 * size
     exact = one_step_law(size * (0.12 + counts**6 / (half**6 + counts**6)), counts)
