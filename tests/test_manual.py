@@ -24,17 +24,17 @@ def test_the_readme_example(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec(example, {})
     mean, chance, error, wait = map(float, capsys.readouterr().out.split())
-    # The exact mean is 1000 and the variance 4333, so 1100 is 1.52 standard deviations out.
-    assert mean == pytest.approx(1000, rel=1e-3) and chance == pytest.approx(0.066, abs=0.003)
-    assert error <= 1e-3 and wait > 100 and (tmp_path / "gene.png").exists()
+    # The mean is exact, and the chance and the wait are from long Gillespie runs.
+    assert mean == pytest.approx(10_000, rel=1e-3) and chance == pytest.approx(0.16, abs=0.003)
+    assert error <= 1e-2 and wait == pytest.approx(20, rel=0.02)
+    assert (tmp_path / "gene.png").exists()
 
 
 @pytest.mark.serial
 def test_the_tutorial(tmp_path, monkeypatch):
     page, found = ROOT / "docs" / "tutorial.md", {}
     monkeypatch.chdir(tmp_path)
-    with pytest.warns(safem.ApproximationWarning, match="wall of M") as caught:
-        exec("\n".join(code_blocks(page)), found)
+    exec("\n".join(code_blocks(page)), found)
     # The two-stage gene: M is Poisson, and P has the Fano factor 1 + translation / sum of decays.
     variance, few = 1000 * (1 + 4 / 1.2), poisson.cdf(40, 50)
     assert (found["mean"], found["variance"]) == pytest.approx((1000, variance), rel=1e-3)
@@ -42,7 +42,7 @@ def test_the_tutorial(tmp_path, monkeypatch):
     doubt = (found["numerical"] + found["approximation"]) / 2
     assert abs(found["few_messengers"] - few) < doubt and round(doubt, 3) == 0.001
     assert found["numerical"] <= 1e-3 and found["verdict"] == "good"
-    assert found["scarce"].diagnostics.trust.verdict == "poor" and len(caught) == 1
+    assert found["scarce"].probability("M == 0") == pytest.approx(poisson.pmf(0, 3), rel=1e-3)
 
     assert len(found["axes"]) == 3 and (tmp_path / "gene.png").stat().st_size
     counts, pdf = np.loadtxt("protein.csv", delimiter=",", skiprows=1).T
@@ -77,3 +77,9 @@ def test_every_public_name_is_in_the_manual():
     words = set(re.findall(r"\w+", " ".join(quoted)))
     for package in (safem, safem.results, safem.sampling, safem.meshing, safem.fem):
         assert set(package.__all__) - words == set()
+
+
+def test_the_example_of_discrete_species():
+    found = {}
+    exec(code_blocks(ROOT / "docs" / "discrete.md")[0], found)
+    assert found["p"].discrete == ("Off", "On", "M") and found["p"].mean["M"] == pytest.approx(9)

@@ -17,7 +17,7 @@ from safem_fenicsx.discretisation import (
 from safem_fenicsx.fem import WindowElements, elements_along, elements_around
 from safem_fenicsx.fields import Field
 from safem_fenicsx.lattice import lattice_along, lattice_around
-from safem_fenicsx.meshing import Preview, survey, with_layout
+from safem_fenicsx.meshing import Preview, given_box, survey, with_layout, within_box
 
 
 def look_ahead(problem: Problem, *, every_well: bool = False) -> Preview:
@@ -33,7 +33,8 @@ def look_ahead(problem: Problem, *, every_well: bool = False) -> Preview:
 def placed(problem: Problem, preview: Preview) -> Preview:
     """The preview with the layout of a mesh, if all the species are continuous. Collective."""
     if problem.counted.any():
-        return preview
+        box = given_box(problem.system, problem.settings)
+        return preview if box is None else within_box(preview, problem.system, box)
     with within_memory():
         return with_layout(preview, problem.system, problem.settings, problem.tol, problem.comm)
 

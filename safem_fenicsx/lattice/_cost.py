@@ -47,6 +47,11 @@ class Work:
         """Seconds."""
         return _ITERATION * self.edges * _STEPS_ACROSS * self.longest
 
+    @property
+    def seconds(self) -> float:
+        """Those of a whole solve on one core, by the quicker way."""
+        return _EDGE * self.edges + min(self.factorising, self.iterating)
+
 
 def work_of(unknowns: float, edges: float, extents: np.ndarray) -> Work:
     """That of a box with the proportions of these extents (d,), under nested dissection."""
@@ -72,7 +77,7 @@ def seconds_to_solve(
 ) -> float:
     """About how long one solve takes on one core, for comparing discretisations."""
     work = work_of(unknowns, edges, extents)
-    return _EDGE * edges + min(work.factorising, math.inf if factorised else work.iterating)
+    return _EDGE * edges + work.factorising if factorised else work.seconds
 
 
 def most_states(problem: Problem) -> float:

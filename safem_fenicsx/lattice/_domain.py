@@ -12,6 +12,7 @@ from safem_fenicsx.lattice._cost import most_states
 from safem_fenicsx.lattice._graph import Graph, graph_of, moves_of
 from safem_fenicsx.lattice._reach import FREE, first_met, recurrent, stopped_at, transient
 from safem_fenicsx.lattice._spread import Tiling, spread
+from safem_fenicsx.meshing import given_box
 from safem_fenicsx.model import System
 
 CHEAP = 3000  # states, which cost less than the sampling did
@@ -67,6 +68,14 @@ class Domain:
         return dataclasses.replace(self, graph=graph)
 
 
+def confined(problem: Problem) -> System:
+    """The system that a lattice spreads in: with the user's box, if there is one, for its walls."""
+    box = given_box(problem.system, problem.settings)
+    if box is None:
+        return problem.system
+    return dataclasses.replace(problem.system, lower=box[0], upper=box[1])
+
+
 def domain_among(explored: Graph, plan: Plan) -> Domain:
     """Those of a graph's states that matter."""
     if plan.exits is None:
@@ -92,9 +101,13 @@ def grown(problem: Problem, domain: Domain, tails: Tails) -> Domain | str:
     for _ in range(_TRIES):
         cost = plan.tiling.least_cost / (_BOLDER if bolder else 1)
         plan = dataclasses.replace(plan, tiling=dataclasses.replace(plan.tiling, least_cost=cost))
-        more = spread(problem.system, states, seeds, credits, plan.tiling, enough=enough, most=most)
+        more = spread(
+            confined(problem), states, seeds, credits, plan.tiling, enough=enough, most=most
+        )
         if len(more) == len(states):
-            return "more states do not fit in memory"
+            return (
+                "the box is fixed" if problem.settings.box else "more states do not fit in memory"
+            )
         found = domain_among(graph_of(problem.system, more), plan)
         if found.joined and (found.graph.states.find(seeds) >= 0).any():
             return dataclasses.replace(found, error=tails.error)

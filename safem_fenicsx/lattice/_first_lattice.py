@@ -10,7 +10,7 @@ from safem_fenicsx._errors import MeshTooLargeError, SafemError, SolverError
 from safem_fenicsx.discretisation import Exits, Problem, Routes
 from safem_fenicsx.fields import States, keys_of
 from safem_fenicsx.lattice._cost import most_states
-from safem_fenicsx.lattice._domain import CHEAP, Domain, Plan, domain_among
+from safem_fenicsx.lattice._domain import CHEAP, Domain, Plan, confined, domain_among
 from safem_fenicsx.lattice._graph import graph_of
 from safem_fenicsx.lattice._lattice import Lattice
 from safem_fenicsx.lattice._reach import first_met, nearest, stopped_at
@@ -44,6 +44,8 @@ def lattice_around(problem: Problem, preview: Preview, lines: Sequence[np.ndarra
 
 def lattice_along(problem: Problem, routes: Routes, exits: Exits, origins: np.ndarray) -> Lattice:
     """A lattice for the runs that begin at some points (n, d), and end."""
+    if not confined(problem).allows(origins).any():
+        raise SafemError("The start lies outside the box. Widen the box, or leave it unset.")
     tiling = _tiling(problem.system, routes.settled, routes.wells)
     tiling = dataclasses.replace(tiling, stops=exits.conditions)
     typical = whole(problem.system, thinned(routes.settled, _TYPICAL))
@@ -96,8 +98,9 @@ def _joined(
     problem: Problem, plan: Plan, points: Sequence[np.ndarray], lines: Sequence[np.ndarray]
 ) -> Domain:
     """The domain round points and lines (k, d), widened until it is joined or that is hopeless."""
-    system, tiling, most = problem.system, plan.tiling, most_states(problem)
-    seeds = whole(system, np.vstack([*points, *(_along(line, tiling) for line in lines)]))
+    system, tiling, most = confined(problem), plan.tiling, most_states(problem)
+    seeds = np.vstack([*points, *(_along(line, tiling) for line in lines)])
+    seeds = whole(system, seeds.clip(np.ceil(system.lower), np.floor(system.upper)))
     volume = tiling.volume(seeds)
     if _MARGIN * volume > most:
         raise too_many_states(system, seeds, _MARGIN * volume, most)
@@ -106,7 +109,7 @@ def _joined(
     while True:
         credits = np.full(len(seeds), credit)
         more = spread(system, states, seeds, credits, tiling, enough=enough, most=most)
-        explored = graph_of(system, more)
+        explored = graph_of(problem.system, more)
         domain = domain_among(explored, plan)
         if domain.joined or len(more) == len(states) or len(more) > max(_SEARCHED, 8 * volume):
             return domain

@@ -12,7 +12,7 @@ from safem_fenicsx.meshing._layout import (
     islands,
     nearest_vertices,
 )
-from safem_fenicsx.meshing._placement import evenly, height, place
+from safem_fenicsx.meshing._placement import evenly, given_box, height, place
 from safem_fenicsx.meshing._plan import MeshPlan, plan_mesh
 from safem_fenicsx.meshing._preview import (
     CHECKED_SAMPLES,

@@ -67,7 +67,7 @@ def place(
     graded, degree = settings.grading == "sqrt", settings.degree or 4
     ranges = np.maximum(extremes[1] - extremes[0], 1.0)
     walls = (system.lower, system.upper)
-    given = _given_box(system, settings)
+    given = given_box(system, settings)
     box = given
     if box is None and settings.beta2 is not None:
         margin = settings.beta2 * ranges
@@ -165,7 +165,8 @@ def _clustered(points: np.ndarray, graded: bool, most: int) -> tuple[np.ndarray,
     return points[kept], dataclasses.replace(clusters, labels=labels, distances=distances)
 
 
-def _given_box(system: System, settings: Settings) -> Box | None:
+def given_box(system: System, settings: Settings) -> Box | None:
+    """The corners of the user's box, within the walls."""
     if settings.box is None:
         return None
     if set(settings.box) != set(system.coordinates):

@@ -188,3 +188,12 @@ def test_the_likelihood_is_exact():
     counts = np.array([0, 0, 1, 5, 17, 30, 44])
     found = safem.solve(genes.two_state(0.3, 0.7, 30)).log_likelihood({"M": counts}, outliers=1e-12)
     assert found == pytest.approx(np.log(genes.beta_poisson(0.3, 0.7, 30, counts)).sum(), abs=1e-6)
+
+
+def test_a_given_box_is_never_grown():
+    settings = Settings(box={"X": (0, 12)})
+    with pytest.warns(safem.AccuracyWarning, match="the box is fixed"):
+        p = safem.solve(network({"-> X": 10, "X ->": 1}), discrete="all", settings=settings)
+    exact = scipy.stats.poisson.pmf(np.arange(13), 10)
+    assert off_by(p, "X", exact / exact.sum()) < 1e-12
+    assert p.diagnostics.error_estimate > 2 * (1 - exact.sum())

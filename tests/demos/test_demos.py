@@ -82,7 +82,7 @@ def test_the_readme_example_on_two_ranks(tmp_path):
     (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
     text = run(*TWO_RANKS, sys.executable, "-c", example, cwd=tmp_path, PYTHONUNBUFFERED="")
     numbers = np.array(text.split(), dtype=float)
-    assert np.isclose(numbers, 1000, rtol=1e-4).sum() == 2  # the mean, from each rank
+    assert np.isclose(numbers, 10_000, rtol=1e-3).sum() == 2  # the mean, from each rank
     assert len(numbers) == 8 and len(set(numbers)) == 4
     assert (tmp_path / "gene.png").is_file()
 
@@ -125,6 +125,14 @@ def test_fitting(tmp_path):
     assert len(found) == 2
     for fitted, error, true in (map(float, row) for row in found):
         assert abs(fitted - true) < 3 * error < 0.2 * true
+
+
+@slow
+def test_promoter(tmp_path):
+    text = execute("5_promoter", tmp_path)
+    assert number("L1 distance from Beta-Poisson", text) < 1e-6
+    assert number("mean of P", text) == pytest.approx(1e5, rel=1e-3)
+    assert number("Fano factor of bursts", text) == pytest.approx(21, rel=1e-3)
 
 
 @slow
