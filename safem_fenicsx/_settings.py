@@ -12,7 +12,7 @@ import numpy as np
 from safem_fenicsx._errors import SafemError
 
 _CHOICES = {
-    "sampler": ("gillespie", "tau", "langevin"),
+    "sampler": ("gillespie", "tau", "langevin", "partitioned"),
     "grading": ("sqrt", "linear"),
     "diagonal": ("oriented", "fixed"),
     "refinement": ("tight", "paper"),
@@ -43,7 +43,7 @@ class Settings:
         T: Length of each run after its burn-in, in the model's time.
         Q: Samples per unit time.
         B: Length of the burn-in.
-        sampler: "gillespie", "tau" (tau-leaping) or "langevin".
+        sampler: "gillespie", "tau" (tau-leaping), "partitioned" or "langevin".
         samples: Your own samples, in place of runs: a ``Samples`` record, a dict of counts by
             species, or an array (n, coordinates).
         beta1: Radii of the ellipsoids about the samples, as a fraction of each species' range.

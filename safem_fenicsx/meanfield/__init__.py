@@ -18,7 +18,7 @@ from safem_fenicsx.meanfield._exit_paths import (
     likely_paths,
 )
 from safem_fenicsx.meanfield._flow import follow, jacobian
-from safem_fenicsx.meanfield._integrate import ESCAPED, Trajectory
+from safem_fenicsx.meanfield._integrate import AT_REST, ESCAPED, Trajectory
 from safem_fenicsx.meanfield._noise_units import from_noise_units, noise_units
 from safem_fenicsx.meanfield._portrait import PhasePortrait, find_steady_states, phase_portrait
 from safem_fenicsx.meanfield._ranking import Ranking, rank_wells

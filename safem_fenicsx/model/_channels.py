@@ -238,6 +238,13 @@ def channels(
 
 def _stand_ins(channel: Channel, burst: Geometric) -> list[Channel]:
     """Reactions of fixed size that share out the events of a channel whose burst is empty."""
+    # A size that only replaces what was taken is no reaction, so it must not be in the tail.
+    taken = max(-dict(channel.change).get(burst.species, 0), 0)
+    if taken > MAX_ORDER:
+        raise ModelError(
+            f"{quoted(channel.label)} takes {taken} molecules of the species that it makes in a "
+            f"burst, and the limit is {MAX_ORDER}. Give the burst a reaction of its own."
+        )
     return [
         dataclasses.replace(
             channel,
@@ -245,7 +252,7 @@ def _stand_ins(channel: Channel, burst: Geometric) -> list[Channel]:
             law=product(number(chance), channel.law),
             stand_in=StandIn(burst, size, chance),
         )
-        for size, chance in sizes_and_chances(burst.mean)
+        for size, chance in sizes_and_chances(burst.mean, taken + 1)
     ]
 
 

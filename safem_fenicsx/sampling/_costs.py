@@ -9,8 +9,10 @@ from safem_fenicsx.kernels import Kinetics, kinetics_of, propensities
 from safem_fenicsx.meanfield import jacobian
 from safem_fenicsx.model import System
 from safem_fenicsx.sampling._leaping import LEAST_MOVE, RELAXATION_SHARE, WALL_SHARE
+from safem_fenicsx.sampling._partition import SCARCE
 
-_STEP = {"gillespie": 1.0, "tau": 40.0, "langevin": 60.0}  # as measured, for a small network
+# As measured, for a small network.
+_STEP = {"gillespie": 1.0, "tau": 40.0, "langevin": 60.0, "partitioned": 90.0}
 _SMALL = 8  # terms that one unit pays for; an instruction takes as long as two
 
 # Distances from the nearest wall, in jumps.
@@ -32,7 +34,7 @@ def step_cost(kinetics: Kinetics, sampler: str) -> float:
     if sampler == "gillespie":
         return max(1.0, rows / _SMALL)
     # Rates and drift for each column of the Jacobian; Langevin's steps then multiply matrices.
-    products = d**3 / 2 if sampler == "langevin" else 0
+    products = d**3 / 2 if sampler != "tau" else 0
     return max(_STEP[sampler], (d + 4) * (d + 2) * rows / (2 * _SMALL) + products)
 
 
@@ -51,7 +53,26 @@ def scarce_species(system: System, points: np.ndarray, few: float = _FEW) -> lis
     return [name for name, share in pairs if share > _OFTEN and name not in system.observables]
 
 
-def choose_sampler(system: System, points: np.ndarray, duration: float, budget: float) -> str:
+def has_switch(system: System) -> bool:
+    """Whether a small conserved total, as of a promoter or an enzyme, acts on other species."""
+    confined = (system.upper - system.lower < _FEW) & ~np.isin(system.coordinates, system.walled)
+    return bool(confined.any() and not confined.all())
+
+
+def suits_partition(system: System, points: np.ndarray) -> bool:
+    """Whether firing the reactions near a wall one by one would help at typical states (n, d).
+
+    It would not if an abundant species presses on a wall that the user has set.
+    """
+    reach = SCARCE * np.abs(system.jumps).max(axis=0)
+    near = (points - system.lower < reach) | (system.upper - points < reach)
+    pressed = near & np.isin(system.coordinates, system.walled) & (points > _FEW * reach)
+    return bool(near.any() and not pressed.any())
+
+
+def choose_sampler(
+    system: System, points: np.ndarray, duration: float, budget: float, cheapest: str
+) -> str:
     """The most exact sampler that covers ``duration`` for about ``budget`` events.
 
     Args:
@@ -59,6 +80,7 @@ def choose_sampler(system: System, points: np.ndarray, duration: float, budget: 
         points: (n, d) states at which the runs spend about equal time.
         duration: The time to cover, summed over the runs.
         budget: In Gillespie events.
+        cheapest: "partitioned" or "langevin", for when neither of the others does.
     """
     kinetics, (normals, offsets) = kinetics_of(system), system.walls
     rates = np.nan_to_num(propensities(system, points), posinf=0.0)
@@ -73,9 +95,10 @@ def choose_sampler(system: System, points: np.ndarray, duration: float, budget: 
         "tau": duration * leaps.mean() * step_cost(kinetics, "tau"),
     }
     room = float((gaps / np.maximum(steps.max(axis=0), 1)).min())
-    for overrun in OVERRUNS if room < _FEW else OVERRUNS[:1]:
+    is_poor = room < _FEW and not (cheapest == "partitioned" and has_switch(system))
+    for overrun in OVERRUNS if is_poor else OVERRUNS[:1]:
         if costs["gillespie"] <= overrun * budget:
             return "gillespie"
         if costs["tau"] <= overrun * budget and room < _MANY:
             return "tau"
-    return "langevin"
+    return cheapest

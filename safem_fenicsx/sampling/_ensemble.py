@@ -13,7 +13,7 @@ from safem_fenicsx.kernels import kinetics_of
 from safem_fenicsx.meanfield import whole_states
 from safem_fenicsx.model import System
 from safem_fenicsx.sampling._checks import checked_starts, require_memory
-from safem_fenicsx.sampling._costs import step_cost
+from safem_fenicsx.sampling._costs import OVERRUNS, scarce_species, step_cost
 from safem_fenicsx.sampling._runs import Runs
 
 _BUDGET = 4e7  # Gillespie events for all runs, about a second
@@ -39,7 +39,8 @@ def ensemble(
         system: What to simulate. Its rates may depend on time.
         starts: (n, d) states at time 0, within the walls. Samplers that count molecules round them.
         times: In increasing order, from 0 on.
-        sampler: "gillespie", "tau" or "langevin"; by default the most exact that is cheap.
+        sampler: "gillespie", "tau", "partitioned" or "langevin"; by default the most exact that is
+            cheap.
         seed: The same seed gives the same states on any number of ranks.
         comm: The ranks that share the runs.
 
@@ -53,10 +54,17 @@ def ensemble(
         raise SafemError("times must be finite numbers from 0 on, in increasing order.")
     stops = np.union1d(times, np.linspace(0, times[-1], _FEWEST_STOPS + 1))
     require_memory(len(starts) * len(stops), system.dimension, "Ask for fewer times")
-    sampler = sampler or affordable_sampler(system, starts, times[-1], seed, comm)
-    if sampler != "langevin":
-        starts = whole_states(system, starts)
-    states = Runs(system, starts, sampler, seed, comm, "stay").advance(stops)
+
+    def run(sampler: str) -> np.ndarray:
+        points = starts if sampler == "langevin" else whole_states(system, starts)
+        return Runs(system, points, sampler, seed, comm, "stay").advance(stops)
+
+    chosen = sampler or affordable_sampler(system, starts, times[-1], seed, comm)
+    states = run(chosen)
+    doubtful = not sampler and chosen == "langevin"
+    if doubtful and scarce_species(system, states.reshape(-1, system.dimension)):
+        if can_partition(system, starts, stops, seed, comm):
+            states = run("partitioned")
     return states[:, np.searchsorted(stops, times)]
 
 
@@ -75,13 +83,28 @@ def affordable_sampler(
     """
 
     def choose() -> str:
-        few, kinetics = whole_states(system, thinned(starts, _TRIAL_RUNS)), kinetics_of(system)
-        budget = _BUDGET / (_BOUNDING_COST if system.depends_on_time else 1)
         for overrun, sampler in itertools.product(overruns, ("gillespie", "tau")):
-            limit = overrun * budget / len(starts) / step_cost(kinetics, sampler)
-            runs = Runs(system, few, sampler, seed + 1, MPI.COMM_SELF, "stay")
-            if runs.attempt(np.array([end]), limit) is not None:
+            if _is_affordable(system, starts, np.array([end]), sampler, seed, overrun):
                 return sampler
         return "langevin"
 
     return on_root(comm, choose)
+
+
+def can_partition(
+    system: System, starts: np.ndarray, times: np.ndarray, seed: int, comm: MPI.Intracomm
+) -> bool:
+    """Whether the partitioned sampler reaches these times within the largest budget. Collective."""
+    return on_root(
+        comm, lambda: _is_affordable(system, starts, times, "partitioned", seed, OVERRUNS[-1])
+    )
+
+
+def _is_affordable(
+    system: System, starts: np.ndarray, times: np.ndarray, sampler: str, seed: int, overrun: float
+) -> bool:
+    budget = _BUDGET / (_BOUNDING_COST if system.depends_on_time else 1)
+    limit = overrun * budget / len(starts) / step_cost(kinetics_of(system), sampler)
+    few = whole_states(system, thinned(starts, _TRIAL_RUNS))
+    runs = Runs(system, few, sampler, seed + 1, MPI.COMM_SELF, "stay")
+    return runs.attempt(times, limit) is not None

@@ -20,6 +20,7 @@ from safem_fenicsx.meanfield import PhasePortrait, noise_units
 from safem_fenicsx.model import System, describe
 from safem_fenicsx.sampling import _refusals
 from safem_fenicsx.sampling._checks import require_memory, sample_count
+from safem_fenicsx.sampling._costs import has_switch
 from safem_fenicsx.sampling._pilot import Pace, find_pace, sampler_for
 from safem_fenicsx.sampling._run_plan import DENSEST, INTERVAL, RunPlan, plan_runs
 from safem_fenicsx.sampling._runs import OnAbsorption, Runs
@@ -33,6 +34,7 @@ _MIXED = 25  # relaxation times that a run must last to have covered its well
 _MOST_EXTENSIONS = 6  # each makes the runs at least four times as long
 _UNEVEN = 4  # mean square speed over squared mean speed; under 2 in a Gaussian well
 _SPEED_POINTS = 20_000
+_DENSEST_PARTITIONED = 4  # the denser its samples, the more events that sampler fires one by one
 _HOPELESS = 1e7  # times the budget, which takes a fraction of a second
 
 
@@ -59,7 +61,7 @@ def explore(
         T: The length of each run after the burn-in.
         Q: Samples per unit of time.
         B: The length of the burn-in.
-        sampler: "gillespie", "tau" or "langevin".
+        sampler: "gillespie", "tau", "partitioned" or "langevin".
         seed: The same seed gives the same samples on any number of ranks.
         comm: The ranks that share the runs.
         survive: Restart an absorbed run from one of its earlier states, and refuse nothing for
@@ -113,7 +115,8 @@ def _cover(runs: Runs, plan: RunPlan, pace: Pace, Q: float | None, B: float | No
     B = plan.approach + _BURN_IN * pace.interval if B is None else B
     # Where work is short, sample more densely: the points still fill in the region.
     duration = min(plan.length * pace.interval, max(pace.affordable, _SHORTEST_RUN * pace.interval))
-    Q = plan.oversampling * plan.length / duration if Q is None else Q
+    densest = _DENSEST_PARTITIONED if runs.sampler == "partitioned" else DENSEST
+    Q = min(plan.oversampling, densest) * plan.length / duration if Q is None else Q
     length = max(2, round(duration * Q))
     require_memory(float(_LONGEST * length * len(plan.starts)), plan.starts.shape[1], "Lower Q")
     runs.burn_in(B, pace.interval)
@@ -134,7 +137,7 @@ def _still_growing(plan: RunPlan, series: np.ndarray) -> bool:
 
 def _has_spikes(system: System, samples: Samples) -> bool:
     """Whether a few samples hold most of the speed, as when noise sets off fast excursions."""
-    if system.dimension == 1:
+    if system.dimension == 1 or has_switch(system):  # a promoter's flips need no denser samples
         return False
     points = thinned(samples.points, _SPEED_POINTS)
     drift = np.nan_to_num(propensities(system, points) @ system.jumps)

@@ -15,6 +15,7 @@ from safem_fenicsx.kernels import (
     run_program,
     term_value,
 )
+from safem_fenicsx.sampling._bursts import is_burst, surplus
 from safem_fenicsx.sampling._linearise import SPAN_GROWTH, first_span, shortest_span
 from safem_fenicsx.sampling._random import exponential, uniform_after
 from safem_fenicsx.sampling._run_state import (
@@ -44,13 +45,14 @@ def advance(
     """Carry a run forward; see ``_run_state``."""
     sums = work.rates[ELSEWHERE]
     while is_running(run, states, times, out) and budget > 0:
-        budget = fire(kinetics, sums, bounds, run, states, times[run.done], budget)
+        budget = fire(kinetics, work.bursts, sums, bounds, run, states, times[run.done], budget)
     return budget < 0
 
 
 @inlined
 def fire(
     kinetics: Kinetics,
+    bursts: np.ndarray,
     sums: np.ndarray,
     bounds: np.ndarray | None,
     run: Any,
@@ -97,6 +99,11 @@ def fire(
         k, events, outside = np.uint64(0), events + 1, False
         for j in range(len(sums) - 1):
             k += np.uint64(mark >= sums[j])
+        extra = 0.0
+        if is_burst(bursts, k):
+            axis = bursts[k].axis
+            extra, stream = surplus(bursts[k], registers[axis] + jumps[k, axis], stream)
+            registers[axis] += extra
         for i in range(d):
             count = registers[i] = registers[i] + jumps[k, i]
             outside |= (count < states[MINIMUM, i]) | (count > states[MAXIMUM, i])
@@ -108,6 +115,8 @@ def fire(
                 for i in range(d):
                     gap += normals[w, i] * registers[i]
                 blocked |= gap < -WALL_ROUNDING
+            if blocked and extra:
+                registers[bursts[k].axis] -= extra
             for i in range(d if blocked | outside else 0):
                 if blocked:
                     registers[i] -= jumps[k, i]

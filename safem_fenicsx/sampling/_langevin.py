@@ -35,6 +35,7 @@ from safem_fenicsx.sampling._linearise import drift_jacobian, linear_span, short
 from safem_fenicsx.sampling._random import normal_pair
 from safem_fenicsx.sampling._run_state import (
     DIFFUSION,
+    DRIFT,
     ELSEWHERE,
     JACOBIAN,
     LATER,
@@ -49,12 +50,12 @@ from safem_fenicsx.sampling._run_state import (
 )
 
 # The error of a step is its nonlinear correction, in standard deviations of its noise.
-_AIM, _TOLERATED, _REJECTED = 0.03, 0.3, 1.5
+_AIM, _TOLERATED, REJECTED = 0.03, 0.3, 1.5
 _LEAST_NOISE = 0.3  # molecules, added to that standard deviation
 _CHANGE = 0.1  # aimed at for D in a step, relative to its sum at both ends, and for the wall bias
 # A fast species with few molecules misses both aims at every step longer than its own time
 # scale. So the aims cut a sampling interval no finer than this; only a larger error does.
-_FINEST = 1 / 16
+FINEST = 1 / 16
 _STRETCH = 1.1  # of a step, to reach a sampling time and leave no sliver
 _EXPLOSIVE = 30  # times the move at a constant drift: the linear response has run away
 _REACH = 3  # standard deviations of a step, within which a wall biases it
@@ -81,31 +82,48 @@ def advance(
         rates_at(kinetics, x, run.clock, now)
         if not total_of(now) < math.inf:
             return True
-        step = run.step if run.step > 0 else _FINEST**2 * interval
-        h = end - run.clock if _STRETCH * step >= end - run.clock else step
+        step, h = step_length(run, interval, end)
         later = now
         if bounds is not None:
             h, later = linear_span(kinetics, work.rates, bounds, run, x, h), work.rates[LATER]
             if not total_of(later) < math.inf:  # met within a tick of the clock
                 run.clock += max(h, shortest_span(run.clock))
                 continue
-        error, change = _step(kinetics, work, run, x, later, h, y)
+        drift_of(kinetics.jumps, now, work.vectors[DRIFT])
+        drift_jacobian(kinetics, work, x, run.clock, work.vectors[DRIFT])
+        error, change = math.inf, 0.0
+        if linear_step(kinetics, work, run, x, later, h, y):
+            add_gaussian(run, work.matrices[COVARIANCE], work.matrices[SPARE], y)
+            error, change = correct(kinetics, work, run, x, h, y, 0.0)
         run.events += 1
         # Rejection looks at the noise and so biases it. It is kept for gross errors; otherwise
         # a step's error sets only the length of the next.
-        if not error < _REJECTED:
+        if not error < REJECTED:
             run.step = 0.25 * h
             continue
         move_to(states, y)
         run.clock = run.clock + h if h < end - run.clock else end
-        aimed = h * max(0.5, min(math.sqrt(_AIM / error), _CHANGE / change))
-        tolerated = min(_FINEST * interval, h * math.sqrt(0.5 * _TOLERATED / error))
-        run.step = min(max(aimed, tolerated), 2 * min(max(h, step), interval))
+        run.step = next_step(step, h, interval, error, change)
     return False
 
 
+@inlined
+def step_length(run: Any, interval: float, end: float) -> tuple[float, float]:
+    """The step that is due, and the same fitted to the time ``end`` of the next sample."""
+    step = run.step if run.step > 0 else FINEST**2 * interval
+    return step, end - run.clock if _STRETCH * step >= end - run.clock else step
+
+
+@inlined
+def next_step(step: float, h: float, interval: float, error: float, change: float) -> float:
+    """The step that is due after one of length h was taken in place of ``step``."""
+    aimed = h * max(0.5, min(math.sqrt(_AIM / error), _CHANGE / change))
+    tolerated = min(FINEST * interval, h * math.sqrt(0.5 * _TOLERATED / error))
+    return min(max(aimed, tolerated), 2 * min(max(h, step), interval))
+
+
 @compiled
-def _step(
+def linear_step(
     kinetics: Kinetics,
     work: StepWork,
     run: Any,
@@ -113,20 +131,18 @@ def _step(
     later: np.ndarray,
     h: float,
     y: np.ndarray,
-) -> tuple[float, float]:
-    """Write the state after a step to ``y``. ``later`` are the propensities at x by its end.
+) -> bool:
+    """Write the mean after a step of the linearised equation to ``y``, and the rest to ``work``.
 
-    Returns:
-        The step's error, and how much it changes D or is biased by a wall.
+    It reads the drift and its Jacobian there. ``later`` are the propensities at x by the step's
+    end. Returns False if the step explodes.
     """
     vectors, matrices, jumps, d = work.vectors, work.matrices, kinetics.jumps, len(x)
-    drift, ramp, move, excess = vectors[2], vectors[3], vectors[4], vectors[5]
-    now, rates = work.rates[NOW], work.rates[ELSEWHERE]
-    J, C, half, whole = matrices[JACOBIAN], matrices[COVARIANCE], matrices[HALF], matrices[WHOLE]
-    drift_of(jumps, now, drift)
+    drift, ramp, move = vectors[DRIFT], vectors[3], vectors[4]
+    rates = work.rates[ELSEWHERE]
+    J, half, whole = matrices[JACOBIAN], matrices[HALF], matrices[WHOLE]
     drift_of(jumps, later, ramp)
     add(ramp, -1.0, drift, ramp)
-    drift_jacobian(kinetics, work, x, run.clock, drift)
     travel = 0.0  # in standard deviations, about: a transient of many needs a precise response
     rises = False
     for i in range(d):
@@ -138,7 +154,7 @@ def _step(
     for i in range(d):
         # Where the linearised drift explodes, so does the noise that errors are measured against.
         if not abs(whole[i, i]) < _EXPLOSIVE * h:
-            return math.inf, 0.0
+            return False
         move[i] = row_times(whole, i, drift)
         if rises:
             move[i] += row_times(matrices[RAMP], i, ramp)
@@ -149,8 +165,35 @@ def _step(
     diffusion_of(jumps, rates, matrices[DIFFUSION])
     gathered_noise(J, matrices[DIFFUSION], h, doublings, matrices)
     add(x, 1.0, move, y)
-    _add_gaussian(run, C, matrices[SPARE], y)
-    error, change = _reflect(kinetics, work, x, y, run.clock + h, move)
+    return True
+
+
+@compiled
+def correct(
+    kinetics: Kinetics,
+    work: StepWork,
+    run: Any,
+    x: np.ndarray,
+    h: float,
+    y: np.ndarray,
+    slack: float,
+) -> tuple[float, float]:
+    """Finish a ``linear_step`` whose noise has been added to ``y``, for walls and curvature.
+
+    A wall that is passed by no more than ``slack`` does not reflect.
+
+    Returns:
+        The step's error, and how much it changes D or is biased by a wall.
+    """
+    vectors, matrices, jumps, d = work.vectors, work.matrices, kinetics.jumps, len(x)
+    drift, ramp, move, excess = vectors[DRIFT], vectors[3], vectors[4], vectors[5]
+    now, rates, J, C = (
+        work.rates[NOW],
+        work.rates[ELSEWHERE],
+        matrices[JACOBIAN],
+        matrices[COVARIANCE],
+    )
+    error, change = _reflect(kinetics, work, x, y, run.clock + h, move, slack)
 
     rates_at(kinetics, y, run.clock + h, rates)
     drift_of(jumps, rates, excess)
@@ -177,7 +220,7 @@ def _step(
 
 
 @inlined
-def _add_gaussian(run: Any, C: np.ndarray, rest: np.ndarray, y: np.ndarray) -> None:
+def add_gaussian(run: Any, C: np.ndarray, rest: np.ndarray, y: np.ndarray) -> None:
     """Add a draw with covariance C, which may be singular, by Cholesky's method."""
     first = second = 0.0
     for i in range(len(y)):
@@ -195,7 +238,13 @@ def _add_gaussian(run: Any, C: np.ndarray, rest: np.ndarray, y: np.ndarray) -> N
 
 @inlined
 def _reflect(
-    kinetics: Kinetics, work: StepWork, x: np.ndarray, y: np.ndarray, time: float, move: np.ndarray
+    kinetics: Kinetics,
+    work: StepWork,
+    x: np.ndarray,
+    y: np.ndarray,
+    time: float,
+    move: np.ndarray,
+    slack: float,
 ) -> tuple[float, float]:
     """Mirror the end y of a step from x into the walls, along C n so that nothing flows along them.
 
@@ -211,7 +260,7 @@ def _reflect(
         inside = True
         for w in range(len(offsets)):
             normal, depth = normals[w], -row_times(normals, w, y) - offsets[w]
-            if sweep and not depth > 0:
+            if sweep and not depth > slack:
                 continue
             for i in range(len(y)):
                 direction[i] = row_times(C, i, normal)
@@ -219,7 +268,7 @@ def _reflect(
             deviation = math.sqrt(abs(spread))
             if spread > 0 and row_times(normals, w, x) + offsets[w] < _REACH * deviation:
                 bias = max(bias, abs(inward) / deviation)
-            if not depth > 0:
+            if not depth > slack:
                 continue
             inside, square = False, row_times(normals, w, normal)
             error = max(error, -_TOLERATED * inward / (deviation + _LEAST_NOISE / 3))

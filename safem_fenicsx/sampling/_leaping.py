@@ -20,6 +20,7 @@ from safem_fenicsx.kernels import (
     rates_at,
     row_times,
 )
+from safem_fenicsx.sampling._bursts import is_burst, surplus_of_many
 from safem_fenicsx.sampling._gillespie import fire
 from safem_fenicsx.sampling._linearise import drift_jacobian, linear_span
 from safem_fenicsx.sampling._random import poisson
@@ -69,7 +70,7 @@ def advance(
         if h * total >= FEWEST_EVENTS:
             move_to(states, y)
             run.clock = run.clock + h if h < end - run.clock else end
-        elif fire(kinetics, now, bounds, run, states, end, FEWEST_EVENTS) < 0:
+        elif fire(kinetics, work.bursts, now, bounds, run, states, end, FEWEST_EVENTS) < 0:
             return True
         run.events = steps
     return False
@@ -123,6 +124,9 @@ def _leap(
                 firings = poisson(run, mean)
                 for i in range(len(y)):
                     y[i] += firings * jumps[k, i]
+                if firings and is_burst(work.bursts, k):
+                    burst = work.bursts[k]
+                    y[burst.axis] += surplus_of_many(burst, y[burst.axis], firings, run)
         if not within_walls(kinetics.normals, kinetics.offsets, y):
             return False
     return True

@@ -7,6 +7,7 @@ import numpy as np
 
 from safem_fenicsx.kernels import Kinetics, bound_rates, compiled, drift_of, inlined, rates_at
 from safem_fenicsx.sampling._run_state import (
+    DRIFT,
     ELSEWHERE,
     JACOBIAN,
     LATER,
@@ -57,6 +58,42 @@ def drift_jacobian(
         for i in range(len(x)):
             slope = (ahead[i] - drift[i]) / h
             J[i, j] = slope if abs(slope) < math.inf else 0.0
+
+
+@compiled
+def rate_slopes(kinetics: Kinetics, work: StepWork, x: np.ndarray, time: float) -> None:
+    """Write the derivatives (d, m) of ``rates[NOW]`` to ``work.slopes``.
+
+    A promoter of several states has no room for a step to either side. Beyond a wall some rates
+    are cut off at zero, so each takes the steeper of its two slopes there.
+    """
+    now, rates, slopes = work.rates[NOW], work.rates[ELSEWHERE], work.slopes
+    for j in range(len(x)):
+        origin = x[j]
+        for side in range(2):
+            h = (1 - 2 * side) * (_JACOBIAN_STEP + _JACOBIAN_SHARE * origin)
+            x[j] = origin + h
+            inside = within_walls(kinetics.normals, kinetics.offsets, x)
+            rates_at(kinetics, x, time, rates)
+            for k in range(len(now)):
+                slope = (rates[k] - now[k]) / h
+                slope = slope if abs(slope) < math.inf else 0.0
+                if inside or not side or abs(slope) > abs(slopes[j, k]):
+                    slopes[j, k] = slope
+            if inside:
+                break
+        x[j] = origin
+
+
+@compiled
+def linearise(jumps: np.ndarray, work: StepWork) -> None:
+    """After ``rate_slopes``, write the drift of these jumps (m, d) and its Jacobian to ``work``."""
+    column, J = work.vectors[0], work.matrices[JACOBIAN]
+    drift_of(jumps, work.rates[NOW], work.vectors[DRIFT])
+    for j in range(len(J)):
+        drift_of(jumps, work.slopes[j], column)
+        for i in range(len(J)):
+            J[i, j] = column[i]
 
 
 @compiled

@@ -13,7 +13,7 @@ from safem_fenicsx._parallel import on_root
 from safem_fenicsx.kernels import kinetics_of
 from safem_fenicsx.model import System
 from safem_fenicsx.sampling import _refusals
-from safem_fenicsx.sampling._costs import choose_sampler, step_cost
+from safem_fenicsx.sampling._costs import choose_sampler, has_switch, step_cost
 from safem_fenicsx.sampling._run_plan import LONGEST_APPROACH, RunPlan
 from safem_fenicsx.sampling._runs import OnAbsorption, Runs, burn_in_times
 from safem_fenicsx.sampling._statistics import relaxation_lag
@@ -30,6 +30,7 @@ _PATIENCE = 75  # times the budget, for a pilot of a sampler that the caller ins
 _OVERRUN = 12  # times the budget, for a pilot of one that was only predicted to be cheap
 _FEWEST_STEPS = 5e4  # allowed to each run, however many there are
 _COST_POINTS = 32
+_SWITCHED = 0.25  # of the budget is spent where a promoter is counted, since that solve is quick
 
 
 @dataclass(frozen=True)
@@ -51,9 +52,9 @@ class Pace:
 
 def sampler_for(system: System, plan: RunPlan, duration: float, comm: MPI.Intracomm) -> str:
     """The most exact sampler that the budget pays for, if each run lasts so long. Collective."""
-    points = thinned(np.unique(plan.starts, axis=0), _COST_POINTS)
+    points = thinned(plan.typical, _COST_POINTS)
     total = duration * len(plan.starts)
-    return on_root(comm, lambda: choose_sampler(system, points, total, plan.budget))
+    return on_root(comm, lambda: choose_sampler(system, points, total, plan.budget, plan.cheapest))
 
 
 def find_pace(
@@ -83,7 +84,7 @@ def find_pace(
                     f"time of {times[-1]:.3g}, a few relaxation times. Leave the sampler unset, or "
                     "give T, Q and B to run it regardless."
                 )
-            fallback = None if chosen == "langevin" else "langevin"
+            fallback = {plan.cheapest: "langevin", "langevin": None}.get(chosen, plan.cheapest)
             if chosen == "langevin":
                 longest, over_budget = interval, True
                 interval = max(interval / _RETREAT, math.sqrt(shortest * longest))
@@ -112,5 +113,5 @@ def find_pace(
             "The network is too stiff for the runs to reach its relaxation time, so the samples "
             "may cover too small a region. Give a longer T, or samples of your own."
         )
-    budget = 2 * allowance if sampler else plan.budget
+    budget = 2 * allowance if sampler else plan.budget * (_SWITCHED if has_switch(system) else 1)
     return Pace(chosen, interval, budget * times[-1] / (max(runs.events, 1) * cost), cut_short)

@@ -67,7 +67,8 @@ def uniform_after(state: np.uint64) -> tuple[float, np.uint64]:
 
 
 @inlined
-def _uniform(run: Any) -> float:
+def uniform(run: Any) -> float:
+    """A uniform number in (0, 1)."""
     number, run.stream = uniform_after(run.stream)
     return number
 
@@ -76,7 +77,7 @@ def _uniform(run: Any) -> float:
 def normal_pair(run: Any) -> tuple[float, float]:
     """Two independent standard normal numbers, by the polar method."""
     while True:
-        u, v = 2 * _uniform(run) - 1, 2 * _uniform(run) - 1
+        u, v = 2 * uniform(run) - 1, 2 * uniform(run) - 1
         square = u * u + v * v
         if square < 1:
             scale = math.sqrt(-2 * math.log(square) / square)
@@ -88,7 +89,7 @@ def poisson(run: Any, mean: float) -> float:
     """A Poisson number: by inversion for small means, else by Hörmann's transformed rejection."""
     if mean < 10:
         count, term = 0.0, math.exp(-mean)
-        left = _uniform(run) - term
+        left = uniform(run) - term
         while left > 0 and term > 0:
             count += 1
             term *= mean / count
@@ -97,7 +98,7 @@ def poisson(run: Any, mean: float) -> float:
     b = 0.931 + 2.53 * math.sqrt(mean)
     a = -0.059 + 0.02483 * b
     while True:
-        u, v = _uniform(run) - 0.5, _uniform(run)
+        u, v = uniform(run) - 0.5, uniform(run)
         edge = 0.5 - abs(u)
         count = np.floor((2 * a / edge + b) * u + mean + 0.43)
         if edge >= 0.07 and v <= 0.9277 - 3.6224 / (b - 2):
@@ -112,3 +113,23 @@ def poisson(run: Any, mean: float) -> float:
             height *= math.sqrt(2 * math.pi * count)
         if math.log(height) <= log_mass:
             return count
+
+
+@compiled
+def negative_binomial(run: Any, count: float, mean: float) -> float:
+    """The sum of ``count`` geometric numbers of this mean. The count need not be whole."""
+    return poisson(run, mean * _gamma(run, count))
+
+
+@inlined
+def _gamma(run: Any, shape: float) -> float:
+    """A gamma number of scale 1, by Marsaglia and Tsang's method."""
+    factor = uniform(run) ** (1 / shape) if shape < 1 else 1.0
+    d = shape + (shape < 1) - 1 / 3
+    while True:
+        z = normal_pair(run)[0]
+        e = z / math.sqrt(9 * d)
+        if e > -1:  # (1 + e)³ is the proposal, in terms that huge shapes do not cancel
+            log_ratio = 0.5 * z * z + d * (3 * math.log1p(e) - e * (3 + e * (3 + e)))
+            if math.log(uniform(run)) < log_ratio:
+                return factor * d * (1 + e) ** 3

@@ -7,6 +7,7 @@ import numpy as np
 
 from safem_fenicsx._arrays import thinned
 from safem_fenicsx.meanfield import (
+    AT_REST,
     Attractor,
     PhasePortrait,
     askew,
@@ -18,6 +19,7 @@ from safem_fenicsx.meanfield import (
     whole_states,
 )
 from safem_fenicsx.model import System
+from safem_fenicsx.sampling._costs import has_switch, suits_partition
 
 SAMPLES_PER_WELL = 4000
 INTERVAL = 0.5  # between samples, in relaxation times
@@ -54,6 +56,8 @@ class RunPlan:
         interval: A first guess at the time between samples.
         approach: The time that the slowest start needs to reach an attractor.
         oversampling: How many times more samples the fastest stretch of a cycle needs.
+        typical: (k, d) states at which to predict the costs.
+        cheapest: The sampler to use if neither Gillespie's nor leaping is affordable.
     """
 
     starts: np.ndarray
@@ -63,6 +67,8 @@ class RunPlan:
     interval: float
     approach: float
     oversampling: int
+    typical: np.ndarray
+    cheapest: str
 
     def by_attractor(self, series: np.ndarray) -> list[np.ndarray]:
         """Runs (S, n, d), split by the attractor that they cover."""
@@ -71,12 +77,13 @@ class RunPlan:
 
 def plan_runs(system: System, portrait: PhasePortrait, given: np.ndarray | None) -> RunPlan:
     """One run from each of the ``given`` starts, or else several from each attractor."""
-    living = portrait.living
+    switched = has_switch(system) and not portrait.absorbing
+    living = tuple(_relaxed(system, a) for a in portrait.living) if switched else portrait.living
     if given is not None:
         gaps = noise_units(given)[:, None] - noise_units(portrait.wells)
         starts, groups = given, np.argmin(np.linalg.norm(gaps, axis=2), axis=1)
     elif living:
-        starts, groups = _on_attractors(system, portrait)
+        starts, groups = _on_attractors(system, portrait, living)
     else:
         starts = np.tile(_last_alive(system), (_RUNS_PER_WELL, 1))
         groups = np.zeros(_RUNS_PER_WELL, dtype=int)
@@ -86,6 +93,11 @@ def plan_runs(system: System, portrait: PhasePortrait, given: np.ndarray | None)
     weight = sum(_CYCLE_ALLOWANCE if a.period else 1 for a in living) or 1
     wells, covering = max(len(living), 1), max(np.count_nonzero(groups != SCOUT), 1)
     away = starts[groups == SCOUT] if given is None else np.unique(given, axis=0)[:_MOST_FOLLOWED]
+    typical = np.unique(starts, axis=0)
+    if switched and living:  # a whole start has its promoter on or off, and half of the rates
+        typical = np.unique(np.vstack([a.spread(_RUNS_PER_WELL) for a in living]), axis=0)
+    # A species that is averaged cannot die out, and a cycle only passes through few molecules.
+    lasting = switched or not (portrait.absorbing or portrait.cycles)
     return RunPlan(
         starts=starts,
         groups=groups,
@@ -94,14 +106,26 @@ def plan_runs(system: System, portrait: PhasePortrait, given: np.ndarray | None)
         interval=INTERVAL * relaxation,
         approach=max((_approach(system, portrait, x, relaxation) for x in away), default=0.0),
         oversampling=max((_oversampling(a) for a in living if a.period), default=1),
+        typical=typical,
+        cheapest="partitioned" if lasting and suits_partition(system, typical) else "langevin",
     )
 
 
-def _on_attractors(system: System, portrait: PhasePortrait) -> tuple[np.ndarray, np.ndarray]:
+def _relaxed(system: System, attractor: Attractor) -> Attractor:
+    """Where the drift alone leads from a point. A shift of half a promoter is no small one."""
+    if attractor.period:
+        return attractor
+    path = follow(system, attractor.well, _PATH_STEPS, drift_only=True)
+    return Attractor(path.points[-1:], attractor.times) if path.outcome == AT_REST else attractor
+
+
+def _on_attractors(
+    system: System, portrait: PhasePortrait, living: tuple[Attractor, ...]
+) -> tuple[np.ndarray, np.ndarray]:
     """Starts spread over each attractor, then up to a quarter as many scouts; and their groups."""
-    spread = np.vstack([attractor.spread(_RUNS_PER_WELL) for attractor in portrait.living])
+    spread = np.vstack([attractor.spread(_RUNS_PER_WELL) for attractor in living])
     starts = whole_states(system, spread)
-    groups = np.repeat(np.arange(len(portrait.living)), _RUNS_PER_WELL)
+    groups = np.repeat(np.arange(len(living)), _RUNS_PER_WELL)
     alive = np.array([not lost for lost in lost_species(system, starts)])
     starts = np.where(alive[:, None], starts, starts[groups * _RUNS_PER_WELL])
     if portrait.unbounded:

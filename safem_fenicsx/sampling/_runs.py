@@ -15,17 +15,30 @@ from safem_fenicsx._parallel import concatenate, share, shared_failure
 from safem_fenicsx.kernels import kinetics_of, propensities
 from safem_fenicsx.meanfield import ESCAPED, Trajectory, escape_axes, follow, lost_species
 from safem_fenicsx.model import MAX_COUNT, System, describe, starting_at
-from safem_fenicsx.sampling import _gillespie, _langevin, _leaping, _refusals
+from safem_fenicsx.sampling import _gillespie, _langevin, _leaping, _partitioned, _refusals
 from safem_fenicsx.sampling._checks import sample_count
 from safem_fenicsx.sampling._costs import repays_compiling, step_cost
-from safem_fenicsx.sampling._run_state import MAXIMUM, MINIMUM, RUN, STATE, StepWork, bounds_space
+from safem_fenicsx.sampling._run_state import (
+    AVERAGED,
+    MAXIMUM,
+    MINIMUM,
+    RUN,
+    STATE,
+    StepWork,
+    bounds_space,
+)
 from safem_fenicsx.sampling._samples import Samples
 from safem_fenicsx.sampling._specialised import specialised_loop
 from safem_fenicsx.sampling._statistics import relaxation_lag
 
 OnAbsorption = Literal["refuse", "restart", "stay"]
 
-_KERNELS = {"gillespie": _gillespie.advance, "tau": _leaping.advance, "langevin": _langevin.advance}
+_KERNELS = {
+    "gillespie": _gillespie.advance,
+    "tau": _leaping.advance,
+    "langevin": _langevin.advance,
+    "partitioned": _partitioned.advance,
+}
 _SLICE = 4e6  # the cost of one call of a kernel, about 0.1 s. Python sees Ctrl-C only between calls
 _SURVIVAL_BLOCK = 32  # samples between looks at whether a run has been absorbed
 _MOST_BURN_IN_STOPS = 1024
@@ -70,7 +83,7 @@ class Runs:
     Args:
         system: What to simulate.
         starts: (S, d).
-        sampler: "gillespie", "tau" or "langevin".
+        sampler: "gillespie", "tau", "partitioned" or "langevin".
         seed: Of the random streams.
         comm: The ranks that share the work.
         on_absorption: "refuse" raises for extinction and for growth without bound; "restart"
@@ -90,14 +103,15 @@ class Runs:
         self._comm, self._on_absorption = comm, on_absorption
         self._kinetics = kinetics = kinetics_of(system)
         self._work = (
-            StepWork.of(kinetics),
+            StepWork.of(system),
             bounds_space(kinetics) if system.depends_on_time else None,
         )
         self._kernel = _KERNELS[sampler]
         self._slice = math.ceil(_SLICE / step_cost(kinetics, sampler))
         self._runs = np.zeros(len(starts), dtype=RUN)
         self._runs["stream"] = np.random.SeedSequence(int(seed)).generate_state(len(starts), "u8")
-        self._states = np.array(np.repeat(starts[:, None], 3, axis=1), dtype=float, order="C")
+        self._states = np.zeros((len(starts), AVERAGED + 1, system.dimension))
+        self._states[:, [STATE, MINIMUM, MAXIMUM]] = starts[:, None]
         self._visited: dict[int, list[np.ndarray]] = {}
         self._bounded_below = 2 * self._states[:, STATE] + _MARGIN
 
@@ -110,6 +124,7 @@ class Runs:
         """Run to the time B, and start the minimum and maximum afresh there."""
         self.advance(burn_in_times(B, interval))
         self._states[:, MINIMUM] = self._states[:, MAXIMUM] = self._states[:, STATE]
+        self._states[:, AVERAGED] = 0
 
     def advance(self, times: np.ndarray) -> np.ndarray:
         """The states (S, n, d) at ``times``."""
@@ -155,12 +170,16 @@ class Runs:
     def record(self, series: np.ndarray, T: float, Q: float, B: float) -> Samples:
         """The record of states (S, n, d), taken at intervals 1/Q from the time B."""
         count, n, d = series.shape
+        least, most = self._states[:, MINIMUM].min(axis=0), self._states[:, MAXIMUM].max(axis=0)
+        if self.sampler == "partitioned":  # its state is fractional between the samples
+            least, most = np.ceil(least), np.floor(most)
+        averaged = np.flatnonzero(self._states[:, AVERAGED].any(axis=0))
         return Samples(
             points=series.reshape(-1, d),
             run=np.repeat(np.arange(count), n),
             times=np.tile(B + np.arange(1, n + 1) / Q, count),
-            minimum=self._states[:, MINIMUM].min(axis=0),
-            maximum=self._states[:, MAXIMUM].max(axis=0),
+            minimum=least,
+            maximum=most,
             starts=self.starts,
             T=float(T),
             Q=float(Q),
@@ -169,6 +188,7 @@ class Runs:
             events=self.events,
             relaxation_time=math.nan if self.system.depends_on_time else relaxation_lag(series) / Q,
             coordinates=self.system.coordinates,
+            averaged=tuple(self.system.coordinates[i] for i in averaged),
         )
 
     def _run(self, i: int, times: np.ndarray, out: np.ndarray, limit: float, tally: _Tally) -> bool:
@@ -188,7 +208,7 @@ class Runs:
             # Both loops give the same run, so ranks need not agree on this.
             is_shared = self._kernel is _gillespie.advance and self._work[1] is None
             if is_shared and repays_compiling(self._kinetics, tally.steps, tally.steps_left):
-                self._kernel = specialised_loop(self._kinetics)
+                self._kernel = specialised_loop(self._kinetics, self._work[0].bursts)
         return True
 
     def _survive(

@@ -45,12 +45,14 @@ class Samples:
         T: The length of each run after the burn-in.
         Q: Samples per unit of time.
         B: The length of the burn-in.
-        sampler: "gillespie", "tau" or "langevin".
+        sampler: "gillespie", "tau", "partitioned" or "langevin".
         events: Reactions fired by Gillespie's method, or steps taken by the others.
         relaxation_time: The time in which a typical run's slowest autocorrelation falls to 1/e.
             It sees no switch that most runs do not make, and nothing much faster than 1/Q.
             Not a number if a rate depends on time.
         coordinates: The species that the d columns count.
+        averaged: Those that were too fast for the partitioned sampler to follow, so that it drew
+            some of their counts from a mean and a variance.
     """
 
     points: np.ndarray
@@ -66,6 +68,7 @@ class Samples:
     events: int
     relaxation_time: float
     coordinates: tuple[str, ...]
+    averaged: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.points)

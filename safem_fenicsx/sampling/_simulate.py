@@ -22,7 +22,7 @@ from safem_fenicsx.model import (
 )
 from safem_fenicsx.sampling._checks import Starts, start_points
 from safem_fenicsx.sampling._costs import OVERRUNS, VERY_FEW, scarce_species
-from safem_fenicsx.sampling._ensemble import affordable_sampler
+from safem_fenicsx.sampling._ensemble import affordable_sampler, can_partition
 from safem_fenicsx.sampling._explore import explore
 from safem_fenicsx.sampling._runs import Runs
 from safem_fenicsx.sampling._samples import Samples
@@ -89,7 +89,8 @@ def simulate(
         starts: One state for each run: a dict of counts by species, a list of such dicts, or an
             array (S, d) of the independent species. A species left out of a dict is as in
             ``network.initial``, unless a conservation law sets it.
-        sampler: "gillespie", "tau" or "langevin"; by default the most exact that is cheap.
+        sampler: "gillespie", "tau", "partitioned" or "langevin"; by default the most exact that is
+            cheap.
         seed: The same seed gives the same samples on any number of ranks.
         comm: The ranks that share the runs; by default all.
         progress: Show a bar on stderr during long runs.
@@ -115,6 +116,8 @@ def simulate(
     chose_langevin = not sampler and samples.sampler == "langevin"
     if chose_langevin and (few := scarce_species(system, samples.points, VERY_FEW)):
         _warn_of_diffusing(few)
+    if not sampler:
+        _warn_of_averaging(samples)
     return samples
 
 
@@ -153,10 +156,14 @@ def _time_course(
     samples = Runs(system, starts, chosen, seed, comm, "stay").sample(T, Q, B)
     if not sampler and chosen == "langevin" and (few := scarce_species(system, samples.points)):
         chosen = affordable_sampler(system, starts, B + T, seed, comm, OVERRUNS)
+        times = samples.times[samples.run == 0]
+        if chosen == "langevin" and can_partition(system, starts, times, seed, comm):
+            chosen = "partitioned"
         if chosen == "langevin":
             _warn_of_diffusing(few)
         else:
             samples = Runs(system, starts, chosen, seed, comm, "stay").sample(T, Q, B)
+            _warn_of_averaging(samples)
     check_laws(system, *_between_samples(system, samples))
     return samples
 
@@ -175,6 +182,16 @@ def _between_samples(system: System, samples: Samples) -> tuple[np.ndarray, np.n
     after = paths[runs, column]
     faults = [(system.evaluate(system.laws, x, times) < 0).sum(axis=1) for x in (before, after)]
     return np.where((faults[0] < faults[1])[:, None], before, after), times
+
+
+def _warn_of_averaging(samples: Samples) -> None:
+    if samples.averaged:
+        warn(
+            f"The few molecules of {listed(samples.averaged)} change too fast to follow, so their "
+            "counts are drawn from a mean and a variance, which are exact only if the laws are "
+            "linear in them. Give sampler='tau' or 'gillespie' to follow them regardless.",
+            ApproximationWarning,
+        )
 
 
 def _warn_of_diffusing(scarce: list[str]) -> None:

@@ -11,6 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from safem_fenicsx.kernels import WALL_ROUNDING, Kinetics, cut_off, inlined, kernel, operate
+from safem_fenicsx.sampling._bursts import surplus
 from safem_fenicsx.sampling._random import exponential, uniform_after
 from safem_fenicsx.sampling._run_state import MAXIMUM, MINIMUM, STATE, is_running
 
@@ -32,6 +33,7 @@ _NAMES = {
     "MINIMUM": MINIMUM,
     "MAXIMUM": MAXIMUM,
     **{f.__name__: f for f in (operate, cut_off, _pick, exponential, uniform_after, is_running)},
+    "surplus": surplus,
 }
 _LOOP = """
 def advance(kinetics, work, bounds, run, states, times, out, budget):
@@ -70,11 +72,15 @@ def advance(kinetics, work, bounds, run, states, times, out, budget):
         run.events += events
     return budget < 0
 """
+_BURST = """
+            if work.bursts[k].size > 0 and work.bursts[k].axis == {i}:
+                extra, stream = surplus(work.bursts[k], y{i}, stream)
+                y{i} += extra"""
 
 
-def specialised_loop(kinetics: Kinetics) -> Callable[..., bool]:
+def specialised_loop(kinetics: Kinetics, bursts: np.ndarray) -> Callable[..., bool]:
     """The kernel for these laws, whose rates must not depend on time. See ``_run_state``."""
-    return _kernel(_source(kinetics))
+    return _kernel(_source(kinetics, sorted({*bursts["axis"][bursts["size"] > 0].tolist()})))
 
 
 @functools.cache
@@ -84,7 +90,7 @@ def _kernel(source: str) -> Callable[..., bool]:
     return kernel("a Gillespie loop for this network's long runs")(names["advance"])  # type: ignore[type-var,return-value]
 
 
-def _source(kinetics: Kinetics) -> str:
+def _source(kinetics: Kinetics, burst_axes: list[int]) -> str:
     (m, d), program = kinetics.jumps.shape, kinetics.program.tolist()
     results = {result for _, result, _, _ in program}
     numbers = [r for r in range(d + 1, len(kinetics.registers)) if r not in results]
@@ -105,11 +111,12 @@ def _source(kinetics: Kinetics) -> str:
     def each_axis(template: str, separator: str = "; ") -> str:
         return separator.join(template.replace("#", str(i)) for i in range(d))
 
-    if d == 1 and m <= _MOST_PICKED:  # two fifths quicker than looking the jump up
+    if d == 1 and m <= _MOST_PICKED and not burst_axes:  # two fifths quicker than a look-up
         jumps, propose = [f"j{k} = jumps[{k}, 0]" for k in range(m)], f"y0 = {_picked(0, m)}"
     else:
         passed = " + ".join(f"np.int64(mark >= s{k})" for k in range(m - 1)) or "0"
         jumps, propose = [], f"k = np.uint64({passed}); " + each_axis("y# = r# + jumps[k, #]")
+    propose += "".join(_BURST.format(i=i) for i in burst_axes)
     return _LOOP.format(
         numbers="; ".join(
             [f"r{r} = kinetics.registers[{r}]" for r in numbers]

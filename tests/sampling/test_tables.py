@@ -131,7 +131,9 @@ def walled():
 def test_a_network_s_own_loop_gives_the_same_run(network, monkeypatch):
     starts, made = [reduce(network()).initial] * 3, []
     options = {"T": 500, "Q": 1, "B": 1, "starts": starts, "sampler": "gillespie"}
-    monkeypatch.setattr(_runs, "specialised_loop", lambda k: made.append(k) or specialised_loop(k))
+    monkeypatch.setattr(
+        _runs, "specialised_loop", lambda *k: made.append(k) or specialised_loop(*k)
+    )
     shared = simulate(network(), **options)
     assert not made
     monkeypatch.setattr(_costs, "_TELLING_EVENTS", 1)

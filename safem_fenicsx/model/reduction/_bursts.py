@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from safem_fenicsx.model._burst_sizes import TAIL
 from safem_fenicsx.model._channels import Channel, Geometric, StandIn
 
 
@@ -18,7 +19,7 @@ class Burst:
     leaves those out, and uses this record. A burst stops short of a wall that it would pass.
 
     Attributes:
-        stand_ins: Those reactions.
+        stand_ins: Those reactions, from the smallest to the largest.
         share: The sum of their propensities, over that of the burst.
         first: (d,) the jump if n is zero.
         step: (d,) what each molecule of the burst adds. No conservation law holds its species,
@@ -31,6 +32,11 @@ class Burst:
     first: np.ndarray
     step: np.ndarray
     mean: float
+
+    @property
+    def tail(self) -> tuple[int, ...]:
+        """The stand-ins that share the chance of all sizes from theirs on. The rest are exact."""
+        return self.stand_ins[-TAIL:]
 
 
 def bursts_of(

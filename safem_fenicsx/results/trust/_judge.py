@@ -197,7 +197,7 @@ def _sample_mismatch(
     Their sampling error is allowed for, and so is whatever the density holds where they never
     went, such as another well. None if they cannot be compared.
     """
-    if samples.sampler == "langevin":  # those runs follow the Fokker-Planck equation itself
+    if samples.sampler in ("langevin", "partitioned"):  # those runs are diffusions themselves
         return None
     runs = samples.moments()
     if not runs.converged or not (variance > 0).all():
