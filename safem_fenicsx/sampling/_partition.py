@@ -36,6 +36,7 @@ from safem_fenicsx.sampling._run_state import (
 )
 
 SCARCE = 10  # jumps from a wall
+BLUR = 1e-3  # molecules by which the rounding of very stiff steps may move a conserved total
 # Between two samples: the relaxation times and the events of a fast species, and the events of a
 # reaction that is fired all the same, since it may change a total that the fast ones conserve.
 _RELAXATIONS, _EVENTS, _RARE = 10, 30, 4

@@ -35,7 +35,7 @@ from safem_fenicsx.sampling._langevin import (
     step_length,
 )
 from safem_fenicsx.sampling._linearise import linear_span, linearise, shortest_span
-from safem_fenicsx.sampling._partition import SCARCE, gap, is_still, partition
+from safem_fenicsx.sampling._partition import BLUR, SCARCE, gap, is_still, partition
 from safem_fenicsx.sampling._random import exponential, uniform
 from safem_fenicsx.sampling._run_state import (
     DIFFUSION,
@@ -56,6 +56,7 @@ from safem_fenicsx.sampling._run_state import (
 from safem_fenicsx.sampling._whole_counts import show_whole_counts
 
 _CLEAR = 4  # standard deviations from a wall, beyond which a fast species diffuses like any other
+_MEMORY = 50  # intervals in which a fluctuation fades, or rounding would gather in conserved totals
 _MOST_PUSHES = 4
 
 
@@ -168,6 +169,7 @@ def _step(
         pull[i] = row_times(work.matrices[JACOBIAN], i, apart)
     for i in range(len(x)):
         noise[i] = apart[i] + row_times(work.matrices[WHOLE], i, pull)
+        noise[i] *= 1 - h / (_MEMORY * run.interval)
     add_gaussian(run, C, work.matrices[SPARE], noise)
     for i in range(len(x)):
         reach = _CLEAR * math.sqrt(abs(C[i, i]) + apart[i] * apart[i])
@@ -210,6 +212,8 @@ def _fire(kinetics: Kinetics, work: StepWork, run: Any, states: np.ndarray, y: n
             if depth > WALL_ROUNDING:
                 for i in range(len(y)):
                     direction[i] = row_times(work.matrices[DIFFUSION], i, normals[w])
+                if depth < BLUR:
+                    copy(normals[w], direction)
                 spread = row_times(normals, w, direction)
                 if spread > 0:
                     add(y, depth / spread, direction, y)

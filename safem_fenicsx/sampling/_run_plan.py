@@ -78,7 +78,8 @@ class RunPlan:
 def plan_runs(system: System, portrait: PhasePortrait, given: np.ndarray | None) -> RunPlan:
     """One run from each of the ``given`` starts, or else several from each attractor."""
     switched = has_switch(system) and not portrait.absorbing
-    living = tuple(_relaxed(system, a) for a in portrait.living) if switched else portrait.living
+    relaxed = tuple(_relaxed(system, attractor) for attractor in portrait.living)
+    living = relaxed if switched else portrait.living
     if given is not None:
         gaps = noise_units(given)[:, None] - noise_units(portrait.wells)
         starts, groups = given, np.argmin(np.linalg.norm(gaps, axis=2), axis=1)
@@ -93,9 +94,7 @@ def plan_runs(system: System, portrait: PhasePortrait, given: np.ndarray | None)
     weight = sum(_CYCLE_ALLOWANCE if a.period else 1 for a in living) or 1
     wells, covering = max(len(living), 1), max(np.count_nonzero(groups != SCOUT), 1)
     away = starts[groups == SCOUT] if given is None else np.unique(given, axis=0)[:_MOST_FOLLOWED]
-    typical = np.unique(starts, axis=0)
-    if switched and living:  # a whole start has its promoter on or off, and half of the rates
-        typical = np.unique(np.vstack([a.spread(_RUNS_PER_WELL) for a in living]), axis=0)
+    means = np.vstack([a.spread(_RUNS_PER_WELL) for a in relaxed] or [starts])
     # A species that is averaged cannot die out, and a cycle only passes through few molecules.
     lasting = switched or not (portrait.absorbing or portrait.cycles)
     return RunPlan(
@@ -106,8 +105,9 @@ def plan_runs(system: System, portrait: PhasePortrait, given: np.ndarray | None)
         interval=INTERVAL * relaxation,
         approach=max((_approach(system, portrait, x, relaxation) for x in away), default=0.0),
         oversampling=max((_oversampling(a) for a in living if a.period), default=1),
-        typical=typical,
-        cheapest="partitioned" if lasting and suits_partition(system, typical) else "langevin",
+        # A whole start has its promoter on or off, and so only some of the rates.
+        typical=np.unique(means if switched else starts, axis=0),
+        cheapest="partitioned" if lasting and suits_partition(system, means) else "langevin",
     )
 
 

@@ -5,7 +5,7 @@ carries one run forward, writes the state at ``times[i]`` to ``out[i]`` from ``i
 and stops early after ``budget`` steps. It returns whether a propensity was not finite.
 
 ``run`` is a ``RUN`` record, and ``states`` (5, d) its state, minimum and maximum, then the
-partitioned sampler's fluctuations and a mark on each species that it has averaged. ``bounds`` is
+partitioned sampler's fluctuations and in how many samples it drew each species. ``bounds`` is
 the working space of ``bound_rates``, or None if no rate depends on time: Numba then leaves out all
 that is under ``if bounds is not None``.
 """

@@ -41,6 +41,7 @@ _KERNELS = {
 }
 _SLICE = 4e6  # the cost of one call of a kernel, about 0.1 s. Python sees Ctrl-C only between calls
 _SURVIVAL_BLOCK = 32  # samples between looks at whether a run has been absorbed
+_NOTICEABLE = 0.01  # of the samples: a species that was drawn in more is reported as averaged
 _MOST_BURN_IN_STOPS = 1024
 _ESCAPE_STEPS = 600  # of the drift, to tell whether it leads to infinity
 _MARGIN = 20  # molecules above twice a run's start, before the drift is first asked that
@@ -173,7 +174,7 @@ class Runs:
         least, most = self._states[:, MINIMUM].min(axis=0), self._states[:, MAXIMUM].max(axis=0)
         if self.sampler == "partitioned":  # its state is fractional between the samples
             least, most = np.ceil(least), np.floor(most)
-        averaged = np.flatnonzero(self._states[:, AVERAGED].any(axis=0))
+        averaged = np.flatnonzero(self._states[:, AVERAGED].sum(axis=0) > _NOTICEABLE * count * n)
         return Samples(
             points=series.reshape(-1, d),
             run=np.repeat(np.arange(count), n),

@@ -19,7 +19,7 @@ class Moments:
         variance_error: Likewise.
         converged: False when the runs are too short for the errors to hold, or disagree, as
             they do in wells that they seldom leave. The moments then depend on the starts.
-            Also False if a rate depends on time, since they are then averages over all times.
+            Also False for a time course, since they are then averages over all times.
     """
 
     mean: np.ndarray
@@ -49,10 +49,10 @@ class Samples:
         events: Reactions fired by Gillespie's method, or steps taken by the others.
         relaxation_time: The time in which a typical run's slowest autocorrelation falls to 1/e.
             It sees no switch that most runs do not make, and nothing much faster than 1/Q.
-            Not a number if a rate depends on time.
+            Not a number for a time course.
         coordinates: The species that the d columns count.
         averaged: Those that were too fast for the partitioned sampler to follow, so that it drew
-            some of their counts from a mean and a variance.
+            over 1% of their counts from a mean and a variance.
     """
 
     points: np.ndarray

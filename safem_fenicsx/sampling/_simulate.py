@@ -1,13 +1,21 @@
 """Sampling for users: networks in, and species by name."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 from mpi4py import MPI
 
 import numpy as np
 
 from safem_fenicsx import _progress
-from safem_fenicsx._errors import ApproximationWarning, ModelError, SafemError, warn
+from safem_fenicsx._errors import (
+    ApproximationWarning,
+    ExtinctionError,
+    ModelError,
+    SafemError,
+    recorded,
+    warn,
+)
 from safem_fenicsx._parallel import communicator, on_root
 from safem_fenicsx._settings import Settings, check_arguments
 from safem_fenicsx.meanfield import find_steady_states, phase_portrait
@@ -79,7 +87,8 @@ def simulate(
 
     If a rate depends on time there is no long run. The runs then follow the network from time 0:
     T must be given, and by default 40 runs start at the initial counts, with no burn-in and 100
-    samples each. Species may then die out or accumulate.
+    samples each. Species may then die out or accumulate. Given T, the same is done, with a
+    warning, for a network of constant rates in which a species dies out.
 
     Args:
         network: The network.
@@ -96,23 +105,51 @@ def simulate(
         progress: Show a bar on stderr during long runs.
 
     Raises:
-        ExtinctionError: A species dies out.
+        ExtinctionError: A species dies out, and T is not given.
         UnboundedGrowthError: A species grows without bound.
     """
     check_arguments(None, seed, Settings(T=T, Q=Q, B=B, sampler=sampler))
     T, Q, B = (None if value is None else float(value) for value in (T, Q, B))
     timed, comm = _is_time_course(network, starts, T), communicator(comm)
-    system = reduce(network, starts=starts, keep_products=timed)
-    points = None if starts is None else start_points(system, starts)
+
+    def posed(keep_products: bool) -> tuple[System, np.ndarray | None]:
+        system = reduce(network, starts=starts, keep_products=keep_products)
+        return system, None if starts is None else start_points(system, starts)
+
     with _progress.showing(comm, progress):
-        if timed:
-            return _time_course(system, points, T, Q, B or 0.0, sampler, seed, comm)
-        if not (points is None or T is None or Q is None or B is None or sampler is None):
-            return Runs(system, points, sampler, seed, comm).sample(T, Q, B)
-        portrait = on_root(comm, lambda: phase_portrait(system))
-        samples = explore(
-            system, portrait, starts=points, T=T, Q=Q, B=B, sampler=sampler, seed=seed, comm=comm
-        )
+        if not timed:
+            try:
+                return recorded(
+                    lambda: _long_run(*posed(False), T, Q, B, sampler, seed, comm),
+                    dropped=(ExtinctionError,) if T else (),
+                ).replayed()
+            except ExtinctionError:
+                if T is None:
+                    raise
+            warn(
+                "A species dies out, so there is no long run. The runs follow the network from "
+                "its start for the time T instead, and moments() would average over time."
+            )
+        samples = _time_course(*posed(True), T, Q, B or 0.0, sampler, seed, comm)
+    return replace(samples, relaxation_time=math.nan)
+
+
+def _long_run(
+    system: System,
+    starts: np.ndarray | None,
+    T: float | None,
+    Q: float | None,
+    B: float | None,
+    sampler: str | None,
+    seed: int,
+    comm: MPI.Intracomm,
+) -> Samples:
+    if not (starts is None or T is None or Q is None or B is None or sampler is None):
+        return Runs(system, starts, sampler, seed, comm).sample(T, Q, B)
+    portrait = on_root(comm, lambda: phase_portrait(system))
+    samples = explore(
+        system, portrait, starts=starts, T=T, Q=Q, B=B, sampler=sampler, seed=seed, comm=comm
+    )
     chose_langevin = not sampler and samples.sampler == "langevin"
     if chose_langevin and (few := scarce_species(system, samples.points, VERY_FEW)):
         _warn_of_diffusing(few)
@@ -187,8 +224,8 @@ def _between_samples(system: System, samples: Samples) -> tuple[np.ndarray, np.n
 def _warn_of_averaging(samples: Samples) -> None:
     if samples.averaged:
         warn(
-            f"The few molecules of {listed(samples.averaged)} change too fast to follow, so their "
-            "counts are drawn from a mean and a variance, which are exact only if the laws are "
+            f"The counts of {listed(samples.averaged)} are scarce at times, and too fast to "
+            "follow. They are drawn from a mean and a variance, which hold only if the laws are "
             "linear in them. Give sampler='tau' or 'gillespie' to follow them regardless.",
             ApproximationWarning,
         )

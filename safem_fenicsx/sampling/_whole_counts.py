@@ -19,7 +19,7 @@ from safem_fenicsx.kernels import (
     inlined,
     linear_response,
 )
-from safem_fenicsx.sampling._partition import limits, round_at_random
+from safem_fenicsx.sampling._partition import BLUR, gap, limits, round_at_random
 from safem_fenicsx.sampling._random import negative_binomial, poisson, uniform
 from safem_fenicsx.sampling._run_state import (
     AVERAGED,
@@ -37,7 +37,7 @@ _GATHERED = 2  # intervals, over which the fluctuations build up
 _TOLERANCE = 0.01  # of the linear response
 _MOST_TRIALS = 64  # of a binomial law; with more it is as good as Poisson's
 _MOST_DRAWS = 8  # of a state that lies beyond an oblique wall
-_EXPLAINED = 1e-6  # the share of a variance that is left when other counts decide this one
+_EXPLAINED = 1e-4  # the share of a variance that is left when other counts decide this one
 _SLACK = 1e-3  # of a trial, so that an error in the variance does not add one
 
 
@@ -50,7 +50,8 @@ def show_whole_counts(
     averaged = False
     for i in range(len(out)):
         if apart[i]:
-            averaged, states[AVERAGED, i] = run.interval > 0, 1.0
+            averaged = run.interval > 0
+            states[AVERAGED, i] += gap(kinetics, i, out[i]) > BLUR
         for j in range(len(out)):
             if not (apart[i] and apart[j]):
                 J[i, j] = D[i, j] = 0.0
@@ -80,6 +81,8 @@ def _draw(
         copy(C[i], rest[i])
     for i in range(len(out)):
         if not (states[FLUCTUATION, i] and _EXPLAINED * C[i, i] < rest[i, i] < math.inf):
+            whole = np.floor(out[i] + 0.5)
+            out[i] = whole if abs(out[i] - whole) < BLUR else out[i]
             continue
         mean, (lower, upper) = out[i], limits(kinetics, i)
         lower, upper = -np.floor(WALL_ROUNDING - lower), np.floor(upper + WALL_ROUNDING)

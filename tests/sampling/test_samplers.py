@@ -15,6 +15,7 @@ from safem_fenicsx._errors import (
     ExtinctionError,
     ModelError,
     SafemError,
+    SafemWarning,
     UnboundedGrowthError,
 )
 from safem_fenicsx.kernels import kernel
@@ -26,7 +27,7 @@ from safem_fenicsx.sampling._explore import explore
 from safem_fenicsx.sampling._random import exponential, normal_pair, poisson
 from safem_fenicsx.sampling._run_state import RUN
 
-SAMPLERS = ("gillespie", "tau", "langevin")
+SAMPLERS = ("gillespie", "tau", "langevin", "partitioned")
 
 
 def mass_action(*pairs, **options):
@@ -204,6 +205,16 @@ def test_survivors_approach_the_quasi_stationary_law():
     assert samples["X"].mean() == pytest.approx(2, rel=0.1)  # geometric, with ratio 1/2
 
 
+def test_a_network_that_dies_out_is_followed_for_a_given_time():
+    network = mass_action(("X -> Y", 1), initial={"X": 50})
+    with pytest.warns(SafemWarning, match="dies out.*for the time T") as caught:
+        samples = simulate(network, T=10, Q=2)
+    left = reduce(network, keep_products=True).counts(samples.points)[:, 0].reshape(40, -1)
+    mean = 50 * np.exp(-np.arange(1, 21) / 2)
+    assert (np.abs(left.mean(axis=0) - mean) < 4 * np.sqrt((mean + 0.1) / 40)).all()
+    assert len(caught) == 1 and not samples.moments().converged
+
+
 @pytest.mark.parametrize("explicit", [{}, {"T": 1e6, "Q": 1e-3, "B": 0, "starts": [100]}])
 def test_growth_without_bound_is_refused(explicit):
     with pytest.raises(UnboundedGrowthError, match="^X grows"):
@@ -309,9 +320,18 @@ def test_a_run_from_the_saddle_of_a_symmetric_switch_does_not_prolong_the_burn_i
     assert samples.B < 300  # a hundred lifetimes of a protein
 
 
-def test_a_single_gene_is_diffused_in_the_long_run_only_with_a_warning():
+def test_a_single_gene_is_counted_in_the_long_run_however_busy_its_product():
     gene = [("Off -> On", 0.1), ("On -> Off", 0.2), ("On -> On + P", 1e9), ("P ->", 1e4)]
-    network = mass_action(*gene, initial={"Off": 1})
+    samples = simulate(mass_action(*gene, initial={"Off": 1}))
+    moments = samples.moments()
+    assert samples.sampler == "partitioned" and moments.mean_error[1] < 2000
+    assert abs(moments.mean[1] - 1e5 / 3) < 4 * moments.mean_error[1]
+
+
+def test_a_single_gene_is_diffused_in_the_long_run_only_with_a_warning():
+    # A network that can lose a species is not partitioned, since an averaged one cannot be lost.
+    gene = [("Off <-> On", (1e5, 2e5)), ("X -> 2 X", 2), ("X ->", 1), ("2 X -> X", 1e-6)]
+    network = mass_action(*gene, initial={"Off": 1, "X": 10**6})
     with pytest.warns(ApproximationWarning, match="few molecules of Off and On"):
         assert simulate(network).sampler == "langevin"
     simulate(network, sampler="langevin")  # the caller's own choice needs none

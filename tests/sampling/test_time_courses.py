@@ -243,7 +243,15 @@ def test_a_single_gene_is_counted_although_diffusing_it_is_cheaper():
     assert samples.sampler != "langevin" and samples["On"].mean() == pytest.approx(1 / 6, abs=0.03)
 
 
-def test_a_single_gene_is_diffused_only_with_a_warning():
+def test_a_single_gene_is_counted_however_busy_its_product():
+    samples = simulate(switching_gene(1e12, 1e5), T=10)
+    level = 1e7 * samples["On"] * (1 + np.sin(samples.times / 4))
+    assert samples.sampler == "partitioned" and 0.05 < samples["On"].mean() < 0.25
+    assert np.mean(np.abs(samples["P"] - level) <= 5 * np.sqrt(level)) > 0.995
+
+
+def test_a_single_gene_is_diffused_only_with_a_warning(monkeypatch):
+    monkeypatch.setattr("safem_fenicsx.sampling._ensemble._BUDGET", 1e3)
     with pytest.warns(ApproximationWarning, match="few molecules of Off and On"):
         assert simulate(switching_gene(1e12, 1e5), T=10).sampler == "langevin"
 
