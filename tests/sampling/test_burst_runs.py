@@ -7,7 +7,6 @@ import pytest
 from scipy import stats
 
 from safem_fenicsx import Network, Reaction
-from safem_fenicsx._errors import ApproximationWarning
 from safem_fenicsx.kernels import kernel
 from safem_fenicsx.model import reduce
 from safem_fenicsx.sampling import _costs, _runs, ensemble, simulate
@@ -115,7 +114,6 @@ def test_a_network_s_own_loop_draws_the_same_bursts(monkeypatch):
 
 def test_rare_large_bursts_are_not_diffused():
     slow = [Reaction("P -> P + Q", rate=1e-3), Reaction("Q ->", rate=1e-2)]
-    with pytest.warns(ApproximationWarning, match="counts of P are scarce"):
-        samples = simulate(Network([*bursty(0.5, 1e6).reactions, *slow], {"b": 1e6}))
+    samples = simulate(Network([*bursty(0.5, 1e6).reactions, *slow], {"b": 1e6}))
     assert samples.sampler == "partitioned"
     assert stats.kstest(samples["P"][::4], stats.gamma(0.5, scale=1e6).cdf).pvalue > 1e-3

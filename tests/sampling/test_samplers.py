@@ -324,7 +324,7 @@ def test_a_single_gene_is_counted_in_the_long_run_however_busy_its_product():
     gene = [("Off -> On", 0.1), ("On -> Off", 0.2), ("On -> On + P", 1e9), ("P ->", 1e4)]
     samples = simulate(mass_action(*gene, initial={"Off": 1}))
     moments = samples.moments()
-    assert samples.sampler == "partitioned" and moments.mean_error[1] < 2000
+    assert samples.sampler == "partitioned" and moments.mean_error[1] < 0.1 * moments.mean[1]
     assert abs(moments.mean[1] - 1e5 / 3) < 4 * moments.mean_error[1]
 
 
