@@ -78,6 +78,7 @@ def counting_as_needed(
     glimpse: Glimpse | Callable[[], Glimpse],
     *,
     needed: tuple[int, ...] = (),
+    hopeless: bool = False,
     failures: tuple[type[SafemError], ...] = (SolverError, MeshTooLargeError),
     judged: Callable[[R], Diagnostics] = lambda result: result.diagnostics,  # type: ignore[attr-defined]
 ) -> R:
@@ -88,6 +89,7 @@ def counting_as_needed(
         analyse: The whole analysis, given a problem that says what is counted.
         glimpse: Where the runs go; or how to find out, if that is to wait until it is needed.
         needed: Coordinates that the question itself needs counted.
+        hopeless: Whether the Fokker-Planck answer is known to be not worth a try.
         failures: The refusals that counting more species may overcome.
         judged: The diagnostics of a result that say how far it can be trusted.
     """
@@ -109,7 +111,7 @@ def counting_as_needed(
     def settled() -> bool:
         return bool(answers) and answers[-1][0] <= POOR
 
-    hopeless = system.dimension > MOST_AXES or asked.any() or has_few_states(system).any()
+    hopeless |= system.dimension > MOST_AXES or asked.any() or has_few_states(system).any()
     hopeless = hopeless or (isinstance(glimpse, Glimpse) and is_always_at_a_wall(system, glimpse))
     found = None if hopeless else tried(problem.counting(counted, ""))
     if settled():
@@ -125,7 +127,8 @@ def counting_as_needed(
         few |= _blamed(system, found)
         options = splits(problem, seen, counted | asked | few)
         options = [split for split in options if split.counted.sum() > counted.sum()]
-        if not options or options[0].seconds > (_TO_IMPROVE if answers else _TO_ANSWER):
+        patience = _TO_IMPROVE if answers else _TO_ANSWER
+        if not options or seen.effort * options[0].seconds > patience:
             break
         counted = options[0].counted
         note(f"counting {_named(system, counted)}")

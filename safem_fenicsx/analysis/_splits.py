@@ -28,11 +28,13 @@ class Glimpse:
         points: (n, d) samples.
         wells: (w, d) a point in each well.
         runs: How many runs of equal length the samples are of, one after another; 0 if unknown.
+        effort: The cost of the question, in stationary solves on the states of the samples.
     """
 
     points: np.ndarray
     wells: np.ndarray
     runs: int = 0
+    effort: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +55,11 @@ def is_always_at_a_wall(system: System, glimpse: Glimpse) -> bool:
     """Whether every run spends much of its time at some wall, whatever the weights of the wells."""
     at_wall = (_jumps_from_walls(system, glimpse.points) < 0.5).any(axis=1)
     return bool(glimpse.runs and at_wall.reshape(glimpse.runs, -1).mean(axis=1).min() > _AT_WALL)
+
+
+def is_often_at_a_wall(system: System, points: np.ndarray, living: np.ndarray) -> bool:
+    """Whether too many of some samples (n, d) are ``living`` (n,) and at a wall for a density."""
+    return bool(((_jumps_from_walls(system, points) < 0.5).any(axis=1) & living).mean() > _AT_WALL)
 
 
 def scarce(system: System, points: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ from safem_fenicsx._dolfinx import require_dolfinx
 
 require_dolfinx()
 
-from safem_fenicsx.discretisation._discrete import Discrete, checked_discrete
+from safem_fenicsx.discretisation._discrete import Discrete, checked_discrete, reduce_counting
 from safem_fenicsx.discretisation._estimates import Balance, Errors, Tails, at_least
 from safem_fenicsx.discretisation._exits import AbsorbingGenerator, Exits, Routes
 from safem_fenicsx.discretisation._interface import NO_ROOM, Discretisation, Hierarchy

@@ -5,4 +5,11 @@ from safem_fenicsx._dolfinx import require_dolfinx
 require_dolfinx()
 
 from safem_fenicsx.lattice._cost import seconds_to_solve
-from safem_fenicsx.lattice._first_lattice import lattice_along, lattice_around, predicted_states
+from safem_fenicsx.lattice._crossing import Crossing, Stretch
+from safem_fenicsx.lattice._first_lattice import (
+    lattice_along,
+    lattice_around,
+    predicted_states,
+    too_many_states,
+)
+from safem_fenicsx.lattice._windows import LatticeWindow, most_over_time

@@ -20,5 +20,6 @@ from safem_fenicsx.linalg._solver import (
     factorisation_options,
     has_mixed_precision,
 )
+from safem_fenicsx.linalg._uniformisation import Uniformisation, products_to_uniformise
 from safem_fenicsx.linalg._unknowns import Unknowns
 from safem_fenicsx.linalg._well_chain import UNDERFLOW, EndValues, WellChain

@@ -26,6 +26,7 @@ _MOST_RETRIES = 50  # of one step
 _SAME_STEP = 2.5  # the factor by which a step may differ from the one that was factorised for
 _JUST_INSIDE = 1e-9  # of the whole time, as a rate may jump at either end
 _SAME_TIME = 1e-13  # of the whole time; PETSc cannot step so short a way
+_MASSLESS = 1e-100  # the weight of an unknown that holds no probability, and follows the others
 _SOLVE_SHARE, _SOLVE_TOLS = 0.03, (1e-12, 1e-5)  # of a step's error, for each solve; and its bounds
 # The factors are those of an earlier step, and nothing checks a solve but the iteration itself.
 _FIXED = ("ksp_type", "ksp_rtol", "ksp_atol", "ksp_norm_type", "ksp_convergence_test")
@@ -55,7 +56,7 @@ class RungeKutta:
         self._space, self._M, self._operator = space, M, operator
         self._options = {k: v for k, v in by_name(method.options).items() if k not in _FIXED}
         self._stops, self._dimension = stops, dimension
-        self._weights = l1_weights(space, M)
+        self._weights = np.maximum(l1_weights(space, M), _MASSLESS)
 
     def advance(
         self, starts: np.ndarray, since: float, times: np.ndarray, tols: np.ndarray

@@ -1,6 +1,6 @@
 """Densities and the other results, with their diagnostics, files and plots."""
 
-from safem_fenicsx.results._absorbed import Absorbed, joined
+from safem_fenicsx.results._absorbed import Absorbed, Sheet, joined
 from safem_fenicsx.results._accuracy import DOUBLED, AccuracyTest
 from safem_fenicsx.results._density import Density, Mode, joint_of, load_density, write_marginals
 from safem_fenicsx.results._diagnostics import POOR, Diagnostics, Trust

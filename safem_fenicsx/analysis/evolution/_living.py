@@ -44,7 +44,7 @@ class LivingPart:
 
     def starts(self, system: System, random: np.random.Generator) -> np.ndarray:
         """Points (n, d) within the walls, for pilot runs."""
-        count = _RUNS[system.dimension]
+        count = _RUNS[min(system.dimension, max(_RUNS))]
         if isinstance(self.density, np.ndarray):
             return np.tile(self.density, (count, 1))
         points = np.clip(drawn(self.density, count, random), system.lower, system.upper)

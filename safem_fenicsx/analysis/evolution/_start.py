@@ -9,20 +9,27 @@ from mpi4py import MPI
 
 import numpy as np
 
-from safem_fenicsx._errors import ModelError, SafemError, warn
+from safem_fenicsx._errors import ModelError, SafemError, holding_warnings, warn
 from safem_fenicsx._parallel import communicator, shared_failure
 from safem_fenicsx._settings import Settings, require_plain
 from safem_fenicsx.analysis.evolution._deposits import NEGLIGIBLE, Portion, pooled
 from safem_fenicsx.analysis.evolution._living import LivingPart
 from safem_fenicsx.analysis.evolution._mesh_densities import mass_beyond_walls, signed_moments
 from safem_fenicsx.analysis.evolution._schedule import Schedule
-from safem_fenicsx.discretisation import Problem, pose, require_agreement
-from safem_fenicsx.meshing import require_meshable
-from safem_fenicsx.model import Network, System, acting_channels, listed, reduce, starting_at
+from safem_fenicsx.discretisation import (
+    Discrete,
+    Problem,
+    checked_discrete,
+    pose,
+    reduce_counting,
+    require_agreement,
+)
+from safem_fenicsx.model import Network, System, acting_channels, listed, starting_at
 from safem_fenicsx.results import Density, field_of, joint_of
 
 Start = Density | Mapping[str, float] | None
 
+_INSTANT = 1e-100  # nothing happens in less time than this, and the steps would underflow
 _STRAY = 1e-3  # of a start's probability, which may lie beyond the walls
 _ROUNDING = 1e-9  # of a conserved total, and of the whole probability
 _STATIONARY_ONLY = ("starts", "T", "Q", "B", "samples")
@@ -39,6 +46,7 @@ class InitialValueProblem:
         times: The times as the user gave them.
         living: The probability that is not absorbed at the start.
         absorbed: The rest, if there is any.
+        start: The density that they come from, if any.
     """
 
     problem: Problem
@@ -47,12 +55,29 @@ class InitialValueProblem:
     times: np.ndarray
     living: LivingPart
     absorbed: Portion | None
+    start: Density | None = None
+
+    @property
+    def distinct(self) -> np.ndarray:
+        """The times in increasing order, without repeats."""
+        return np.unique(self.times)
+
+    @property
+    def wanted(self) -> np.ndarray:
+        """The same on the problem's clock."""
+        spans = self.distinct - self.origin
+        return np.where(spans < _INSTANT, 0.0, spans)
+
+
+class RevivalError(SafemError):
+    """A start's absorbed probability would move on, and cannot be followed."""
 
 
 def pose_evolution(
     network: Network,
     times: Any,
     start: Start,
+    discrete: Discrete,
     tol: float | None,
     seed: int,
     settings: Settings | None,
@@ -72,8 +97,8 @@ def pose_evolution(
         times = _checked_times(times, origin)
         if isinstance(start, Mapping) and isinstance(network, Network):
             network = network.replace(initial=start)
-        reduction = _reduction(network, start)
-    problem = pose(network, tol, seed, settings, comm, **reduction)
+        reduction = _reduction(network, start, checked_discrete(discrete))
+    problem = pose(network, tol, seed, settings, comm, discrete=discrete, **reduction)
     place = (
         joint_of(start).mean.tobytes()
         if isinstance(start, Density)
@@ -91,7 +116,8 @@ def pose_evolution(
     if isinstance(start, Density):
         living, absorbed = _from_density(system, start)
     shifted = dataclasses.replace(problem, system=starting_at(system, origin) if origin else system)
-    return InitialValueProblem(shifted, system, origin, times, living, absorbed)
+    density = start if isinstance(start, Density) else None
+    return InitialValueProblem(shifted, system, origin, times, living, absorbed, density)
 
 
 def require_settled(schedule: Schedule, absorbed: Portion, points: np.ndarray, tol: float) -> None:
@@ -99,7 +125,7 @@ def require_settled(schedule: Schedule, absorbed: Portion, points: np.ndarray, t
     states = [one.nearest(points) for one in schedule.absorbing]
     settled = all(schedule.is_inert(at[schedule.system.allows(at)]).all() for at in states)
     if absorbed.mass > NEGLIGIBLE * tol and not (states and settled):
-        raise SafemError(
+        raise RevivalError(
             f"{absorbed.mass:.2g} of the start's probability is absorbed, and would not stay put "
             "in this network. Evolve from before it was absorbed, with all the times in one call."
         )
@@ -135,30 +161,38 @@ def _checked_times(times: Any, origin: float) -> np.ndarray:
     return values.astype(float)
 
 
-def _reduction(network: Network, start: Start) -> dict[str, Any]:
+def _reduction(network: Network, start: Start, discrete: Discrete) -> dict[str, Any]:
     """Products that only accumulate are kept, unless the start or the dimension rules it out."""
     coordinates = start.coordinates if isinstance(start, Density) else None
+
+    def reduced(counted: Discrete, **question: bool) -> System:
+        keywords: dict[str, Any] = {"coordinates": coordinates, **question}
+        with holding_warnings():  # posing the problem gives them
+            return reduce_counting(network, counted, Settings(), **keywords)[0]
+
     try:
-        require_meshable(network, keep_products=True, coordinates=coordinates)
-        reduce(network, keep_products=True, coordinates=coordinates, quiet=True)
+        # Products multiply the states, so they are not what a lattice is chosen for.
+        reduced(() if discrete == "auto" else discrete, keep_products=True)
     except ModelError as refusal:
         try:
-            require_meshable(network, coordinates=coordinates, from_start=True)
-            aside = reduce(network, coordinates=coordinates, from_start=True, quiet=True).set_aside
+            aside = reduced(discrete, from_start=True).set_aside
         except SafemError:
+            if isinstance(start, Density):
+                raise _unsuited(network, start, refusal) from None
             aside = ()
-        if not aside and isinstance(start, Density):
-            _require_still_constant(network, start)
-            raise SafemError(
-                f"The start is a density of {listed(start.coordinates)}, which does not suit this "
-                f"network. {refusal}"
-            ) from None
-        if not aside:
-            raise
-        if coordinates:
+        if aside and coordinates:
             warn(f"The start does not hold {listed(aside)}, so the evolution leaves it out too.")
-        return {"coordinates": coordinates}
+        if aside:
+            return {"coordinates": coordinates}
     return {"keep_products": True, "coordinates": coordinates}
+
+
+def _unsuited(network: Network, start: Density, refusal: ModelError) -> SafemError:
+    _require_still_constant(network, start)
+    return SafemError(
+        f"The start is a density of {listed(start.coordinates)}, which does not suit this "
+        f"network. {refusal}"
+    )
 
 
 def _require_still_constant(network: Network, start: Density) -> None:

@@ -24,10 +24,11 @@ def judged(
     schedule: Schedule,
     densities: list[Density],
     history: History,
+    blur: float,
 ) -> tuple[list[Density], tuple[str, ...]]:
     """The densities, in order of time, each with its judgement; and the warning given, if any.
 
-    Collective.
+    ``blur`` is the L1 error of making a density of a counted start. Collective.
     """
     spans = [(p.time or 0.0) - asked.origin for p in densities]
     misses = _extinction_errors(schedule, history.deposits, spans)
@@ -36,7 +37,7 @@ def judged(
         asked.problem.comm, lambda: switching_errors(schedule.system, starts, densities, spans)
     )
     # The first errors of the moments and of the extinction have the same cause, so they overlap.
-    gaps = [output.model_error for output in history.outputs]
+    gaps = [output.model_error + blur for output in history.outputs]
     carried = np.maximum(np.hypot(gaps, misses), [_on_the_brink(schedule, p) for p in densities])
     each = zip(densities, carried, wells, strict=True)
     trusts = [_own_trust(*figures) for figures in each]

@@ -1,0 +1,97 @@
+"""An evolution in which every species is counted.
+
+Absorbed states are states like any other here. They are only told apart in the results.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from safem_fenicsx._progress import stage
+from safem_fenicsx.analysis.evolution._conversion import for_lattices
+from safem_fenicsx.analysis.evolution._course import Course
+from safem_fenicsx.analysis.evolution._deposits import NEGLIGIBLE, Portion, pooled
+from safem_fenicsx.analysis.evolution._lattice_march import Reached, march_on_lattices
+from safem_fenicsx.analysis.evolution._schedule import Schedule
+from safem_fenicsx.analysis.evolution._start import InitialValueProblem, require_settled
+from safem_fenicsx.fields import AnyField, CountField, States
+from safem_fenicsx.meanfield import in_absorbing_set
+from safem_fenicsx.results import Absorbed, Density, Diagnostics, field_of, joint_of, make_density
+
+
+def on_lattices(asked: InitialValueProblem, schedule: Schedule) -> Course:
+    """The distributions at the distinct times. Collective."""
+    problem, unplaced = asked.problem, _unplaced(asked, schedule)
+    with stage("transfer"):
+        start = for_lattices(problem, asked.living, asked.start, with_absorbed=unplaced is None)
+    densities, survivors, cramped = [], start, False
+    each = zip(
+        asked.distinct, march_on_lattices(problem, schedule, start, asked.wanted), strict=True
+    )
+    for time, reached in each:
+        with stage("moments"):
+            densities.append(_density(asked, schedule, time, reached, survivors, unplaced))
+        survivors, cramped = field_of(densities[-1]), reached.cramped
+    problem.option_use.warn_of_unread(problem.settings.petsc_options, problem.comm)
+    obstacle = "more states do not fit in memory" if cramped else "rounding adds up"
+    return Course.of(densities, obstacle, tuple(problem.option_use.warnings))
+
+
+def _unplaced(asked: InitialValueProblem, schedule: Schedule) -> Portion | None:
+    """The start's absorbed probability, if only its moments are known. It must then stay put."""
+    whole, problem = asked.absorbed, asked.problem
+    if whole is None or asked.start is None:
+        return None
+    place = joint_of(asked.start).place
+    if place is not None and whole.mass - place.mass <= NEGLIGIBLE * problem.tol:
+        return None
+    points = asked.living.starts(problem.system, np.random.default_rng(problem.seed))
+    require_settled(schedule, whole, points, problem.tol)
+    return whole
+
+
+def _density(
+    asked: InitialValueProblem,
+    schedule: Schedule,
+    time: float,
+    reached: Reached,
+    survivors: AnyField,
+    unplaced: Portion | None,
+) -> Density:
+    """The result at one time. If none survives, the earlier ``survivors`` give it a shape."""
+    problem, field, apart = asked.problem, reached.field, [unplaced] if unplaced else []
+    followed = 1 - sum(portion.mass for portion in apart)
+    counts, masses = field.states.counts, followed * field.normalised().integrals()
+    gone = in_absorbing_set(schedule.absorbing, counts)
+    if masses[~gone].any():
+        living = field.states if not gone.any() else States(counts[~gone])
+        survivors = CountField(living, masses[~gone, None] / masses[~gone].sum())
+    held = gone & (masses > 0)
+    whole = pooled([Portion(followed, *field.moments()), *apart])
+    diagnostics = Diagnostics(
+        error_estimate=reached.error,
+        tol=problem.target,
+        dofs=len(counts) * (1 + len(problem.system.bursts)),
+        cells=0,
+        residual=reached.defect,
+        wall_mass=reached.lost,
+        meshes=reached.windows,
+        seed=problem.seed,
+        settings=problem.settings,
+        why_discrete=problem.why_counted,
+    )
+    p = make_density(
+        problem.network,
+        asked.system,
+        survivors,
+        diagnostics,
+        problem.comm,
+        time=time,
+        absorbed=min(masses[held].sum() + (1 - followed), 1.0) if masses[~gone].any() else 1.0,
+        place=Absorbed.at(counts[held].astype(float), masses[held]),
+        moments=(whole.mean, whole.covariance),
+    )
+    # The absorbed states were kept too.
+    return dataclasses.replace(
+        p, diagnostics=dataclasses.replace(p.diagnostics, states=len(counts))
+    )

@@ -1,0 +1,159 @@
+"""An evolution in which some species are continuous."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+
+from safem_fenicsx._errors import AccuracyWarning, SafemError, SolverError, warn
+from safem_fenicsx._progress import stage
+from safem_fenicsx.analysis.evolution._conversion import for_meshes
+from safem_fenicsx.analysis.evolution._course import Course
+from safem_fenicsx.analysis.evolution._deposits import (
+    AbsorbedBefore,
+    Portion,
+    absorbed_before,
+    absorbed_portions,
+    pooled,
+)
+from safem_fenicsx.analysis.evolution._error_budget import MOST_EVENTS
+from safem_fenicsx.analysis.evolution._history import AtTime
+from safem_fenicsx.analysis.evolution._march import march
+from safem_fenicsx.analysis.evolution._mesh_densities import shape_of, spike
+from safem_fenicsx.analysis.evolution._pilot_runs import travel_beside_walls
+from safem_fenicsx.analysis.evolution._schedule import Schedule
+from safem_fenicsx.analysis.evolution._start import (
+    InitialValueProblem,
+    require_settled,
+    warn_if_absorbed,
+)
+from safem_fenicsx.analysis.evolution._trust import judged
+from safem_fenicsx.results import Absorbed, Density, best_moments, joint_of, make_density
+
+# By dimension, the standard deviations that a density may move beside a wall.
+_LONGEST_TRAVEL = {1: 1e5, 2: 2e4, 3: 3e3}
+# A variance is warned of if it is uncertain by this many times the tolerance, and by this much.
+_UNCERTAIN_TOLS, _UNCERTAIN = 10, 0.1
+
+
+def on_meshes(asked: InitialValueProblem, schedule: Schedule) -> Course:
+    """The densities at the distinct times, each with its trust. Collective."""
+    problem, wanted = asked.problem, asked.wanted
+    if problem.counted.any():
+        raise SolverError("Count all the species or none.")
+    with stage("transfer"):
+        living, blur = for_meshes(problem, asked.living, asked.start)
+        asked = dataclasses.replace(asked, living=living)
+    with stage("sampling"):
+        points = living.starts(problem.system, np.random.default_rng(problem.seed))
+        earlier = _absorbed_before(asked, schedule, points)
+        _require_followable(asked, schedule, points)
+    with _blaming_length(schedule, points):
+        history = march(asked, schedule, wanted)
+    with stage("sampling"):
+        portions, places = absorbed_portions(problem, schedule, earlier, history.deposits, wanted)
+    with stage("moments"):
+        each = zip(asked.distinct, history.outputs, portions, places, strict=True)
+        densities = [_density(asked, earlier, *at) for at in each]
+        densities, distrust = judged(asked, schedule, densities, history, blur)
+    obstacle = history.obstacle or "the errors of many meshes add up"
+    return Course.of(densities, obstacle, _ill_conditioned(asked, densities, portions) + distrust)
+
+
+def _absorbed_before(
+    asked: InitialValueProblem, schedule: Schedule, points: np.ndarray
+) -> AbsorbedBefore:
+    """What the start had absorbed already, given some points (n, d) of the rest."""
+    if asked.living.point is not None:
+        warn_if_absorbed(schedule, asked.living.point)
+    whole, tol, nowhere = asked.absorbed, asked.problem.tol, Absorbed.nowhere(points.shape[1])
+    if whole is None or asked.start is None:
+        return AbsorbedBefore([], nowhere, [])
+    earlier = absorbed_before(schedule, whole, joint_of(asked.start).place or nowhere, tol)
+    if earlier is None:
+        require_settled(schedule, whole, points, tol)
+    return earlier or AbsorbedBefore([whole], nowhere, [])
+
+
+def _require_followable(asked: InitialValueProblem, schedule: Schedule, points: np.ndarray) -> None:
+    problem = asked.problem
+    if not schedule.end:
+        return
+    distance = travel_beside_walls(schedule, points, problem.seed, problem.comm)
+    longest = _LONGEST_TRAVEL[problem.system.dimension]
+    if distance > longest:
+        raise SafemError(
+            f"The density would move about {distance:.1e} standard deviations while a species "
+            f"is scarce, and the meshes can follow {longest:.0e}. Ask for earlier times, use a "
+            "smaller system, or hold the most abundant species with fixed=."
+        )
+
+
+@contextlib.contextmanager
+def _blaming_length(schedule: Schedule, points: np.ndarray) -> Iterator[None]:
+    """Say so if the steps fail over a time that double precision cannot span."""
+    try:
+        yield
+    except SolverError as error:
+        if schedule.system.propensities(points).sum(axis=1).mean() < MOST_EVENTS / schedule.end:
+            raise
+        raise SolverError(
+            f"A time of {schedule.end:g} spans over {MOST_EVENTS:.0e} reactions, which rounding "
+            "does not let the steps follow. Ask for earlier times; solve gives the limit."
+        ) from error
+
+
+def _density(
+    asked: InitialValueProblem,
+    earlier: AbsorbedBefore,
+    time: float,
+    output: AtTime,
+    absorbed: list[Portion],
+    place: Absorbed,
+) -> Density:
+    """The result at one time, whose moments count what was absorbed. It is not judged yet."""
+    if isinstance(output.density, np.ndarray):
+        shape = spike(asked.system, output.density)
+        living = Portion(output.mass, output.density, np.zeros((len(output.density),) * 2))
+    else:
+        shape = shape_of(output.density)
+        living = Portion(output.mass, *best_moments(shape))
+    whole = pooled([living, *absorbed, *earlier.portions])
+    return make_density(
+        asked.problem.network,
+        asked.system,
+        shape,
+        output.diagnostics,
+        asked.problem.comm,
+        time=time,
+        absorbed=1 - output.mass,
+        place=dataclasses.replace(place, error=place.error + output.misplaced),
+        moments=(whole.mean, whole.covariance),
+        quiet=True,
+    )
+
+
+def _ill_conditioned(
+    asked: InitialValueProblem, densities: list[Density], portions: list[list[Portion]]
+) -> tuple[str, ...]:
+    """Warn of a variance that hinges on a little absorbed probability, far from the rest."""
+    system, tol = asked.system, asked.problem.tol
+    for p, absorbed in zip(densities, portions, strict=True):
+        mean, covariance = joint_of(p).moments_of(system.coordinates)
+        uncertainty = np.zeros(system.dimension)
+        for portion in absorbed:
+            square = (portion.mean - mean) ** 2 + np.diag(portion.covariance)
+            uncertainty += (
+                portion.uncertainty * portion.mass * np.maximum(square - np.diag(covariance), 0.0)
+            )
+        relative = uncertainty / (np.diag(covariance) + 1)
+        if relative.max() > max(_UNCERTAIN_TOLS * tol, _UNCERTAIN):
+            message = (
+                f"The variance of {system.coordinates[relative.argmax()]} at time {p.time:g} is "
+                f"uncertain by {relative.max():.0%}: it hinges on a small absorbed probability "
+                "that lies far from the rest. The density is unaffected. A smaller tol helps."
+            )
+            warn(message, AccuracyWarning)
+            return (message,)
+    return ()
