@@ -21,7 +21,14 @@ import numpy as np
 
 from safem_fenicsx._arrays import thinned
 from safem_fenicsx.kernels import propensities
-from safem_fenicsx.meanfield._walls import ROUNDING, needed_walls, planes, slack, whole_states
+from safem_fenicsx.meanfield._walls import (
+    ROUNDING,
+    inward,
+    needed_walls,
+    planes,
+    slack,
+    whole_states,
+)
 from safem_fenicsx.model import System, Tree, contains, polynomial_degree
 
 _PROBED = 30  # of the given points, each at five scales
@@ -87,6 +94,8 @@ def absorbing_sets(system: System, points: np.ndarray, times: np.ndarray) -> lis
     points = thinned(points, _PROBED)
     # The shifts are off the whole counts, at which a falling factorial vanishes.
     probes = np.vstack([points, points + 1.7, 2 * points + 5, points / 2, points / 50])
+    # A promoter has no room for those shifts, and would only be seen in the state it starts in.
+    probes = np.vstack([probes, inward(system, points[0].astype(float), 1.0)])
     # A wall that only touches a corner would give it a second name, and a hair inside that wall
     # is a hair outside another, where laws do not run.
     useful, sizes = set(needed_walls(system)), range(1, system.dimension + 1)

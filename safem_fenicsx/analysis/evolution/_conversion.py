@@ -61,9 +61,7 @@ def for_meshes(
     (mean, covariance), (moved, widened) = signed_moments(field), signed_moments(joined)
     before, after = np.diag(covariance), np.diag(widened)
     scale = np.maximum(np.maximum(before, after), _WHOLE)
-    blur = (
-        _BY_SHIFT * np.abs(moved - mean) / scale**0.5 + _BY_WIDENING * abs(after - before) / scale
-    )
+    blur = _BY_SHIFT * abs(moved - mean) / scale**0.5 + _BY_WIDENING * abs(after - before) / scale
     density = joined.with_values(living.mass * joined.values)
     return dataclasses.replace(living, density=density), living.mass * float(np.linalg.norm(blur))
 

@@ -91,7 +91,5 @@ def _density(
         place=Absorbed.at(counts[held].astype(float), masses[held]),
         moments=(whole.mean, whole.covariance),
     )
-    # The absorbed states were kept too.
-    return dataclasses.replace(
-        p, diagnostics=dataclasses.replace(p.diagnostics, states=len(counts))
-    )
+    with_absorbed = dataclasses.replace(p.diagnostics, states=len(counts))
+    return dataclasses.replace(p, diagnostics=with_absorbed)
