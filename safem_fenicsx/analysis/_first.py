@@ -14,7 +14,13 @@ from safem_fenicsx.discretisation import (
     WindowPlacer,
     within_memory,
 )
-from safem_fenicsx.fem import WindowElements, elements_along, elements_around
+from safem_fenicsx.fem import (
+    WindowElements,
+    elements_along,
+    elements_around,
+    hybrid_along,
+    hybrid_around,
+)
 from safem_fenicsx.fields import Field
 from safem_fenicsx.lattice import lattice_along, lattice_around
 from safem_fenicsx.meshing import Preview, given_box, survey, with_layout, within_box
@@ -50,6 +56,8 @@ def for_long_run(
     with stage("placement"):
         if problem.counted.all():
             return lattice_around(problem, preview, lines)
+        if problem.counted.any():
+            return hybrid_around(problem, preview, lines)
         return elements_around(problem, preview, lines, density_alone=density_alone)
 
 
@@ -58,6 +66,8 @@ def for_exits(problem: Problem, routes: Routes, exits: Exits, within: np.ndarray
     with stage("placement"):
         if problem.counted.all():
             return lattice_along(problem, routes, exits, within)
+        if problem.counted.any():
+            return hybrid_along(problem, routes, exits, within)
         return elements_along(problem, routes, exits, within)
 
 

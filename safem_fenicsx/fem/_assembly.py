@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import dolfinx
 import dolfinx.fem.petsc
@@ -27,15 +28,10 @@ _KEPT_PARTS = 4  # of so many points, which a small mesh need not find again at 
 
 def generator_over_time(system: System, space: LagrangeSpace) -> Callable[[float], PETSc.Mat]:
     """A function that assembles A at a time, always into the same matrix. Collective."""
-    compiled, mesh, cells = compiled_for(generator_form, space), space.simplices, space.own_cells
-    with stage("form"):
-        element = compiled.ufl_form.coefficients()[0].ufl_element()
-        data = dolfinx.fem.Function(dolfinx.fem.functionspace(space.V.mesh, element))
-        form = bind(compiled, space.V, [data])
+    mesh, cells = space.simplices, space.own_cells
+    form, packed = with_data(compiled_for(generator_form, space), space)
     reference, matrix = quadrature_rule(mesh.dimension, space.degree)[0], _empty(form, space)
-    # The values go straight to where the kernel reads them: a row for each cell, in its order.
-    # DOLFINx 0.9 has no Python function that packs them for a Python form.
-    packed, step = dolfinx.cpp.fem.pack_coefficients(form._cpp_object), _POINTS // len(reference)
+    step = _POINTS // len(reference)
     parts = [
         (cells[first : first + step], values[first : first + step])
         for values in packed.values()
@@ -52,15 +48,32 @@ def generator_over_time(system: System, space: LagrangeSpace) -> Callable[[float
             matrix.zeroEntries()
             dolfinx.fem.petsc.assemble_matrix(matrix, form, coeffs=packed)
             matrix.assemble()
-            if not math.isfinite(matrix.norm(PETSc.NormType.FROBENIUS)):
-                raise SolverError(
-                    "A rate law or its derivative is not finite somewhere on the mesh. Check the "
-                    "laws for poles and for roots or logarithms of negative numbers, and set "
-                    "walls= to keep the species where the laws hold."
-                )
-        return matrix
+            return require_finite(matrix)
 
     return at
+
+
+def with_data(
+    compiled: CompiledForm, space: LagrangeSpace
+) -> tuple[dolfinx.fem.Form, dict[Any, np.ndarray]]:
+    """A form of one coefficient, and where its kernel reads that: a row for each cell, in order."""
+    with stage("form"):
+        element = compiled.ufl_form.coefficients()[0].ufl_element()
+        data = dolfinx.fem.Function(dolfinx.fem.functionspace(space.V.mesh, element))
+        form = bind(compiled, space.V, [data])
+    # DOLFINx 0.9 has no Python function that packs the values for a Python form.
+    return form, dolfinx.cpp.fem.pack_coefficients(form._cpp_object)
+
+
+def require_finite(matrix: PETSc.Mat) -> PETSc.Mat:
+    """The generator, unless the laws have spoilt it. Collective."""
+    if not math.isfinite(matrix.norm(PETSc.NormType.FROBENIUS)):
+        raise SolverError(
+            "A rate law or its derivative is not finite somewhere on the mesh. Check the "
+            "laws for poles and for roots or logarithms of negative numbers, and set "
+            "walls= to keep the species where the laws hold."
+        )
+    return matrix
 
 
 def generator(system: System, space: LagrangeSpace) -> PETSc.Mat:

@@ -29,7 +29,7 @@ def coefficients(
     D = ½ Σ ν νᵀ α, and v = Σ ν α − div D = Σ ν (α − ½ ν·∇α), less the frame's velocity.
     """
     rates, slopes = system.rates_and_slopes(points, time)
-    _bridge_jumps(system, mesh, cells, reference, time, rates, slopes)
+    bridge_jumps(system, mesh, cells, reference, time, rates, slopes)
     of_rates, of_slopes = _combinations(system)
     rates, slopes = rates.reshape(-1, len(of_rates)), slopes.reshape(-1, len(of_rates))
     if np.isnan(rates.sum()):  # where a law has no value, as beyond the end of a root, nothing runs
@@ -51,7 +51,7 @@ def _combinations(system: System) -> tuple[np.ndarray, np.ndarray]:
     return np.hstack([noise, jumps]), np.hstack([0 * noise, -jumps / 2])
 
 
-def _bridge_jumps(
+def bridge_jumps(
     system: System,
     mesh: Simplices,
     cells: np.ndarray,

@@ -29,7 +29,7 @@ from safem_fenicsx.results import Slope, extrapolated
 _FAR = {1: 0.0, 2: 4.0, 3: 15.0}
 # The relative changes over which differences are taken: of moments, and of what a result reads
 # later, both far above rounding; and of the laws, which are smoother.
-_MOMENT_STEP, _READING_STEP, _LAW_STEP = 1e-4, 1e-6, 1e-5
+MOMENT_STEP, READING_STEP, LAW_STEP = 1e-4, 1e-6, 1e-5
 _INSIDE = 1e-7  # of the mesh's extent: how far a node is moved off a wall
 _KINK = 0.01  # the share by which a wall's speed may differ on the two sides of a value
 
@@ -67,7 +67,7 @@ class _Perturbation:
     def carried(self, system: System, direction: np.ndarray) -> Field:
         """The same, when nothing changes but that the whole mesh slides in a direction (d,)."""
         vertices = self._space.simplices.vertices
-        nodes, step = self._nodes(system, vertices), _LAW_STEP * np.ptp(vertices @ direction)
+        nodes, step = self._nodes(system, vertices), LAW_STEP * np.ptp(vertices @ direction)
         ahead, behind = (system.propensities(nodes + s * direction) for s in (step, -step))
         return self._response(self._action(system.jumps, (ahead - behind) / (2 * step)), 0.0)
 
@@ -160,7 +160,7 @@ def _wall_motion(stencil: Stencil, density: Field, tol: float) -> Motion | None:
 
 def _slope(stencil: Stencil, density: Field, field: Field, motion: Motion | None) -> Slope:
     offsets = stencil.slope(lambda system: system.species_offset)
-    step = _READING_STEP / max(_pace(field, motion), np.abs(offsets).max())
+    step = READING_STEP / max(_pace(field, motion), np.abs(offsets).max())
     mean, covariance = _moment_slopes(density, field, motion)
     return Slope(stencil.name, stencil.value, field, motion, offsets, mean, covariance, step)
 
@@ -173,9 +173,22 @@ def _pace(field: Field, motion: Motion | None) -> float:
 
 def _moment_slopes(density: Field, field: Field, motion: Motion | None) -> list[np.ndarray]:
     """The derivatives of the mean (d,) and the covariance (d, d)."""
-    step = _MOMENT_STEP / _pace(field, motion)
+    step = MOMENT_STEP / _pace(field, motion)
     more, less = (moments(extrapolated(density, field, motion, s)) for s in (step, -step))
     return [(a - b) / (2 * step) for a, b in zip(more, less, strict=True)]
+
+
+def free_directions(system: System, density: Field) -> np.ndarray:
+    """(k, d) those in which the mesh can slide within the walls; none if its drag is slight."""
+    mesh, (mean, covariance) = density.mesh, moments(density)
+    far = np.abs(mean) > _FAR[mesh.dimension] * np.sqrt(np.abs(np.diag(covariance)))
+    corners = mesh.vertices[mesh.cells]
+    if not far.any() or any(
+        switches(law) and crossed(system, law, corners).any() for law in system.laws
+    ):
+        return np.empty((0, mesh.dimension))
+    met = np.vstack([system.walls[0][touching(system, mesh).any(axis=0)], np.zeros(mesh.dimension)])
+    return np.linalg.svd(met)[2][np.linalg.matrix_rank(met) :]
 
 
 def _without_drag(
@@ -187,15 +200,7 @@ def _without_drag(
     slightest cut in the tails then spoils the derivative of the variance. Sliding the mesh under
     an unchanged model has the opposite effect, which one solve for each direction measures.
     """
-    mesh, (mean, covariance) = density.mesh, moments(density)
-    far = np.abs(mean) > _FAR[mesh.dimension] * np.sqrt(np.abs(np.diag(covariance)))
-    corners = mesh.vertices[mesh.cells]
-    if not far.any() or any(
-        switches(law) and crossed(system, law, corners).any() for law in system.laws
-    ):
-        return slopes
-    met = np.vstack([system.walls[0][touching(system, mesh).any(axis=0)], np.zeros(mesh.dimension)])
-    directions = np.linalg.svd(met)[2][np.linalg.matrix_rank(met) :]  # along all those walls
+    mesh, directions = density.mesh, free_directions(system, density)
     if not len(directions):
         return slopes
     drags = []

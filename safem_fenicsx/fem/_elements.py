@@ -28,7 +28,7 @@ from safem_fenicsx.discretisation import (
 from safem_fenicsx.fem import _assembly, _exits, _outflow
 from safem_fenicsx.fem._derivative import derivatives
 from safem_fenicsx.fem._projection import loads_of
-from safem_fenicsx.fem._refinement import Convergence, affordable_layout, next_layout
+from safem_fenicsx.fem._refinement import Convergence, MeshCost, affordable_layout, next_layout
 from safem_fenicsx.fem._space import LagrangeSpace, lagrange_spaces
 from safem_fenicsx.fem.estimates import _degrees, _dual_weighted
 from safem_fenicsx.fem.estimates._balance import balance
@@ -43,6 +43,7 @@ from safem_fenicsx.fields import Field, moments, touching
 from safem_fenicsx.linalg import EarlierFactors, Method, Mixture, Pinned, stationary
 from safem_fenicsx.meshing import (
     Layout,
+    Simplices,
     TreeMesh,
     build,
     coarsened,
@@ -55,8 +56,8 @@ from safem_fenicsx.model import System
 from safem_fenicsx.results import Density, Diagnostics, Slope, make_density
 
 _ROOM_TO_KEEP = 4  # times a solve's memory must fit, for the factors of every degree to be kept
-_SHARED = 4000  # unknowns; with fewer, the ranks would spend their time waiting for each other
-_TOUCH = 1e-3  # molecules; a point on a cuboid's face counts for both sides
+SHARED = 4000  # unknowns; with fewer, the ranks would spend their time waiting for each other
+TOUCH = 1e-3  # molecules; a point on a cuboid's face counts for both sides
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +98,7 @@ class FiniteElements(Discretisation[LagrangeSpace, Field]):
 
     @property
     def worth_sharing(self) -> bool:
-        return unknowns(self.cells, self._system.dimension, self.degree) >= _SHARED
+        return unknowns(self.cells, self._system.dimension, self.degree) >= SHARED
 
     @property
     def mesh(self) -> TreeMesh:
@@ -116,7 +117,7 @@ class FiniteElements(Discretisation[LagrangeSpace, Field]):
         return locator(self.mesh.simplices)(points)[0]
 
     def near(self, points: np.ndarray) -> np.ndarray:
-        spots = ellipsoids(points, np.full(points.shape[1], _TOUCH))
+        spots = ellipsoids(points, np.full(points.shape[1], TOUCH))
         return spots.meets(*self.mesh.tree.corners())[self.mesh.cuboids]
 
     def walls_met(self, system: System) -> np.ndarray:
@@ -160,7 +161,9 @@ class FiniteElements(Discretisation[LagrangeSpace, Field]):
 
     def absorbing_generator(self, space: LagrangeSpace) -> AbsorbingGenerator:
         assert self.exits is not None
-        return _exits.absorbing_generator(self._system, self._cut, space, self.exits.absorbing)
+        sets, layer = self.exits.absorbing, _outflow.RESOLVED_LAYER
+        outflows = _outflow.into_absorbing(self._system, space.simplices, sets, space.degree, layer)
+        return _exits.absorbing_generator(self.generator(space), self._cut, space, outflows)
 
     def pins(self, space: LagrangeSpace, wells: np.ndarray) -> np.ndarray:
         return space.at_vertices(self._vertices_of(wells))
@@ -253,7 +256,8 @@ class FiniteElements(Discretisation[LagrangeSpace, Field]):
     def finer(self, errors: Errors) -> Self | str:
         try:
             with failing_together(self.problem.comm):
-                step = next_layout(self.problem, self.mesh, self.degree, errors, self._known)
+                known, cost = self._known, MeshCost(self.problem)
+                step = next_layout(self.problem, self.mesh, self.degree, errors, known, cost)
         except MemoryError:
             return NO_ROOM
         if isinstance(step, str):
@@ -262,7 +266,7 @@ class FiniteElements(Discretisation[LagrangeSpace, Field]):
         return dataclasses.replace(self._on(step[0]), convergence=step[1], refinements=count)
 
     def affordable(self) -> Self:
-        layout = affordable_layout(self.problem, self.layout)
+        layout = affordable_layout(self.problem, self.layout, MeshCost(self.problem))
         return self if layout is self.layout else self._on(layout)
 
     def alternative(self, errors: Errors) -> Self | None:
@@ -309,7 +313,7 @@ class FiniteElements(Discretisation[LagrangeSpace, Field]):
     def _cut(self) -> _exits.CutMesh:
         if self.built is not None:
             return self.built
-        most = most_cuboids(self.problem, self.degree)
+        most = most_cuboids(self.problem, self.degree, self._system.dimension)
         whole = build(self.layout, self.problem.comm, self.attached_to, most)
         return _exits.cut_mesh(whole, self.exits.conditions if self.exits else ())
 
@@ -340,11 +344,8 @@ class FiniteElements(Discretisation[LagrangeSpace, Field]):
     def _vertices_of(self, wells: np.ndarray) -> np.ndarray:
         simplices = self.mesh.simplices
         vertices = np.unique(nearest_vertices(simplices, wells)).astype(int)
-        if len(vertices) > 1 and self.exits is None and np.ptp(islands(simplices)[vertices]):
-            raise SolverError(
-                "No way was found between the wells, so their weights cannot be computed. Give a "
-                "box around all of them with Settings(box=..., far_cells=True)."
-            )
+        if self.exits is None:
+            require_one_piece(simplices, vertices)
         return vertices
 
     def _coarsening_errors(self, density: Field) -> np.ndarray:
@@ -357,3 +358,12 @@ class FiniteElements(Discretisation[LagrangeSpace, Field]):
                 (space,), options = hierarchy.spaces, self.problem.settings.petsc_options
                 wells = stationary(hierarchy.factorise(space), space.cell_loads(), None, options)
             return _degrees.coarsening_errors(density, space.field(wells.unknowns).normalised())
+
+
+def require_one_piece(mesh: Simplices, wells: np.ndarray) -> None:
+    """Refuse a mesh that does not join the vertices (w,) of the wells."""
+    if len(wells) > 1 and np.ptp(islands(mesh)[wells]):
+        raise SolverError(
+            "No way was found between the wells, so their weights cannot be computed. Give a "
+            "box around all of them with Settings(box=..., far_cells=True)."
+        )

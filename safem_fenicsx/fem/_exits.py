@@ -10,20 +10,20 @@ import numpy as np
 from petsc4py import PETSc
 
 from safem_fenicsx._errors import SolverError
-from safem_fenicsx.discretisation import AbsorbingGenerator
+from safem_fenicsx.discretisation import AbsorbingGenerator, Space
 from safem_fenicsx.fem._assembly import generator
-from safem_fenicsx.fem._outflow import RESOLVED_LAYER, into_absorbing
+from safem_fenicsx.fem._outflow import Outflow
 from safem_fenicsx.fem._space import LagrangeSpace
 from safem_fenicsx.fields import Field, lagrange
 from safem_fenicsx.linalg import owned
-from safem_fenicsx.meanfield import AbsorbingSet, towards
+from safem_fenicsx.meanfield import towards
 from safem_fenicsx.meshing import TreeMesh, cut_along, locator
 from safem_fenicsx.model import Condition, System
 
 FREE = -1  # in place of an exit's number
 _ON_THE_EDGE = 1e-8  # of a level's range in a cell: the rounding that a cut leaves
 _VOTERS = 4  # the degree of the nodes that tell which exit a cell borders, whatever is solved with
-_MARGIN = 1.5  # on the error of flat pieces, which is known to first order
+EDGE_MARGIN = 1.5  # on the error of flat pieces, which is known to first order
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,16 +40,20 @@ class CutMesh:
     conditions: Sequence[Condition]
     owners: np.ndarray
 
+    def nodes(self, degree: int) -> np.ndarray:
+        """(cells, nodes, d) where they lie."""
+        mesh = self.mesh.simplices
+        return mesh.points(lagrange(mesh.dimension, degree).points)
+
     def node_owners(self, degree: int) -> np.ndarray:
         """(cells, nodes) the exit of each node's cell, or one whose edge it lies on, as a wall."""
-        mesh = self.mesh.simplices
-        nodes = mesh.points(lagrange(mesh.dimension, degree).points)
+        nodes = self.nodes(degree)
         owners = np.repeat(self.owners[:, None], nodes.shape[1], axis=1)
         for number, condition in enumerate(self.conditions):
             if not condition.levels:
                 continue
             values = np.stack(
-                [level(nodes.reshape(-1, mesh.dimension)) for level in condition.levels]
+                [level(nodes.reshape(-1, nodes.shape[2])) for level in condition.levels]
             )
             values = values.reshape(-1, *owners.shape)
             values[np.abs(values) <= _ON_THE_EDGE * np.ptp(values, axis=2, keepdims=True)] = 0.0
@@ -58,10 +62,10 @@ class CutMesh:
             owners[on_edge & (owners == FREE)] = number
         return owners
 
-    def unknown_owners(self, space: LagrangeSpace) -> np.ndarray:
+    def unknown_owners(self, space: Space) -> np.ndarray:
         """(size,) the exit that fixes each unknown, or ``FREE``."""
         nodes, owners = self.node_owners(space.degree), np.full(space.size, FREE)
-        for number in reversed(range(len(self.conditions))):
+        for number in reversed(range(len(self.conditions) + 1)):
             owners[space.dofs[nodes == number]] = number
         return owners
 
@@ -85,20 +89,19 @@ def cut_mesh(whole: TreeMesh, conditions: Sequence[Condition]) -> CutMesh:
 
 
 def absorbing_generator(
-    system: System, cut: CutMesh, space: LagrangeSpace, absorbing: Sequence[AbsorbingSet]
+    A: PETSc.Mat, cut: CutMesh, space: Space, outflows: Sequence[Outflow]
 ) -> AbsorbingGenerator:
-    """The matrix that stops at the exits, and loses what flows into absorbing states. Collective.
+    """Make A stop at the exits, and lose what flows into absorbing states. Collective.
 
     Where probability flows out through a wall, no unknown is fixed: the density does not vanish
     there. Each outflow counts for the exit that it borders, or else for one more exit.
     """
-    outflows = into_absorbing(system, space.simplices, absorbing, space.degree, RESOLVED_LAYER)
     owners, count = cut.unknown_owners(space), len(cut.conditions)
     in_exit = np.isin(np.arange(space.size), space.dofs[cut.owners != FREE])
     for outflow in outflows:
         drained = space.dofs[outflow.cells].ravel()
         owners[drained[~in_exit[drained]]] = FREE
-    free, A = owners == FREE, generator(system, space)
+    free = owners == FREE
     members = [owners == number for number in range(count + 1)]
     intakes = [np.where(free, -space.product(A, one, transposed=True), one) for one in members]
     for outflow in outflows:
@@ -140,7 +143,7 @@ def edge_errors(
     dofs = space.dofs[outer]
     shares = np.abs(arrivals)[dofs] / np.bincount(dofs)[dofs]
     return np.bincount(
-        np.nonzero(outer)[0], _MARGIN * shares * np.nan_to_num(misses), len(g.values)
+        np.nonzero(outer)[0], EDGE_MARGIN * shares * np.nan_to_num(misses), len(g.values)
     )
 
 

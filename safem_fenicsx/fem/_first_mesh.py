@@ -30,10 +30,7 @@ def elements_around(
 
     With ``density_alone`` nothing else is asked for, so the error may be told from a coarser mesh.
     """
-    layout, settings = preview.layout, problem.settings
-    for line in lines:
-        room = ellipsoids(line, 2 * layout.spacing, graded=layout.graded)
-        layout = layout.replace(cover=layout.cover | room)
+    layout, settings = with_room(preview.layout, lines), problem.settings
     compares_meshes = density_alone and settings.degree == 1 and not settings.adapt
     return FiniteElements(problem, layout, preview.wells, compares_meshes=compares_meshes)
 
@@ -43,15 +40,23 @@ def elements_along(
 ) -> FiniteElements:
     """Elements for runs that end, in the parts of the mesh that hold points (n, d). Collective."""
     return FiniteElements(
-        problem, _noticing(problem, _cover(problem, routes), routes), attached_to, exits
+        problem, _noticing(problem, cover_of(problem, routes), routes), attached_to, exits
     )
 
 
-def _cover(problem: Problem, routes: Routes) -> Layout:
+def with_room(layout: Layout, lines: Sequence[np.ndarray]) -> Layout:
+    """The layout that covers some lines (k, d) too."""
+    for line in lines:
+        room = ellipsoids(line, 2 * layout.spacing, graded=layout.graded)
+        layout = layout.replace(cover=layout.cover | room)
+    return layout
+
+
+def cover_of(problem: Problem, routes: Routes) -> Layout:
     """Small cells at the wells and along the paths. Along runs, backward solutions are smooth."""
     system, settings, runs = problem.system, problem.settings, routes.runs
     graded = settings.grading == "sqrt"
-    pieces = tuple(piece for path in routes.paths for piece in _outside(routes.stops, path))
+    pieces = tuple(piece for path in routes.paths for piece in outside(routes.stops, path))
     points = routes.settled[~reached(routes.stops, routes.settled)]
     if len(points) < _FEWEST_SAMPLES:
         points = np.vstack([points, *runs, *pieces])
@@ -86,7 +91,7 @@ def _noticing(problem: Problem, layout: Layout, routes: Routes) -> Layout:
     return layout
 
 
-def _outside(stops: Sequence[Condition], path: np.ndarray) -> list[np.ndarray]:
+def outside(stops: Sequence[Condition], path: np.ndarray) -> list[np.ndarray]:
     """The stretches of a line that lie outside the stops, each with its first points within."""
     free = ~reached(stops, path)
     free |= np.append(free[1:], False) | np.append(False, free[:-1])

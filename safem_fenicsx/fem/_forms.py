@@ -53,16 +53,24 @@ def quadrature_rule(dimension: int, degree: int) -> tuple[np.ndarray, np.ndarray
 @functools.cache
 def generator_form(dimension: int, degree: int) -> CompiledForm:
     """The weak form whose one coefficient holds D and v, as ``coefficients`` gives them."""
-    V, entries = _abstract_space(dimension, degree), upper_triangle(dimension)
-    points, weights = quadrature_rule(dimension, degree)
-    element = basix.ufl.quadrature_element(
-        CELL_TYPES[dimension], (len(entries) + dimension,), points=points, weights=weights
-    )
-    data, axes = ufl.Coefficient(ufl.FunctionSpace(V.ufl_domain(), element)), range(dimension)
-    D = ufl.as_matrix([[data[entries.index((min(i, j), max(i, j)))] for j in axes] for i in axes])
-    v = ufl.as_vector([data[len(entries) + i] for i in axes])
-    form = weak_form(D, v, ufl.TrialFunction(V), ufl.TestFunction(V), ufl.dx)
+    V = _abstract_space(dimension, degree)
+    D, v = _data(V, dimension, degree, dimension)
+    form = weak_form(D, ufl.as_vector(v), ufl.TrialFunction(V), ufl.TestFunction(V), ufl.dx)
     return compile_form(form, _name("weak form", dimension, degree))
+
+
+@functools.cache
+def block_form(dimension: int, degree: int) -> CompiledForm:
+    """∫ (D∇p − v p)·∇φ + (w·∇p + r p) φ dx: what one layer of a hybrid does to itself or another.
+
+    Its one coefficient holds D, v, w and r.
+    """
+    V = _abstract_space(dimension, degree)
+    D, (*vectors, r) = _data(V, dimension, degree, 2 * dimension + 1)
+    v, w = ufl.as_vector(vectors[:dimension]), ufl.as_vector(vectors[dimension:])
+    p, phi = ufl.TrialFunction(V), ufl.TestFunction(V)
+    form = weak_form(D, v, p, phi, ufl.dx) + (ufl.dot(w, ufl.grad(p)) + r * p) * phi * ufl.dx
+    return compile_form(form, _name("hybrid form", dimension, degree))
 
 
 @functools.cache
@@ -85,6 +93,17 @@ def action_form(dimension: int, degree: int) -> CompiledForm:
     jumps = [[jump[axis] for axis in range(dimension)]]
     form = form_of_rates(jumps, [rate], SMOOTH_DEGREE, p, ufl.TestFunction(V))
     return compile_form(form, _name("derivative's form", dimension, degree))
+
+
+def _data(V: ufl.FunctionSpace, dimension: int, degree: int, more: int) -> tuple[Any, list[Any]]:
+    """D, and so many more numbers, from one coefficient at the quadrature points."""
+    entries, (points, weights) = upper_triangle(dimension), quadrature_rule(dimension, degree)
+    element = basix.ufl.quadrature_element(
+        CELL_TYPES[dimension], (len(entries) + more,), points=points, weights=weights
+    )
+    data, axes = ufl.Coefficient(ufl.FunctionSpace(V.ufl_domain(), element)), range(dimension)
+    D = ufl.as_matrix([[data[entries.index((min(i, j), max(i, j)))] for j in axes] for i in axes])
+    return D, [data[len(entries) + i] for i in range(more)]
 
 
 def _abstract_space(dimension: int, degree: int) -> ufl.FunctionSpace:

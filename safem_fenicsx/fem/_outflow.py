@@ -14,11 +14,13 @@ import numpy as np
 from petsc4py import PETSc
 
 from safem_fenicsx._parallel import share
+from safem_fenicsx.discretisation import Space
 from safem_fenicsx.fem._space import LagrangeSpace
 from safem_fenicsx.fem.estimates._truncation import ArtificialBoundary
 from safem_fenicsx.fields import (
     Facets,
     Field,
+    LayeredField,
     barycentric_slopes,
     basis,
     facet_quadrature,
@@ -50,7 +52,7 @@ class Outflow:
     reference: np.ndarray
     rates: Callable[[float], np.ndarray]
 
-    def adder(self, space: LagrangeSpace) -> Callable[[PETSc.Mat, float], None]:
+    def adder(self, space: Space) -> Callable[[PETSc.Mat, float], None]:
         """A function that adds the form at a time to a matrix of this space. Collective."""
         mine = share(space.comm, len(self.cells))
         shapes, dofs = self._shapes(space.degree)[mine], space.dofs[self.cells[mine]]
@@ -68,7 +70,7 @@ class Outflow:
         loads = np.einsum("kq,kqn->kn", self.rates(0.0), self._shapes(space.degree))
         return space.summed(loads, self.cells)
 
-    def flows(self, densities: Sequence[Field], times: np.ndarray) -> np.ndarray:
+    def flows(self, densities: Sequence[Field | LayeredField], times: np.ndarray) -> np.ndarray:
         """(times, k, q) the probability that leaves through each point per unit time."""
         shapes = self._shapes(densities[0].degree)
         rates = {time: self.rates(time) for time in set(times)}
@@ -117,11 +119,16 @@ def flows_through(
     times = times if system.depends_on_time else np.zeros(len(times))  # so the rates are found once
     points, flows = [np.empty((0, mesh.dimension))], [np.empty((len(times), 0))]
     for outflow in outflows:
-        corners = mesh.vertices[mesh.cells[outflow.cells]]
-        places = corners[:, :1] + outflow.reference @ (corners[:, 1:] - corners[:, :1])
-        points.append(places.reshape(-1, mesh.dimension))
+        points.append(positions_of(mesh, outflow))
         flows.append(outflow.flows(densities, times).reshape(len(times), -1))
     return np.vstack(points), np.hstack(flows)
+
+
+def positions_of(mesh: Simplices, outflow: Outflow) -> np.ndarray:
+    """(k × q, d) where the points of an outflow lie."""
+    corners = mesh.vertices[mesh.cells[outflow.cells]]
+    places = corners[:, :1] + outflow.reference @ (corners[:, 1:] - corners[:, :1])
+    return places.reshape(-1, mesh.dimension)
 
 
 def pressed(boundary: ArtificialBoundary) -> np.ndarray:

@@ -14,7 +14,7 @@ from safem_fenicsx.meshing import Simplices, locator
 
 # By dimension, the degrees that quadrature adds for the kinks of one mesh within the cells of the
 # other, as far as the points are affordable.
-_FOR_KINKS = {1: 24, 2: 4, 3: 0}
+FOR_KINKS = {1: 24, 2: 4, 3: 0}
 
 
 def loads_of(source: Field | np.ndarray, spaces: Sequence[LagrangeSpace]) -> list[np.ndarray]:
@@ -33,7 +33,7 @@ def _field_loads(mesh: Simplices, degree: int, field: Field) -> np.ndarray:
     So it is applied only to what interpolation misses.
     """
     old, dimension = field.mesh, mesh.dimension
-    reference, weights = quadrature(dimension, field.degree + degree + _FOR_KINKS[dimension])
+    reference, weights = quadrature(dimension, field.degree + degree + FOR_KINKS[dimension])
     points = old.points(reference).reshape(-1, dimension)
     values, volumes = field.at(reference).ravel(), np.outer(old.volumes, weights).ravel()
     nodes = mesh.points(lagrange(dimension, degree).points)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -27,6 +28,7 @@ _FARTHEST = {1: (8, 1.0), 2: (2, 1 / 2), 3: (1, 1 / 6)}
 
 _FINE_ENOUGH = 0.75  # of the tolerance; with cells that err by less, only the boundary moves
 _TAIL_SHARE = 0.1  # of the tolerance, for the truncation
+_SLACK = 1.5  # times its share, from which the boundary moves
 _RIPPLES = 0.03  # of the cells' error reaches the boundary, and is no reason to move it
 _UNRESOLVED, _BLIND_STEP = 0.5, 8.0  # above this error the indicators are trusted for this factor
 _CONVERGING = 0.3  # below this error, its fall from mesh to mesh shows the order
@@ -50,16 +52,53 @@ class Convergence:
     least_error: float = _UNRESOLVED
 
 
+class Cost(Protocol):
+    """What a solve on a mesh of so many cells takes."""
+
+    def fits(self, cells: int) -> bool:
+        """Whether its memory is within the budget."""
+
+    def quick(self, cells: int) -> bool:
+        """Whether it is worth waiting for, when no tolerance was given."""
+
+
+@dataclass(frozen=True, eq=False)
+class MeshCost(Cost):
+    """That of one mesh of all the coordinates."""
+
+    problem: Problem
+
+    def fits(self, cells: int) -> bool:
+        return fits(self.problem, cells)
+
+    def quick(self, cells: int) -> bool:
+        dimension, degree = self.problem.system.dimension, self.problem.settings.degree or 0
+        return unknowns(cells, dimension, degree) <= _PATIENCE[dimension]
+
+
+def obstacle_to(problem: Problem, cost: Cost, cells: int) -> str:
+    """Why a finer mesh of so many cells is not to be tried, if it is not."""
+    if not (problem.tol_given or problem.settings.memory is not None or cost.quick(cells)):
+        return "a finer mesh would take minutes, which needs tol to be given explicitly"
+    return "" if cost.fits(cells) else NO_ROOM
+
+
+def good_enough(errors: Errors, tol: float) -> bool:
+    """Whether ``next_layout`` would neither refine the mesh nor grow it."""
+    inner = float(errors.cells.sum())
+    return inner <= _FINE_ENOUGH * tol and errors.tails.error <= _SLACK * _allowance(inner, tol)
+
+
 def next_layout(
-    problem: Problem, mesh: TreeMesh, degree: int, errors: Errors, known: Convergence
+    problem: Problem, mesh: TreeMesh, degree: int, errors: Errors, known: Convergence, cost: Cost
 ) -> tuple[Layout, Convergence] | str:
     """A better layout and what is expected of it, or else why there is none. Collective."""
     if not math.isfinite(errors.total):
         return "the solution on this mesh is not finite"
-    tol, dimension, inner = problem.tol, problem.system.dimension, float(errors.cells.sum())
+    tol, dimension, inner = problem.tol, mesh.simplices.dimension, float(errors.cells.sum())
     order, least = _order(known, inner, degree), min(known.least_error, errors.total)
-    allowance, cover = max(_TAIL_SHARE * tol, _RIPPLES * inner), mesh.layout.cover
-    if errors.tails.error > 1.5 * allowance:
+    allowance, cover = _allowance(inner, tol), mesh.layout.cover
+    if errors.tails.error > _SLACK * allowance:
         cover |= _growth(mesh, errors.tails, allowance / 2)
     if inner <= _FINE_ENOUGH * tol:
         grown = mesh.layout.replace(cover=cover)
@@ -73,14 +112,13 @@ def next_layout(
     target = max(_AIM[dimension] * tol, inner / _BOLDEST[dimension])
     if inner > _UNRESOLVED:
         target = max(target, inner / _BLIND_STEP)
-    insisting, obstacle = problem.tol_given or problem.settings.memory is not None, NO_ROOM
+    obstacle = NO_ROOM
     while target < inner / _LEAST_GAIN:
         finer = refined(mesh, cover, errors.cells, order, target, problem.comm)
         tree = finer.tree()
-        cells = count_simplices(tree, finer.mirrored)
-        if not insisting and unknowns(cells, dimension, degree) > _PATIENCE[dimension]:
-            obstacle = "a finer mesh would take minutes, which needs tol to be given explicitly"
-        elif fits(problem, cells):
+        if found := obstacle_to(problem, cost, count_simplices(tree, finer.mirrored)):
+            obstacle = obstacle if found == NO_ROOM else found
+        else:
             if finer.max_cuboids < math.inf and len(tree) <= len(mesh.tree):
                 return "max_cuboids allows no finer mesh"
             return finer, Convergence(order, (inner, target), least)
@@ -88,13 +126,11 @@ def next_layout(
     return obstacle
 
 
-def affordable_layout(problem: Problem, layout: Layout) -> Layout:
+def affordable_layout(problem: Problem, layout: Layout, cost: Cost) -> Layout:
     """Coarsen an automatic first mesh that exceeds the memory or the cap on cuboids."""
     for _ in range(_MOST_COARSENINGS if problem.settings.H is None else 0):
         tree = layout.tree()
-        if len(tree) <= layout.max_cuboids and fits(
-            problem, count_simplices(tree, layout.mirrored)
-        ):
+        if len(tree) <= layout.max_cuboids and cost.fits(count_simplices(tree, layout.mirrored)):
             break
         layout = layout.replace(spacing=_COARSENING * layout.spacing)
     return layout
@@ -107,6 +143,10 @@ def occupied(
     corners = mesh.vertices[mesh.cells[_all_but(masses, budget)]]
     radii = reach * np.ptp(stretch(corners, graded), axis=1)
     return ellipsoids(corners.mean(axis=1), radii, graded=graded)
+
+
+def _allowance(inner: float, tol: float) -> float:
+    return max(_TAIL_SHARE * tol, _RIPPLES * inner)
 
 
 def _all_but(masses: np.ndarray, budget: float) -> np.ndarray:

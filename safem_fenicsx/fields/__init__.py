@@ -45,5 +45,5 @@ from safem_fenicsx.fields._peaks import layered_peaks, peaks
 from safem_fenicsx.fields._probability import children, probability
 from safem_fenicsx.fields._restriction import restricted
 from safem_fenicsx.fields._sections import marginal_at
-from safem_fenicsx.fields._states import WholeStates, states_on
+from safem_fenicsx.fields._states import WholeStates, states_on, whole_counts
 from safem_fenicsx.fields._to_dolfinx import to_function, ufl_element

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from safem_fenicsx.fields._field import Field
+from safem_fenicsx.meshing import Simplices
 from safem_fenicsx.model import System, in_class
 
 _BOX = 10  # times as many states are looked at, since a mesh seldom fills its box
@@ -34,17 +35,24 @@ class WholeStates:
         return field.in_cells(self.cells, self.reference)
 
 
+def whole_counts(mesh: Simplices, most: float) -> np.ndarray | None:
+    """Those (n, d) in a mesh's box, in lexical order; None if it holds none, or over ``most``."""
+    lower, upper = np.ceil(mesh.vertices.min(axis=0)), np.floor(mesh.vertices.max(axis=0))
+    if mesh.volumes.sum() > most or not 0 < np.prod(upper - lower + 1) <= _BOX * most:
+        return None
+    shape = (upper - lower + 1).astype(int)
+    return lower + np.indices(shape).reshape(len(shape), -1).T
+
+
 def states_on(system: System, field: Field, origin: np.ndarray, most: float) -> WholeStates | None:
     """Those that the jumps join to the origin (d,); None if there are none or too many.
 
     That is over ``most``, or fewer in a network of very many reactions.
     """
-    mesh = field.mesh
-    lower, upper = np.ceil(mesh.vertices.min(axis=0)), np.floor(mesh.vertices.max(axis=0))
-    if mesh.volumes.sum() > most or not 0 < np.prod(upper - lower + 1) <= _BOX * most:
+    counts = whole_counts(field.mesh, most)
+    if counts is None:
         return None
-    shape = (upper - lower + 1).astype(int)
-    counts = lower + np.indices(shape).reshape(len(shape), -1).T
+    lower, shape = counts[0], (counts[-1] - counts[0] + 1).astype(int)
     counts = counts[in_class(system.jumps, counts - np.rint(origin))]
     cells, reference = field.locate(counts)
     counts, cells, reference = (part[cells >= 0] for part in (counts, cells, reference))

@@ -18,12 +18,17 @@ from safem_fenicsx.results._spectrum import Spectrum
 from safem_fenicsx.results._sweep import Sweep
 from safem_fenicsx.results.files import require_exportable, require_writable, write_whole
 from safem_fenicsx.results.trust import (
+    MOST_STATES,
     POINTS,
     MomentGaps,
     carry_gaps,
+    distance_on,
     reaction_rates,
     reflection_rates,
     slow_modes,
+    wall_heights,
+    wall_mass,
+    with_measurement,
     with_model_error,
 )
 

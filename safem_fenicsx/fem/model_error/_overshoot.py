@@ -51,13 +51,13 @@ def model_terms(
     if z.local.degree < 3:
         return np.nan
     states = None if source is None else states_on(system, g, origin, _MOST_STATES)
-    whole, counted = _overshoot(system, cut, origin, g, z.local)
+    whole, counted = overshoot(system, cut, origin, g, z.local)
     if source is None or states is None:
         return jump_terms(system, cut.mesh, g, z, source).real + whole
-    return _summed(system, cut, states, g, z, source, at_first_exit) + whole - counted
+    return summed_defects(system, cut, states, g, z, source, at_first_exit) + whole - counted
 
 
-def _summed(
+def summed_defects(
     system: System,
     cut: CutMesh,
     states: WholeStates,
@@ -88,10 +88,10 @@ def _summed(
     return float((states.values(g) * np.isnan(finals)) @ defects) * class_count(system.jumps)
 
 
-def _overshoot(
+def overshoot(
     system: System, cut: CutMesh, origin: np.ndarray, g: Field, local: Field
 ) -> tuple[float, float]:
-    """∮ (n·D∇g) (n·∇z) s, for the edge's shift s; and the part that ``_summed`` holds already."""
+    """∮ (n·D∇g) (n·∇z) s, for the edge's shift s; and the part that ``summed_defects`` holds already."""
     free = np.flatnonzero(cut.owners == FREE)
     g, local = g.part(free), local.part(free)
     mesh = g.mesh

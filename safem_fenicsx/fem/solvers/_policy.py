@@ -37,9 +37,8 @@ def bytes_needed(cells: float, dimension: int, degree: int, solver: str) -> floa
     return _BYTES_PER_CELL * cells + 16 * stored + max(factors[solver], 16 * values)
 
 
-def most_cuboids(problem: Problem, degree: int) -> float:
+def most_cuboids(problem: Problem, degree: int, dimension: int) -> float:
     """More cuboids than this cannot fit in memory, whichever solver is used."""
-    dimension = problem.system.dimension
     return problem.budget / bytes_needed(math.factorial(dimension), dimension, degree, "iterative")
 
 

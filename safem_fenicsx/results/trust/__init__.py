@@ -1,6 +1,7 @@
 """How far the Fokker-Planck equation's answers may be from the master equation's."""
 
-from safem_fenicsx.results.trust._judge import judge
+from safem_fenicsx.results.trust._judge import judge, wall_heights, wall_mass, with_measurement
+from safem_fenicsx.results.trust._master_equation import MOST_STATES, distance_on
 from safem_fenicsx.results.trust._moment_gaps import MomentGaps, carry_gaps
 from safem_fenicsx.results.trust._moment_rates import (
     POINTS,

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 
 import numpy as np
 
@@ -60,7 +61,7 @@ def judge(
         unjudged: A part of the result that nothing here sees.
     """
     points, weights = weighted_points(field, POINTS)
-    walls, wall = _wall_mass(system, points, weights)
+    walls, wall = wall_mass(system, points, weights, wall_heights(system, points))
     jumps, amplified = exits or 0.0, 0.0
     for share, hill in [(1.0, field)] if wells is None and time is None else hills(field):
         jumps += share * _jump_error(system, hill, time or 0.0)
@@ -71,8 +72,6 @@ def judge(
         mismatch = _sample_mismatch(samples, field, mean, np.diag(covariance))
     if mismatch is not None and error > 0:
         mismatch = max(mismatch - 2 * error, 0.0)
-    if _UNRESOLVED < error < np.inf:
-        unjudged = unjudged or "what the solve did not resolve"
     stepped = _stepped_laws(system, field, time or 0.0)
     for test, laws in stepped.items():
         jumps += _step_error(system, test, laws, points, weights, time or 0.0)
@@ -86,12 +85,30 @@ def judge(
         separate_wells=apart,
         unjudged=unjudged,
     )
-    sound = time is None and exits is None and unjudged is None and error < _SOUND
-    if sound and (stepped or trust.error > GOOD or walls > GOOD / 2):
-        trust = dataclasses.replace(trust, measured=measured_distance(system, field))
-    if stepped and trust.measured is None:
-        return dataclasses.replace(trust, unjudged=unjudged or "all that a jump of a law can do")
-    return trust
+    measure = functools.partial(measured_distance, system, field)
+    stationary = time is None and exits is None
+    return with_measurement(trust, measure if stationary else None, error, stepped=bool(stepped))
+
+
+def with_measurement(
+    trust: Trust, measure: Callable[[], float | None] | None, error: float, *, stepped: bool
+) -> Trust:
+    """The estimates, with the distance itself if they leave a doubt and it can be measured.
+
+    Args:
+        trust: The estimates.
+        measure: Gives the distance, if the density is stationary.
+        error: The L1 error of the density, which is no fault of the equation.
+        stepped: Whether a law jumps.
+    """
+    unjudged = trust.unjudged
+    if _UNRESOLVED < error < np.inf:
+        unjudged = unjudged or "what the solve did not resolve"
+    doubt = stepped or trust.error > GOOD or trust.walls > GOOD / 2
+    measured = measure() if measure and doubt and unjudged is None and error < _SOUND else None
+    if stepped and measured is None:
+        unjudged = unjudged or "all that a jump of a law can do"
+    return dataclasses.replace(trust, measured=measured, unjudged=unjudged)
 
 
 def _stepped_laws(system: System, field: Field, time: float) -> dict[Tree, list[int]]:
@@ -161,12 +178,19 @@ def _reflection_error(system: System, field: Field) -> float:
     return projection.shift(made[1].sum(axis=(0, 1)) - counted)
 
 
-def _wall_mass(system: System, points: np.ndarray, weights: np.ndarray) -> tuple[float, str | None]:
-    """The probability within one step of a wall, and the species whose wall has most of it."""
+def wall_heights(system: System, points: np.ndarray) -> np.ndarray:
+    """(n, w) how far points (n, d) are from each wall, in the shortest steps towards or from it."""
     normals, offsets = system.walls
     steps = np.abs(system.jumps @ normals.T)
     shortest = np.where(steps > 1e-9, steps, np.inf).min(axis=0)
-    near = points @ normals.T + offsets < np.where(np.isfinite(shortest), shortest, 0.0)
+    return np.where(np.isfinite(shortest), (points @ normals.T + offsets) / shortest, np.inf)
+
+
+def wall_mass(
+    system: System, points: np.ndarray, weights: np.ndarray, heights: np.ndarray
+) -> tuple[float, str | None]:
+    """The probability within one step of a wall, and the species whose wall has most of it."""
+    normals, near = system.walls[0], heights < 1
     if not near.any():
         return 0.0, None
     worst = np.argmax(weights @ near)

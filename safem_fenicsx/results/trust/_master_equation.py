@@ -6,21 +6,24 @@ at jumps of a law. Just there the states are few, and one sparse solve settles t
 
 import numpy as np
 
-from safem_fenicsx.fields import Field, states_on
+from safem_fenicsx.fields import Field, WholeStates, states_on
 from safem_fenicsx.model import System
 from safem_fenicsx.results._diagnostics import GOOD
 
-_MOST_STATES = {1: 2e5, 2: 4e4, 3: 8e3}  # by dimension: under a second's work
+MOST_STATES = {1: 2e5, 2: 4e4, 3: 8e3}  # by dimension: under a second's work
 _STIFFEST = 1e12  # jumps on the way to the peak; with more, rounding would weigh the wells
 _CUT = 0.02  # of the distance: the probability at the mesh's rim that may spoil it
 
 
 def measured_distance(system: System, field: Field) -> float | None:
     """The L1 distance at the states, or None if it cannot be had cheaply and surely."""
-    states = states_on(system, field, system.initial, _MOST_STATES[system.dimension])
-    if states is None:
-        return None
-    ours = np.maximum(states.values(field), 0.0)
+    states = states_on(system, field, system.initial, MOST_STATES[system.dimension])
+    return None if states is None else distance_on(states, states.values(field))
+
+
+def distance_on(states: WholeStates, values: np.ndarray) -> float | None:
+    """The same, from the density's values (n,) at some states."""
+    ours = np.maximum(values, 0.0)
     size, peak = len(ours), int(ours.argmax())
     rates = states.rates * (states.targets >= 0)
     if size < 2 or not (ours.any() and rates.any()):

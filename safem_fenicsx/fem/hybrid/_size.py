@@ -1,0 +1,127 @@
+"""How large a hybrid problem is, before any of it is allocated."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from petsc4py import PETSc
+
+from safem_fenicsx._errors import MeshTooLargeError
+from safem_fenicsx.discretisation import Problem
+from safem_fenicsx.fem._forms import quadrature_rule
+from safem_fenicsx.fem.hybrid._moves import Moves
+from safem_fenicsx.fem.solvers._policy import entries, most_cuboids, unknowns
+from safem_fenicsx.fields import States
+from safem_fenicsx.model import listed
+
+# Bytes for an entry of the matrix with its copies, of its factors, and a rate at a point.
+_PER_ENTRY, _PER_FACTOR, _PER_RATE = 60, 11, 40
+_PATIENCE = 3e8  # entries of the factors that are worth waiting for, when no tolerance was given
+_CELLS = {1: 16, 2: 300, 3: 4000}  # of a usual mesh, by dimension
+_RADIUS = 5.0  # standard deviations of the counts that a usual tolerance needs
+_FURTHER = 0.5  # of the samples' range, by which the layers reach beyond it
+
+
+@dataclass(frozen=True, eq=False)
+class Size:
+    """The cost of some layers, on a mesh of any number of cells.
+
+    Attributes:
+        problem: The degree and the budget.
+        layers: Their number.
+        blocks: The pairs of them that a move joins.
+        sides: (k,) those of a box that has about their shape.
+    """
+
+    problem: Problem
+    layers: int
+    blocks: int
+    sides: np.ndarray
+
+    @classmethod
+    def of(cls, problem: Problem, moves: Moves, states: States) -> "Size":
+        """That of these layers."""
+        ends = np.sort(np.column_stack([moves.targets(states), np.arange(len(states))]), axis=1)
+        blocks = np.count_nonzero((ends >= 0) & (np.diff(ends, axis=1, prepend=-1) > 0))
+        sides = np.ptp(states.counts, axis=0) + 1.0
+        sides *= (len(states) / sides.prod()) ** (1 / len(sides))
+        return cls(problem, len(states), int(blocks), sides)
+
+    def unknowns(self, cells: float) -> float:
+        """About how many there are."""
+        return self.layers * unknowns(cells, self._dimension, self._degree)
+
+    def bytes_needed(self, cells: float) -> float:
+        """About the peak memory of a solve."""
+        points = cells * len(quadrature_rule(self._dimension, self._degree)[1])
+        rates = points * max(len(self.problem.system.jumps), self.layers)
+        return (
+            _PER_ENTRY * self._entries(cells) + _PER_FACTOR * self._fill(cells) + _PER_RATE * rates
+        )
+
+    def fits(self, cells: float) -> bool:
+        """Whether that is within the budget, and PETSc can count the entries."""
+        countable = self._entries(cells) < np.iinfo(PETSc.IntType).max * self.problem.comm.size / 2
+        return countable and self.bytes_needed(cells) <= self.problem.budget
+
+    def quick(self, cells: float) -> bool:
+        """Whether the solve is worth waiting for, when no tolerance was given."""
+        return self._fill(cells) <= _PATIENCE
+
+    def most_cuboids(self) -> float:
+        """More than so many could not be held, even in a single layer."""
+        return most_cuboids(self.problem, self._degree, self._dimension)
+
+    def require_room(self, cells: float) -> None:
+        """Refuse what does not fit."""
+        if not self.fits(cells):
+            problem = self.problem
+            raise MeshTooLargeError(
+                f"{self.layers:,} states of {listed(problem.counted_names)}, each with a mesh of "
+                f"{cells:,.0f} cells, make about {self.unknowns(cells):,.0f} unknowns. They need "
+                f"about {self.bytes_needed(cells) / 1e9:.3g} GB, and the budget is "
+                f"{problem.budget / 1e9:.3g} GB. Count fewer species with discrete=, ask for a "
+                "looser tol, or raise Settings.memory."
+            )
+
+    @property
+    def _dimension(self) -> int:
+        return int(np.count_nonzero(~self.problem.counted))
+
+    @property
+    def _degree(self) -> int:
+        return max(self.problem.settings.degree or 0, 2)
+
+    def _entries(self, cells: float) -> float:
+        return self.blocks * entries(cells, self._dimension, self._degree)
+
+    def _fill(self, cells: float) -> float:
+        """The entries of the factors, if a box of unknowns is cut in halves again and again."""
+        nodes = unknowns(cells, self._dimension, self._degree) ** (1 / self._dimension)
+        sides = np.append(self.sides, np.full(self._dimension, nodes))
+        cut_faces, parts, fill = np.zeros(len(sides)), 1, self._entries(cells)
+        while sides.max() >= 2:
+            axis, faces = sides.argmax(), sides.prod() / sides
+            fill += parts * faces[axis] * (faces[axis] + 2 * cut_faces @ faces)
+            sides[axis], cut_faces[axis], parts = (
+                sides[axis] / 2,
+                cut_faces[axis] / 2 + 1,
+                2 * parts,
+            )
+        return float(fill)
+
+
+def hybrid_unknowns(problem: Problem, points: np.ndarray) -> float:
+    """About the unknowns of a solve for the density that samples (n, d) stand for."""
+    counted, system = problem.counted, problem.system
+    counts, dimension = points[:, counted], int(np.count_nonzero(~counted))
+    low, high = np.rint(counts.min(axis=0)), np.rint(counts.max(axis=0))
+    margin = np.ceil(_FURTHER * (high - low))
+    low = np.maximum(low - margin, np.ceil(system.lower[counted]))
+    high = np.minimum(high + margin, np.floor(system.upper[counted]))
+    # Of a box in many species, only about an ellipsoid is visited.
+    k, spread = counts.shape[1], np.atleast_2d(np.cov(counts.T, ddof=0))
+    ball = (math.pi * _RADIUS**2) ** (k / 2) / math.gamma(k / 2 + 1)
+    ellipsoid = ball * math.sqrt(np.linalg.det(spread + np.eye(k) / 12))
+    layers = max(min(np.prod(high - low + 1), ellipsoid), len(States.among(counts)))
+    return float(layers * unknowns(_CELLS[dimension], dimension, problem.settings.degree or 4))
