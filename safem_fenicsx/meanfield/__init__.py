@@ -24,4 +24,4 @@ from safem_fenicsx.meanfield._portrait import PhasePortrait, find_steady_states,
 from safem_fenicsx.meanfield._ranking import Ranking, rank_wells
 from safem_fenicsx.meanfield._seeds import askew, wide_seeds
 from safem_fenicsx.meanfield._targets import entries, reached, towards
-from safem_fenicsx.meanfield._walls import inward, whole_states
+from safem_fenicsx.meanfield._walls import has_switch, inward, whole_states

@@ -15,6 +15,7 @@ from safem_fenicsx.meanfield._integrate import (
     integrate,
     newton,
 )
+from safem_fenicsx.meanfield._walls import has_switch
 from safem_fenicsx.model import MAX_COUNT, System
 
 # How far past the limit on counts, and for how many steps, a trajectory may go and still come back.
@@ -23,7 +24,7 @@ _NEWTON_STEPS = 70  # a cubic law takes about 50 to come down from 1e9 molecules
 _ROUNDING = 1e-13  # of a sum of propensities
 # The zeros of v = drift - div D are the peaks of a density on a mesh, which has so many axes. Among
 # more species several are often scarce, and the walls that hold those at zero against div D would
-# drain all the rest. There the mean field is the drift alone.
+# drain all the rest. So does the wall of a promoter. There the mean field is the drift alone.
 _CORRECTED_UP_TO = 3
 
 
@@ -41,7 +42,7 @@ def follow(
         system: Whose mean field it is.
         start: A point within the walls.
         steps: The most steps to take.
-        drift_only: Whether to leave div D out of the field; by default, beyond three species.
+        drift_only: Whether to leave div D out of the field; by default, if ``is_drift_alone``.
         stride: If finite, the longest step in √x; every turn is then resolved too.
     """
     kinetics = kinetics_of(system)
@@ -95,4 +96,4 @@ def _corrected(system: System, drift_only: bool | None) -> bool:
 
 def is_drift_alone(system: System) -> bool:
     """Whether the mean field leaves out div D, unless it is asked for."""
-    return system.dimension > _CORRECTED_UP_TO
+    return system.dimension > _CORRECTED_UP_TO or has_switch(system)

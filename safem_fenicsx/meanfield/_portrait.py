@@ -34,7 +34,7 @@ _NO_GROWTH = 1e-7  # the same for the drift alone, whose differences are cleaner
 class PhasePortrait:
     """The long-run behaviour of dx/dt = v(x), where v = drift - div D, in the coordinates.
 
-    Beyond three species, v stands for the drift alone here.
+    Beyond three species, or with a promoter, v stands for the drift alone here.
 
     Attributes:
         steady_states: (n, d) the zeros of v within the walls, in lexical order.

@@ -11,6 +11,7 @@ from safem_fenicsx.model import System
 
 ROUNDING = 1e-9  # molecules by which a state may lie beyond a wall
 _PASSES = 20  # to narrow the box; only walls that meet at a sharp angle need more than a few
+_SMALL_TOTAL = 30  # molecules
 _LEAST_ROOM = 0.01  # molecules from the walls; a point is left where it is if there is less
 
 
@@ -18,6 +19,14 @@ _LEAST_ROOM = 0.01  # molecules from the walls; a point is left where it is if t
 def planes(system: System) -> tuple[np.ndarray, np.ndarray]:
     """``System.walls``, kept for the searches that ask at every step."""
     return system.walls
+
+
+@functools.lru_cache(maxsize=4)
+def has_switch(system: System) -> bool:
+    """Whether a small conserved total, as of a promoter or an enzyme, has company."""
+    confined = system.upper - system.lower < _SMALL_TOTAL
+    confined &= ~np.isin(system.coordinates, system.walled)
+    return bool(confined.any() and not confined.all())
 
 
 def slack(system: System, points: np.ndarray) -> np.ndarray:

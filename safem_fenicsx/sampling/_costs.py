@@ -6,7 +6,7 @@ The unit is an event of a network of a few reactions, which takes about 25 ns.
 import numpy as np
 
 from safem_fenicsx.kernels import Kinetics, kinetics_of, propensities
-from safem_fenicsx.meanfield import jacobian
+from safem_fenicsx.meanfield import has_switch, jacobian
 from safem_fenicsx.model import System
 from safem_fenicsx.sampling._leaping import LEAST_MOVE, RELAXATION_SHARE, WALL_SHARE
 from safem_fenicsx.sampling._partition import SCARCE
@@ -51,12 +51,6 @@ def scarce_species(system: System, points: np.ndarray, few: float = _FEW) -> lis
     shares = ((counts > 0) & (counts < few * steps.max(axis=0))).mean(axis=0)
     pairs = zip(system.species, shares, strict=True)
     return [name for name, share in pairs if share > _OFTEN and name not in system.observables]
-
-
-def has_switch(system: System) -> bool:
-    """Whether a small conserved total, as of a promoter or an enzyme, acts on other species."""
-    confined = (system.upper - system.lower < _FEW) & ~np.isin(system.coordinates, system.walled)
-    return bool(confined.any() and not confined.all())
 
 
 def suits_partition(system: System, points: np.ndarray) -> bool:

@@ -16,11 +16,10 @@ from safem_fenicsx._arrays import thinned
 from safem_fenicsx._errors import SafemError, warn
 from safem_fenicsx._parallel import communicator, on_root
 from safem_fenicsx.kernels import propensities
-from safem_fenicsx.meanfield import PhasePortrait, noise_units
+from safem_fenicsx.meanfield import PhasePortrait, has_switch, noise_units
 from safem_fenicsx.model import System, describe
 from safem_fenicsx.sampling import _refusals
 from safem_fenicsx.sampling._checks import require_memory, sample_count
-from safem_fenicsx.sampling._costs import has_switch
 from safem_fenicsx.sampling._pilot import Pace, find_pace, sampler_for
 from safem_fenicsx.sampling._run_plan import DENSEST, INTERVAL, RunPlan, plan_runs
 from safem_fenicsx.sampling._runs import OnAbsorption, Runs

@@ -11,9 +11,10 @@ from safem_fenicsx._arrays import thinned
 from safem_fenicsx._errors import SafemError, warn
 from safem_fenicsx._parallel import on_root
 from safem_fenicsx.kernels import kinetics_of
+from safem_fenicsx.meanfield import has_switch
 from safem_fenicsx.model import System
 from safem_fenicsx.sampling import _refusals
-from safem_fenicsx.sampling._costs import choose_sampler, has_switch, step_cost
+from safem_fenicsx.sampling._costs import choose_sampler, step_cost
 from safem_fenicsx.sampling._run_plan import LONGEST_APPROACH, RunPlan
 from safem_fenicsx.sampling._runs import OnAbsorption, Runs, burn_in_times
 from safem_fenicsx.sampling._statistics import relaxation_lag

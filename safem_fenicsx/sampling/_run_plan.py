@@ -12,6 +12,7 @@ from safem_fenicsx.meanfield import (
     PhasePortrait,
     askew,
     follow,
+    has_switch,
     inward,
     jacobian,
     lost_species,
@@ -19,7 +20,7 @@ from safem_fenicsx.meanfield import (
     whole_states,
 )
 from safem_fenicsx.model import System
-from safem_fenicsx.sampling._costs import has_switch, suits_partition
+from safem_fenicsx.sampling._costs import suits_partition
 
 SAMPLES_PER_WELL = 4000
 INTERVAL = 0.5  # between samples, in relaxation times
@@ -78,13 +79,12 @@ class RunPlan:
 def plan_runs(system: System, portrait: PhasePortrait, given: np.ndarray | None) -> RunPlan:
     """One run from each of the ``given`` starts, or else several from each attractor."""
     switched = has_switch(system) and not portrait.absorbing
-    relaxed = tuple(_relaxed(system, attractor) for attractor in portrait.living)
-    living = relaxed if switched else portrait.living
+    living = portrait.living
     if given is not None:
         gaps = noise_units(given)[:, None] - noise_units(portrait.wells)
         starts, groups = given, np.argmin(np.linalg.norm(gaps, axis=2), axis=1)
     elif living:
-        starts, groups = _on_attractors(system, portrait, living)
+        starts, groups = _on_attractors(system, portrait)
     else:
         starts = np.tile(_last_alive(system), (_RUNS_PER_WELL, 1))
         groups = np.zeros(_RUNS_PER_WELL, dtype=int)
@@ -94,7 +94,7 @@ def plan_runs(system: System, portrait: PhasePortrait, given: np.ndarray | None)
     weight = sum(_CYCLE_ALLOWANCE if a.period else 1 for a in living) or 1
     wells, covering = max(len(living), 1), max(np.count_nonzero(groups != SCOUT), 1)
     away = starts[groups == SCOUT] if given is None else np.unique(given, axis=0)[:_MOST_FOLLOWED]
-    means = np.vstack([a.spread(_RUNS_PER_WELL) for a in relaxed] or [starts])
+    means = np.vstack([_relaxed(system, a).spread(_RUNS_PER_WELL) for a in living] or [starts])
     # A species that is averaged cannot die out, and a cycle only passes through few molecules.
     lasting = switched or not (portrait.absorbing or portrait.cycles)
     return RunPlan(
@@ -112,20 +112,18 @@ def plan_runs(system: System, portrait: PhasePortrait, given: np.ndarray | None)
 
 
 def _relaxed(system: System, attractor: Attractor) -> Attractor:
-    """Where the drift alone leads from a point. A shift of half a promoter is no small one."""
+    """Where the drift alone leads from a point, which div D may have pinned to a wall."""
     if attractor.period:
         return attractor
     path = follow(system, attractor.well, _PATH_STEPS, drift_only=True)
     return Attractor(path.points[-1:], attractor.times) if path.outcome == AT_REST else attractor
 
 
-def _on_attractors(
-    system: System, portrait: PhasePortrait, living: tuple[Attractor, ...]
-) -> tuple[np.ndarray, np.ndarray]:
+def _on_attractors(system: System, portrait: PhasePortrait) -> tuple[np.ndarray, np.ndarray]:
     """Starts spread over each attractor, then up to a quarter as many scouts; and their groups."""
-    spread = np.vstack([attractor.spread(_RUNS_PER_WELL) for attractor in living])
+    spread = np.vstack([attractor.spread(_RUNS_PER_WELL) for attractor in portrait.living])
     starts = whole_states(system, spread)
-    groups = np.repeat(np.arange(len(living)), _RUNS_PER_WELL)
+    groups = np.repeat(np.arange(len(portrait.living)), _RUNS_PER_WELL)
     alive = np.array([not lost for lost in lost_species(system, starts)])
     starts = np.where(alive[:, None], starts, starts[groups * _RUNS_PER_WELL])
     if portrait.unbounded:

@@ -8,6 +8,7 @@ from scipy import stats
 
 from safem_fenicsx import Network, Reaction, Settings
 from safem_fenicsx._errors import ApproximationWarning
+from safem_fenicsx.meanfield import phase_portrait
 from safem_fenicsx.meshing import survey
 from safem_fenicsx.model import reduce
 from safem_fenicsx.sampling import ensemble, simulate
@@ -143,3 +144,8 @@ def test_averaged_species_are_named_and_the_same_on_any_number_of_ranks():
         alone = simulate(network, comm=MPI.COMM_SELF)
     assert together.averaged == ("G",)
     np.testing.assert_array_equal(together.points, alone.points)
+
+
+def test_a_promoter_that_is_seldom_on_has_one_well_at_its_mean():
+    system = reduce(gene(100, 2000, 1e5))
+    np.testing.assert_allclose(phase_portrait(system).wells, [linear_moments(system)[0]], rtol=1e-5)
