@@ -21,7 +21,7 @@ from common import forget_peak, from_tests, in_new_process, memory, print_table,
 
 import safem_fenicsx as safem
 from safem_fenicsx import _progress, models
-from safem_fenicsx.analysis._first import for_long_run, look_ahead
+from safem_fenicsx.analysis._first import for_long_run, look_ahead, placed
 from safem_fenicsx.analysis._stationary import attempt_stationary
 from safem_fenicsx.discretisation._problem import pose
 from safem_fenicsx.meshing._layout import build
@@ -80,7 +80,7 @@ def by_stage(finer: str) -> dict:
     warm_up(models.linear_chain())
     problem = pose(models.linear_chain(), None, 0, None, MPI.COMM_SELF)
     _progress._TIMINGS.set(timings := Timings())
-    preview = look_ahead(problem)
+    preview = placed(problem, look_ahead(problem))
     layout = preview.layout.replace(spacing=preview.layout.spacing / float(finer))
     attempt = attempt_stationary(
         for_long_run(problem, replace(preview, layout=layout)), preview.wells
@@ -141,7 +141,8 @@ def tree() -> None:
     def rows() -> Iterator[tuple]:
         for H in (6, 7, 8):
             settings = safem.Settings.paper(H=H, T=1e4, Q=1, B=100)
-            preview = look_ahead(pose(models.linear_chain(), None, 0, settings, MPI.COMM_SELF))
+            problem = pose(models.linear_chain(), None, 0, settings, MPI.COMM_SELF)
+            preview = placed(problem, look_ahead(problem))
             seconds, meshed = timed(lambda s=preview: build(s.layout, MPI.COMM_SELF, s.wells), 3)
             yield H, len(meshed.cuboids), seconds, seconds / len(meshed.cuboids) * 1e6
 

@@ -36,6 +36,10 @@ class SolverError(SafemError):
     """The linear algebra failed, or its answer failed the residual check."""
 
 
+class NotCountableError(SafemError):
+    """The question has an answer only for continuous counts, so that is worth a try."""
+
+
 class SafemWarning(UserWarning):
     """A result, or a reading of the model, that deserves a second look."""
 

@@ -13,6 +13,7 @@ import numpy as np
 from safem_fenicsx._errors import (
     MeshTooLargeError,
     ModelError,
+    NotCountableError,
     Recorded,
     SafemError,
     SolverError,
@@ -34,7 +35,8 @@ from safem_fenicsx.model import System, listed
 from safem_fenicsx.results import POOR, Diagnostics
 
 # The predicted seconds that a split may take: if a doubtful answer is at hand, and if none is.
-_TO_IMPROVE, _TO_ANSWER = 30.0, 300.0
+_TO_IMPROVE, _TO_ANSWER = 30.0, 120.0
+_FAILURES = SolverError, MeshTooLargeError, NotCountableError  # of one discretisation alone
 
 
 class _Diagnosed(Protocol):
@@ -79,7 +81,7 @@ def counting_as_needed(
     *,
     needed: tuple[int, ...] = (),
     hopeless: bool = False,
-    failures: tuple[type[SafemError], ...] = (SolverError, MeshTooLargeError),
+    failures: tuple[type[SafemError], ...] = (),
     judged: Callable[[R], Diagnostics] = lambda result: result.diagnostics,  # type: ignore[attr-defined]
 ) -> R:
     """The result of an analysis, with the species counted that it takes. Collective.
@@ -90,7 +92,7 @@ def counting_as_needed(
         glimpse: Where the runs go; or how to find out, if that is to wait until it is needed.
         needed: Coordinates that the question itself needs counted.
         hopeless: Whether the Fokker-Planck answer is known to be not worth a try.
-        failures: The refusals that counting more species may overcome.
+        failures: Further refusals that counting more species may overcome.
         judged: The diagnostics of a result that say how far it can be trusted.
     """
     if not problem.automatic:
@@ -100,10 +102,12 @@ def counting_as_needed(
     asked[list(needed)] = True
 
     def tried(chosen: Problem) -> Diagnostics | None:
+        # What the master equation itself refuses, such as a target out of reach, is final.
+        passed = _FAILURES if chosen.counted.all() else (*_FAILURES, *failures)
         try:
-            answer = recorded(lambda: analyse(chosen), dropped=failures)
-        except failures as error:
-            refusals.append(error)
+            answer = recorded(lambda: analyse(chosen), dropped=passed)
+        except passed as error:
+            refusals.append(error.with_traceback(None))
             return None
         answers.append((doubt_of(judged(answer.result)), answer))
         return judged(answer.result)
@@ -143,7 +147,7 @@ def counting_as_needed(
 def _best(answers: list[tuple[float, Recorded[R]]], refusals: list[SafemError]) -> R:
     if not answers:
         raise refusals[-1]
-    return min(reversed(answers), key=lambda answer: answer[0])[1].replayed()
+    return min(answers, key=lambda answer: answer[0])[1].replayed()
 
 
 def _blamed(system: System, diagnostics: Diagnostics | None) -> np.ndarray:
@@ -181,7 +185,7 @@ def _named(system: System, axes: np.ndarray) -> str:
 def _too_large(system: System, seen: Glimpse, few: np.ndarray, cheapest: Split) -> ModelError:
     means = seen.points.mean(axis=0)
     counts = listed(f"{system.coordinates[k]} about {means[k]:.3g}" for k in np.argsort(-means))
-    abundant = np.count_nonzero(~few)
+    abundant = int(np.count_nonzero(~few))
     return ModelError(
         f"The network has {system.dimension} independent species ({counts}). "
         + f"Of those, {abundant} are abundant, and at most {MOST_AXES} can be continuous. "

@@ -1,11 +1,12 @@
 """The ways to split the species into counted and continuous ones, and what each would cost."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from safem_fenicsx.discretisation import Problem
-from safem_fenicsx.lattice import predicted_states, seconds_to_solve
+from safem_fenicsx.lattice import MANY_SOLVES, predicted_states, seconds_to_solve
 from safem_fenicsx.meshing import MOST_AXES
 from safem_fenicsx.model import System
 
@@ -82,20 +83,23 @@ def splits(problem: Problem, glimpse: Glimpse, needed: np.ndarray) -> list[Split
     least = max(needed.sum(), system.dimension - MOST_AXES) if needed.any() else system.dimension
     for count in range(least, system.dimension + 1):
         counted = np.isin(np.arange(system.dimension), order[:count])
-        found.append(_split(system, glimpse, counted, extents))
+        found.append(_split(problem, glimpse, counted, extents))
     return sorted(
         found, key=lambda s: 0.0 if s.counted.all() and s.seconds < _NEGLIGIBLE else s.seconds
     )
 
 
-def _split(system: System, glimpse: Glimpse, counted: np.ndarray, extents: np.ndarray) -> Split:
+def _split(problem: Problem, glimpse: Glimpse, counted: np.ndarray, extents: np.ndarray) -> Split:
+    system = problem.system
     states = predicted_states(system, glimpse.points, glimpse.wells, counted)
     states = min(states, np.prod(extents[counted])) * (1 + len(system.bursts))
     if counted.all():
-        return Split(counted, states, seconds_to_solve(states, states * len(system.laws), extents))
+        solves = MANY_SOLVES if problem.precise else 1
+        seconds = seconds_to_solve(states, states * len(system.laws), extents, solves)
+        return Split(counted, states, seconds)
     axes = np.count_nonzero(~counted)
     unknowns, sides = states * _ACROSS[axes] ** axes, np.where(counted, extents, _ACROSS[axes])
-    seconds = seconds_to_solve(unknowns, unknowns * _ENTRIES[axes], sides, factorised=True)
+    seconds = seconds_to_solve(unknowns, unknowns * _ENTRIES[axes], sides, math.inf)
     return Split(counted, unknowns, _HYBRID_SOLVES * seconds)
 
 

@@ -16,6 +16,7 @@ _PER_UNKNOWN, _PER_COUNT, _PER_EDGE, _PER_FILL = 400, 40, 100, 10
 _EDGE, _OPERATION, _ITERATION = 1.5e-6, 1e-10, 1e-8
 _STEPS_ACROSS = 3  # iterations for each state along the longest axis
 _PATIENCE = 20.0  # seconds that a factorisation may take, where only it keeps tiny values accurate
+MANY_SOLVES = 30  # with one matrix, in a passage or a spectrum
 _MOST_INDICES = 2**31 - 1
 
 
@@ -47,10 +48,9 @@ class Work:
         """Seconds."""
         return _ITERATION * self.edges * _STEPS_ACROSS * self.longest
 
-    @property
-    def seconds(self) -> float:
-        """Those of a whole solve on one core, by the quicker way."""
-        return _EDGE * self.edges + min(self.factorising, self.iterating)
+    def seconds(self, solves: float = 1) -> float:
+        """Those of the whole work, with so many solves."""
+        return _EDGE * self.edges + min(self.factorising, solves * self.iterating)
 
 
 def work_of(unknowns: float, edges: float, extents: np.ndarray) -> Work:
@@ -73,11 +73,10 @@ def work_of(unknowns: float, edges: float, extents: np.ndarray) -> Work:
 
 
 def seconds_to_solve(
-    unknowns: float, edges: float, extents: np.ndarray, *, factorised: bool = False
+    unknowns: float, edges: float, extents: np.ndarray, solves: float = 1
 ) -> float:
-    """About how long one solve takes on one core, for comparing discretisations."""
-    work = work_of(unknowns, edges, extents)
-    return _EDGE * edges + work.factorising if factorised else work.seconds
+    """About how long some solves with one matrix take on one core, by the quicker way."""
+    return work_of(unknowns, edges, extents).seconds(solves)
 
 
 def most_states(problem: Problem) -> float:
@@ -107,7 +106,9 @@ def choose_method(problem: Problem, work: Work, *, precise: bool, factorised: bo
     """
     options, chosen = problem.settings.petsc_options or {}, problem.settings.solver
     precise, fits = precise or problem.precise, can_factorise(problem, work)
-    slow = work.factorising > max(2 * work.iterating, _PATIENCE * precise)
+    slow = work.factorising > max(
+        work.iterating * (MANY_SOLVES if precise else 2), _PATIENCE * precise
+    )
     if chosen is None and not factorised and (slow or not fits):
         chosen = "iterative"
     if chosen == "iterative" and not factorised and (slow or not precise or not fits):
@@ -118,4 +119,4 @@ def choose_method(problem: Problem, work: Work, *, precise: bool, factorised: bo
             f"{_PER_FILL * work.fill / 1e9:.3g} GB, and the budget is {problem.budget / 1e9:.3g} "
             "GB. Leave the solver unset, count fewer species, or raise Settings.memory."
         )
-    return Method(("direct",), keeping_full_precision(options))
+    return Method(("direct",), keeping_full_precision(options) if precise else options)

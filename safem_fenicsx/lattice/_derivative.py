@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from safem_fenicsx._errors import SafemError
+from safem_fenicsx._errors import NotCountableError
 from safem_fenicsx.discretisation import Problem, Stencil
 from safem_fenicsx.fields import CountField, States
 from safem_fenicsx.lattice._graph import graph_of
@@ -51,8 +51,8 @@ def _moves_a_wall(stencil: Stencil, density: CountField, negligible: float) -> b
     return not all((own[:, None] == walls).all(axis=2).any(axis=1).all() for walls in others)
 
 
-def _refusal(stencil: Stencil, cause: str) -> SafemError:
-    return SafemError(
+def _refusal(stencil: Stencil, cause: str) -> NotCountableError:
+    return NotCountableError(
         f"The distribution of whole counts has no derivative by {stencil.name} at "
         f"{stencil.value:g}: {cause}. Name the other parameters, or compare distributions with "
         "safem.sweep."

@@ -1,6 +1,7 @@
 """The first lattice of a problem, placed by what its short runs have shown."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from safem_fenicsx._arrays import thinned
 from safem_fenicsx._errors import MeshTooLargeError, SafemError, SolverError
 from safem_fenicsx.discretisation import Exits, Problem, Routes
-from safem_fenicsx.fields import States, keys_of
+from safem_fenicsx.fields import States
 from safem_fenicsx.lattice._cost import most_states
 from safem_fenicsx.lattice._domain import CHEAP, Domain, Plan, confined, domain_among
 from safem_fenicsx.lattice._graph import graph_of
@@ -22,7 +23,8 @@ _TILE = 0.4  # standard deviations, with the other species held fixed
 _LEAST_COST = 1.0  # of such a tile: what a Gaussian falls by, 2.5 deviations out
 _CREDIT = 24.0  # of the samples, though only a cheap lattice spends it all
 _MARGIN = 2.2  # times the states in the samples' tiles: half as wide again, in two species
-_MARGIN_EACH, _WIDE = 1.7, 4  # what tol adds to each axis, if that spans so many counts
+_RADIUS, _WIDER = 4.5, 0.4  # deviations that a lattice comes to span, and more for each species
+_NARROW = 2  # the range of a species that no Gaussian describes
 _TYPICAL = 1000  # samples that are kept, to place pins and to tell the main class of states
 _SEARCHED = 100_000  # states in which a way between the wells, or to an exit, is sought blindly
 _LONGEST_LINE = 200_000  # points
@@ -67,17 +69,21 @@ def predicted_states(
 ) -> float:
     """About how many states the counted coordinates (d,) take round some samples (n, d).
 
-    The tiles that the samples fill are a good guide in few species. In many, nearly every sample
-    has one to itself, and the number that they missed is told from how few they met twice.
+    In one or two species the tiles that the samples fill are a good guide. In more they miss most,
+    and the ellipsoid of a Gaussian is a better one, for each state of the narrow species.
     """
     tiling = Tiling(_tiling(system, points, wells).widths[counted], _LEAST_COST)
     seeds = np.rint(points[:, counted]).astype(np.int64)
-    widths = tiling.at(np.median(seeds, axis=0))
-    visits = np.unique(keys_of(seeds // widths), return_counts=True)[1]
-    once, twice = np.count_nonzero(visits == 1), np.count_nonzero(visits == 2)
-    tiles = len(visits) + once * (once - 1) / (2 * twice + 2)  # Chao's estimator
-    margin = max(_MARGIN, _MARGIN_EACH ** np.count_nonzero(np.ptp(seeds, axis=0) > _WIDE))
-    return margin * tiles * np.prod(widths, dtype=float) / class_count(system.jumps[:, counted])
+    volume, wide = _MARGIN * tiling.volume(seeds), np.ptp(seeds, axis=0) > _NARROW
+    if (axes := np.count_nonzero(wide)) > 2:
+        covariance, radius = np.cov(seeds[:, wide].T) + np.eye(axes) / 12, _RADIUS + _WIDER * axes
+        ball = axes / 2 * math.log(math.pi * radius**2) - math.lgamma(axes / 2 + 1)
+        above_zero = np.minimum(
+            1, (1 + seeds[:, wide].mean(0) / radius / np.diag(covariance) ** 0.5) / 2
+        )
+        ellipsoid = math.exp(ball + np.linalg.slogdet(covariance)[1] / 2) * above_zero.prod()
+        volume = max(volume, ellipsoid * len(States.among(seeds[:, ~wide])))
+    return volume / class_count(system.jumps[:, counted])
 
 
 def _tiling(system: System, points: np.ndarray, wells: np.ndarray) -> Tiling:

@@ -220,7 +220,7 @@ class Lattice(Discretisation[CountSpace, CountField]):
                 return "the states are too many to factorise, and an iteration is too rough"
             return "the time scales lie too far apart for floating point"
         unbidden = not (self.problem.tol_given or self.problem.settings.memory)
-        if unbidden and self._work.seconds > _LONGEST:
+        if unbidden and self._work.seconds() > _LONGEST:
             return "more states would take minutes (give tol to allow them)"
         with stage("placement"):
             domain = grown(self.problem, self.domain, errors.tails)

@@ -5,6 +5,7 @@ import math
 
 import lattice
 import numpy as np
+import plain
 import pytest
 from families import FAMILIES, Case
 from scipy.stats import poisson
@@ -46,14 +47,14 @@ def hill_switch(n, K, name="hill_switch", start=None):
 )
 def test_the_weights_of_wells_are_judged_in_any_dimension(name):
     with pytest.warns(ApproximationWarning, match="rarely switching wells"):
-        p = safem.solve(hill_switch(700, 354.3, name))
+        p = plain.solve(hill_switch(700, 354.3, name))
     true = 2 * abs(p.probability("X < K") - low_weight(700, 0.1, 354.3))
     assert true > 0.1 and p.diagnostics.trust.wells == pytest.approx(true, rel=0.1)
 
 
 def test_a_well_that_only_the_diffusion_empties_is_named():
     with pytest.warns(safem.SafemWarning) as caught:
-        p = safem.solve(hill_switch(1e6, 506_980))
+        p = plain.solve(hill_switch(1e6, 506_980))
     assert p.probability("X < K") < 1e-9 and low_weight(1e6, 0.1, 506_980) > 0.99
     assert p.diagnostics.trust.error == 2
     assert any("master equation's barriers" in str(w.message) for w in caught)
@@ -63,7 +64,7 @@ def test_a_saturated_enzyme_amplifies_the_wall():
     values = {"n": 150, "k": 144, "c": 0.2, "d": 1}
     network, law = posed("enzyme", values, (240, 144), others={"E": 6})
     with pytest.warns(ApproximationWarning, match="amplify"):
-        p = safem.solve(network)
+        p = plain.solve(network)
     values = p.pdf(dict(zip(FAMILIES["enzyme"].species, law.states().T, strict=True)))
     true = np.abs(values / values.sum() - law.table.ravel()).sum()
     assert p.diagnostics.trust.amplified == pytest.approx(true, rel=0.4)
@@ -139,14 +140,14 @@ def test_a_strict_threshold_costs_one_more_step():
     counts, law = np.arange(100, 136), poisson(100)
     exact = np.sum(law.cdf(counts) / (100 * law.pmf(counts)))
     with pytest.warns(ApproximationWarning, match="passage may differ"):
-        passage = safem.first_passage(models.birth_death(), {}, "X > 135")
+        passage = plain.first_passage(models.birth_death(), {}, "X > 135")
     assert passage.model_error == pytest.approx(math.log(exact / passage.mean), rel=0.1)
 
 
 def test_a_burst_overshoots_the_threshold():
     network, exact = posed("burst_threshold", {"k": 40, "goal": 260}, (200,), (300,))
     with pytest.warns(ApproximationWarning, match="passage may differ"):
-        passage = safem.first_passage(network, {}, "X >= goal")
+        passage = plain.first_passage(network, {}, "X >= goal")
     assert passage.model_error == pytest.approx(abs(math.log(exact / passage.mean)), rel=0.3)
 
 
@@ -154,7 +155,7 @@ def test_a_burst_overshoots_the_threshold():
 def test_the_last_molecules_of_a_decay_are_judged_on_any_mesh(tol):
     network = Network([Reaction("X ->", rate=1)], initial={"X": 30})
     with pytest.warns(ApproximationWarning, match="passage may differ"):
-        passage = safem.first_passage(network, {}, "X <= 0", tol=tol)
+        passage = plain.first_passage(network, {}, "X <= 0", tol=tol)
     true = math.log(passage.mean / sum(1 / np.arange(1, 31)))
     assert passage.model_error == pytest.approx(true, rel=0.4)
 
@@ -162,7 +163,7 @@ def test_the_last_molecules_of_a_decay_are_judged_on_any_mesh(tol):
 def test_a_rate_warns_from_a_tenth():
     network, (_, exact) = posed("survivors", {"r": 2, "c": 1 / 35}, (35,), (90,))
     with pytest.warns(ApproximationWarning, match="extinction rate may differ"):
-        p = safem.quasi_stationary(network)
+        p = plain.quasi_stationary(network)
     true = math.log(p.extinction_rate / exact)
     assert 0.1 < true < 0.25 and p.diagnostics.model_error == pytest.approx(true, rel=0.3)
 
@@ -170,7 +171,7 @@ def test_a_rate_warns_from_a_tenth():
 def test_a_coarse_mesh_does_not_blur_the_model_error_of_a_rate():
     family = FAMILIES["endemic"]
     case = family.case(3)
-    p = safem.quasi_stationary(family.network(case))
+    p = plain.quasi_stationary(family.network(case))
     true = math.log(family.reference(case)[1] / p.extinction_rate)
     assert p.diagnostics.model_error == pytest.approx(true, rel=0.3)
 
@@ -181,7 +182,7 @@ def test_the_spectrum_finds_the_mode_of_a_well_that_has_just_vanished():
     case = Case(values, (30,), (520,))
     assert len(safem.sampling.steady_states(family.network(case))) == 1
     exact = lattice.slowest_rate(family.process(case))
-    assert -safem.spectrum(family.network(case), 2).eigenvalues[1] == pytest.approx(exact, rel=0.02)
+    assert -plain.spectrum(family.network(case), 2).eigenvalues[1] == pytest.approx(exact, rel=0.02)
 
 
 def one_species(*steps, start, upper):
@@ -204,7 +205,7 @@ def test_a_law_that_jumps_at_a_whole_count_is_judged():
     network, process = one_species(step, DECAY, start=40, upper=140)
     law = lattice.stationary(process)
     with pytest.warns(ApproximationWarning):
-        p = safem.solve(network)
+        p = plain.solve(network)
     assert p.diagnostics.trust.error == pytest.approx(distance(p, law), rel=0.01)
     assert p.diagnostics.trust.jumps == pytest.approx(distance(p, law), rel=0.3)
 
@@ -212,7 +213,7 @@ def test_a_law_that_jumps_at_a_whole_count_is_judged():
 def test_a_rate_that_stops_at_once_is_no_amplifier():
     serve = (-1, "100 * X / (0.1 + X)", lambda x: 100 * x / (0.1 + x))
     network, process = one_species((1, "99", lambda x: 99), serve, start=50, upper=2000)
-    p = safem.solve(network)
+    p = plain.solve(network)
     assert distance(p, lattice.stationary(process)) < 0.01
     assert p.diagnostics.trust.verdict == "good" and p.diagnostics.trust.amplified < 0.01
 
@@ -222,7 +223,7 @@ def test_a_faint_hill_does_not_inflate_the_jumps():
     family = FAMILIES["bursty_switch"]
     for K in (290, 295, 300, 305):
         case = Case({"n": 500, "b": 0.15, "K": K}, (75,), (950,))
-        p = safem.solve(family.network(case))
+        p = plain.solve(family.network(case))
         assert p.diagnostics.trust.jumps < 1.5 * distance(p, family.reference(case))
 
 
@@ -236,7 +237,7 @@ def test_a_parity_that_fades_slowly_is_judged():
     true = distance(p, lattice.transient(process, [30])[0])
     assert p.diagnostics.trust.error == pytest.approx(true, rel=0.05)
     with pytest.warns(ApproximationWarning, match="spectrum may differ"):
-        modes = safem.spectrum(network, 2)
+        modes = plain.spectrum(network, 2)
     assert modes.model_error == pytest.approx(math.log(-modes.eigenvalues[1] / 0.02), rel=0.01)
 
 
@@ -244,7 +245,7 @@ def test_only_reachable_states_end_a_passage():
     network, process = one_species(*PAIRS, start=100, upper=130)
     exact = lattice.mean_time(process._replace(ends=lambda s: s.X >= 121))
     with pytest.warns(ApproximationWarning):
-        passage = safem.first_passage(network, {}, "X >= 121")
+        passage = plain.first_passage(network, {}, "X >= 121")
     assert passage.model_error == pytest.approx(math.log(exact / passage.mean), rel=0.2)
 
 
@@ -252,7 +253,7 @@ def test_a_strict_edge_shifts_a_quasi_stationary_density():
     process = one_species((1, "100", lambda x: 100), DECAY, start=110, upper=190)[1]
     law = lattice.quasi_stationary(process._replace(ends=lambda s: s.X < 100))[0]
     with pytest.warns(ApproximationWarning, match="in L1"):
-        p = safem.quasi_stationary(models.birth_death(), absorbing="X < 100")
+        p = plain.quasi_stationary(models.birth_death(), absorbing="X < 100")
     assert p.diagnostics.trust.error == pytest.approx(distance(p, law), rel=0.3)
 
 
@@ -264,7 +265,7 @@ def test_a_fast_exchange_adds_no_noise_to_a_passage(mean):
     network = FAMILIES["fast_exchange"].network(Case(values, (mean, mean)))
     counts, total = np.arange(2 * mean, goal), poisson(2 * mean)
     exact = np.sum(total.cdf(counts) / (mean * total.pmf(counts)))
-    passage = safem.first_passage(network, {}, f"A + B >= {goal}")
+    passage = plain.first_passage(network, {}, f"A + B >= {goal}")
     true = abs(math.log(exact / passage.mean))
     assert passage.model_error == pytest.approx(true, rel=0.5)
 
@@ -282,7 +283,7 @@ def test_switching_is_judged_under_rates_that_change():
 
 
 def test_the_derivatives_are_not_called_good():
-    result = safem.sensitivity(models.birth_death(), "k1")
+    result = plain.sensitivity(models.birth_death(), "k1")
     assert result.density.diagnostics.trust.verdict == "good"
     assert "derivatives" in str(result.diagnostics.trust)
     assert result.diagnostics.trust.verdict == "fair"
@@ -290,7 +291,7 @@ def test_the_derivatives_are_not_called_good():
 
 def test_no_verdict_is_good_on_a_part_that_was_not_judged():
     with pytest.warns(safem.SafemWarning, match="leaves out a well"):
-        p = safem.solve(models.schloegl(8), settings=Settings(box={"X": (400, 1600)}))
+        p = plain.solve(models.schloegl(8), settings=Settings(box={"X": (400, 1600)}))
     trust = p.diagnostics.trust
     assert trust.error < 0.02 and trust.verdict == "fair" and "left out" in str(trust)
     assert dataclasses.replace(trust, unjudged=None, separate_wells=False).verdict == "good"

@@ -6,6 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 import one_step
+import plain
 import pytest
 import scipy.optimize
 import scipy.special
@@ -42,7 +43,7 @@ def test_a_population_that_collapses_below_a_threshold():
 def test_a_rate_far_below_rounding():
     network, exact = one_step.logistic(300)
     with pytest.warns(safem.ApproximationWarning, match="extinction rate may differ"):
-        p = quasi_stationary(network, tol=1e-3)
+        p = plain.quasi_stationary(network, tol=1e-3)
     lifetime = exact.moments(600, 300, 0)[0]
     assert lifetime > 1e38 and abs(p.extinction_rate * lifetime - 1) < 1e-3
 

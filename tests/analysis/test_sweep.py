@@ -8,6 +8,7 @@ from mpi4py import MPI
 import exact
 import matplotlib.pyplot as plt
 import numpy as np
+import plain
 import pytest
 
 import safem_fenicsx as safem
@@ -153,7 +154,7 @@ def test_a_population_dies_out_at_some_values_and_shares_a_mesh_at_others():
 
 def test_a_doubt_is_raised_once_and_stays_with_its_densities():
     with pytest.warns(safem.ApproximationWarning, match="At k1 = 1 and 2 ") as caught:
-        w = safem.sweep(models.birth_death(), "k1", [1, 2, 100])
+        w = plain.sweep(models.birth_death(), "k1", [1, 2, 100])
     assert len(caught) == len(w.warnings) == 1
     assert [bool(p.diagnostics.warnings) for p in w] == [True, True, False]
 

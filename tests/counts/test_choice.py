@@ -38,7 +38,7 @@ def test_a_mesh_that_was_asked_for_is_kept(settings):
 
 
 def test_what_is_too_dear_to_count_is_warned_of():
-    rates = {"-> {geometric(1e8)} X": 3, "X ->": 1}
+    rates = {"-> {geometric(1e6)} X": 8, "X ->": 1}
     with pytest.warns(safem.ApproximationWarning):
         assert safem.solve(network(rates)).discrete == ()
 

@@ -5,6 +5,7 @@ from mpi4py import MPI
 import dolfinx
 import exact
 import numpy as np
+import plain
 import pytest
 import ufl
 
@@ -131,5 +132,5 @@ def test_the_mesh_can_be_taken_alone():
 def test_any_rate_law_meets_its_closed_form(law, formula):
     network = Network([Reaction("-> X", propensity=law), Reaction("X ->", rate=1)])
     table = exact.closed_form({1: formula, -1: lambda x: x}, 0, 500, points=1_000_001)
-    p = safem.solve(network, tol=1e-3)
+    p = plain.solve(network, tol=1e-3)
     assert table.l1_error(p) < min(1e-3, 2 * p.diagnostics.error_estimate)

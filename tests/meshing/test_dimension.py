@@ -1,5 +1,6 @@
 """The limit of three independent species holds wherever a mesh is made, and only there."""
 
+import plain
 import pytest
 
 import safem_fenicsx as safem
@@ -12,11 +13,11 @@ FOUR = Network([Reaction(f"<-> {name}", (50, 1)) for name in "ABCD"])
 @pytest.mark.parametrize(
     "question",
     [
-        safem.solve,
-        safem.spectrum,
+        plain.solve,
+        plain.spectrum,
         plan_mesh,
         lambda network: safem.evolve(network, [1.0]),
-        lambda network: safem.first_passage(network, target="A > 60"),
+        lambda network: plain.first_passage(network, target="A > 60"),
         lambda network: safem.fem.fokker_planck_form(network, None),
     ],
 )
@@ -28,6 +29,8 @@ def test_a_fourth_species_is_refused_by_name(question):
 def test_the_limit_is_named_before_other_faults():
     empty_chain = Network([Reaction(f"X{i} -> X{i + 1}", 1) for i in range(99)])
     with pytest.raises(ModelError, match="more than 12 independent"):
+        plain.solve(empty_chain)
+    with pytest.raises(ModelError, match="more than 40 independent"):
         safem.solve(empty_chain)
 
 

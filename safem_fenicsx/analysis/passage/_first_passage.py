@@ -10,7 +10,14 @@ from mpi4py import MPI
 
 import numpy as np
 
-from safem_fenicsx._errors import AccuracyWarning, ExtinctionError, SafemError, recorded, warn
+from safem_fenicsx._errors import (
+    AccuracyWarning,
+    ExtinctionError,
+    NotCountableError,
+    SafemError,
+    recorded,
+    warn,
+)
 from safem_fenicsx._parallel import communicator, on_root, shared_failure
 from safem_fenicsx._progress import note, showing, stage, stopwatch
 from safem_fenicsx._settings import Settings
@@ -232,7 +239,7 @@ def _prepared_counted(
 ) -> tuple[Passage, Discretisation]:
     system, start, named = problem.system, question.start, question.named
     if (start != np.rint(start))[problem.counted].any():
-        raise SafemError(
+        raise NotCountableError(
             f"The start {describe(system, start)} has a fraction of a molecule of a species that "
             "is counted. Give whole counts."
         )
