@@ -2,6 +2,7 @@
 
 import lattice
 import numpy as np
+import scipy.optimize
 import scipy.stats
 from families import FAMILIES, REACHED, Case, between, family, law, mass, top
 
@@ -23,6 +24,10 @@ def _switching(rng, low=0.01, high=100):
     return {"on": on, "off": on * between(rng, 0.1, 10)}
 
 
+def _active(values):
+    return values["on"] / (values["on"] + values["off"])
+
+
 TWO_STATES = [
     *_promoter(0),
     mass("G -> G + X", "k", (0, 1), lambda s: s.k * s.G),
@@ -33,7 +38,8 @@ TWO_STATES = [
 @family("G X", TWO_STATES)
 def two_state_gene(rng):
     k = between(rng, 3, 2000)
-    return Case(_switching(rng) | {"k": k}, (1, k / 2), (1, top(k)))
+    values = _switching(rng) | {"k": k}
+    return Case(values, (1, k * _active(values)), (1, top(k)))
 
 
 THREE_STAGES = [
@@ -49,7 +55,7 @@ THREE_STAGES = [
 def three_stage_gene(rng):
     g, m, c = between(rng, 2, 15), between(rng, 1, 15), between(rng, 2, 70)
     values = _switching(rng, 0.3, 30) | {"k": g * m, "g": g, "c": c}
-    return Case(values, (1, m / 2, c * m / 2), (1, top(m), top(c * m, 1 + c / g)))
+    return Case(values, (1, m * _active(values), c * m * _active(values)), (1, top(m), top(c * m, 1 + c / g)))
 
 
 @family(
@@ -65,7 +71,9 @@ def three_stage_gene(rng):
 def self_repression(rng):
     k, free = between(rng, 10, 20_000), between(rng, 0.1, 1e5)
     values = {"k": k, "leak": k * between(rng, 1e-3, 0.2), "free": free}
-    return Case(values | {"bind": free / k * between(rng, 1, 20)}, (1, k / 4), (1, top(k)))
+    half = k / between(rng, 1, 20)
+    mean = scipy.optimize.brentq(lambda x: (k * half + values["leak"] * x) / (half + x) - x, 0, k)
+    return Case(values | {"bind": free / half}, (1, mean), (1, top(k)))
 
 
 def _open(s):
@@ -110,8 +118,9 @@ def few_enzymes(rng):
     n, k = int(rng.integers(1, 11)), between(rng, 10, 20_000)
     cat = k / n * between(rng, 0.3, 3)
     values = {"n": n, "k": k, "cat": cat, "free": cat * between(rng, 0.1, 10)}
-    values["bind"] = (cat + values["free"]) / k * between(rng, 1, 30)
-    return Case(values, (0, k / 2), (n, top(k)), {"E": n})
+    half = k / between(rng, 1, 30)
+    mean = scipy.optimize.brentq(lambda x: k - x - n * cat * x / (half + x), 0, k)
+    return Case(values | {"bind": (cat + values["free"]) / half}, (0, mean), (n, top(k)), {"E": n})
 
 
 @family("X", [(Reaction("-> {geometric(b)} X", rate="a"), 0, None), mass("X ->", 1, -1, None)])

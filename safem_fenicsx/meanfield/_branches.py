@@ -31,7 +31,7 @@ class Branch:
 
 
 @dataclass(frozen=True, eq=False)
-class _States:
+class _SteadyStates:
     value: float
     points: np.ndarray
     counts: np.ndarray
@@ -47,13 +47,13 @@ def branches(system_at: Callable[[float], System], values: Sequence[float]) -> l
         values: Close enough for each state to be nearest to its own continuation.
     """
 
-    def states_at(value: float, *neighbours: _States) -> _States:
+    def states_at(value: float, *neighbours: _SteadyStates) -> _SteadyStates:
         try:
             return _states(system_at(value), value, [known.points for known in neighbours])
         except SafemError:
-            return _States(value, np.empty((0, 0)), np.empty((0, 0)), np.empty(0, bool))
+            return _SteadyStates(value, np.empty((0, 0)), np.empty((0, 0)), np.empty(0, bool))
 
-    def between(low: _States, high: _States, depth: int) -> list[_States]:
+    def between(low: _SteadyStates, high: _SteadyStates, depth: int) -> list[_SteadyStates]:
         if depth == _HALVINGS or sorted(low.stable) == sorted(high.stable):
             return [high]
         middle = states_at((low.value + high.value) / 2, low, high)
@@ -72,7 +72,7 @@ def swing(system: System, start: np.ndarray) -> np.ndarray | None:
     return None if path.outcome == AT_REST else np.array([late.min(axis=0), late.max(axis=0)])
 
 
-def _states(system: System, value: float, known: list[np.ndarray]) -> _States:
+def _states(system: System, value: float, known: list[np.ndarray]) -> _SteadyStates:
     near = np.vstack([system.initial, *(points for points in known if len(points))])
     seeds = [
         near,
@@ -84,10 +84,10 @@ def _states(system: System, value: float, known: list[np.ndarray]) -> _States:
     ends = ends[system.allows(ends)]
     points = distinct_points(ends, _SAME, _MOST_STATES)
     stable = are_stable(system, points, drift_only=True)
-    return _States(value, points, system.counts(points), stable)
+    return _SteadyStates(value, points, system.counts(points), stable)
 
 
-def _joined(found: list[_States]) -> list[Branch]:
+def _joined(found: list[_SteadyStates]) -> list[Branch]:
     """Join each state to that of the next value, where each is the other's nearest."""
     curves: list[tuple[list[float], list[np.ndarray], bool]] = []
     growing: list[int] = []
