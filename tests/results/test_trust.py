@@ -54,7 +54,7 @@ def exact_density(network, lower, upper, **options):
         with warnings.catch_warnings():
             if options.get("quiet", True):
                 warnings.simplefilter("ignore", ApproximationWarning)
-            return safem.solve(network, tol=1e-4)
+            return safem.solve(network, discrete=[], tol=1e-4)
     field = closed_form_field(reduce(network, coordinates=["X"]), lower, upper)
     return density_of(field, network, "X", **options)
 
@@ -154,7 +154,7 @@ def test_the_chain_is_judged_by_its_distance_from_the_poisson_law():
 def test_a_scarce_messenger(volume, verdict):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ApproximationWarning)
-        p = safem.solve(models.gene_expression(volume), tol=3e-3)
+        p = safem.solve(models.gene_expression(volume), discrete=[], tol=3e-3)
     true = distance_from(p, *master_law(p._system, [0, 0], [30, int(150 + 1000 * volume)]))
     assert p.diagnostics.trust.verdict == verdict
     assert true / 2 < p.diagnostics.trust.error < 2 * true

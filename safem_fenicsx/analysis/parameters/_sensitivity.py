@@ -54,7 +54,7 @@ _TYPICAL = 400  # samples at which the laws are differenced
 
 
 @dataclass(frozen=True, eq=False)
-class _Derivatives:
+class _Differentiated:
     """The density's own attempt, and its derivatives."""
 
     stationary: Attempt[StationarySolution]
@@ -167,7 +167,7 @@ def _attempt(
     stencils: Sequence[Stencil],
     floors: Sequence[float],
     discretisation: Discretisation,
-) -> Attempt[_Derivatives]:
+) -> Attempt[_Differentiated]:
     """Solve for the density and its derivatives in each space in turn, and compare them.
 
     A derivative's error is relative to its own L1 norm, or to its floor if that is more.
@@ -186,7 +186,7 @@ def _attempt(
     stationary = estimated(discretisation, found, weights)
     with stage("estimate"):
         errors = _errors(stationary, list(zip(*derivatives, strict=True)), floors)
-    return Attempt(_Derivatives(stationary, slopes), discretisation, stationary.dofs, errors)
+    return Attempt(_Differentiated(stationary, slopes), discretisation, stationary.dofs, errors)
 
 
 def _errors(
