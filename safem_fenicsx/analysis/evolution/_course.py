@@ -1,5 +1,7 @@
 """What one way of following an evolution gives."""
 
+import dataclasses
+import math
 from dataclasses import dataclass
 
 from safem_fenicsx._errors import AccuracyWarning, warn
@@ -10,10 +12,17 @@ from safem_fenicsx.results import Density, Diagnostics
 
 @dataclass(frozen=True, eq=False)
 class Course:
-    """The densities at the distinct times, in order, and the warnings that came with them."""
+    """The distribution at each of the distinct times.
+
+    Attributes:
+        densities: In order of time.
+        warnings: Those that came with them.
+        doubt: A relative error that counting more species would mend, beyond the densities' trust.
+    """
 
     densities: list[Density]
     warnings: tuple[str, ...]
+    doubt: float = 0.0
 
     @classmethod
     def of(cls, densities: list[Density], obstacle: str, warnings: tuple[str, ...]) -> "Course":
@@ -32,4 +41,5 @@ class Course:
 
     def most_doubtful(self) -> Diagnostics:
         """Those of the time that may be furthest from the master equation."""
-        return max((p.diagnostics for p in self.densities), key=doubt_of)
+        worst = max((p.diagnostics for p in self.densities), key=doubt_of)
+        return dataclasses.replace(worst, model_error=math.log1p(self.doubt))

@@ -28,7 +28,7 @@ from safem_fenicsx.analysis.evolution._start import (
     require_settled,
     warn_if_absorbed,
 )
-from safem_fenicsx.analysis.evolution._trust import judged
+from safem_fenicsx.analysis.evolution._trust import absorption_doubt, judged
 from safem_fenicsx.results import Absorbed, Density, best_moments, joint_of, make_density
 
 # By dimension, the standard deviations that a density may move beside a wall.
@@ -58,7 +58,9 @@ def on_meshes(asked: InitialValueProblem, schedule: Schedule) -> Course:
         densities = [_density(asked, earlier, *at) for at in each]
         densities, distrust = judged(asked, schedule, densities, history, blur)
     obstacle = history.obstacle or "the errors of many meshes add up"
-    return Course.of(densities, obstacle, _ill_conditioned(asked, densities, portions) + distrust)
+    course = Course.of(densities, obstacle, _ill_conditioned(asked, densities, portions) + distrust)
+    doubt = absorption_doubt(asked, schedule, densities, history.deposits)
+    return dataclasses.replace(course, doubt=doubt)
 
 
 def _absorbed_before(

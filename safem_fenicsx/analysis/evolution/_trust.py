@@ -7,16 +7,19 @@ import numpy as np
 
 from safem_fenicsx._errors import ApproximationWarning, warn
 from safem_fenicsx._parallel import on_root
-from safem_fenicsx.analysis.evolution._deposits import Deposit
+from safem_fenicsx.analysis.evolution._deposits import Deposit, Portion
 from safem_fenicsx.analysis.evolution._history import History
 from safem_fenicsx.analysis.evolution._schedule import Schedule
 from safem_fenicsx.analysis.evolution._start import InitialValueProblem
 from safem_fenicsx.analysis.evolution._switching import switching_errors
 from safem_fenicsx.fields import weighted_points
 from safem_fenicsx.meanfield import in_absorbing_set
-from safem_fenicsx.results import POINTS, Density, Trust, field_of
+from safem_fenicsx.results import POINTS, Density, Trust, field_of, joint_of
 
 _FEW = 10  # times, each of which was then chosen for its own sake
+_EARLY_ERROR = 0.3  # the part by which a diffusion misses a small probability of dying out early
+_SCARCE = 2.5  # molecules; about as much of Poisson's law lies below as its diffusion is off in L1
+_IDLE = 1e-9  # of the fastest rate
 
 
 def judged(
@@ -105,8 +108,18 @@ def _extinction_errors(
     With births b, deaths d and e = (b − d) / (b + d), each molecule's line dies out with
     probability exp(−2 artanh e), and under the diffusion with exp(−2 e). That gap never heals.
     """
-    system, ends = schedule.system, np.array([deposit.until for deposit in deposits])
-    masses, leanings = np.zeros((2, len(deposits)))
+    masses, leanings = _against_the_drift(schedule, deposits)
+    counted = masses * (np.array([deposit.until for deposit in deposits]) <= np.c_[times])
+    absorbed = counted.sum(axis=1)
+    e = np.clip(counted @ np.nan_to_num(leanings) / np.maximum(absorbed, 1e-300), 1e-9, 1 - 1e-9)
+    return 2 * np.abs(absorbed - absorbed ** (np.arctanh(e) / e))
+
+
+def _against_the_drift(
+    schedule: Schedule, deposits: Sequence[Deposit]
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each deposit, its mass if the drift led away from where it lies, and its e."""
+    system, (masses, leanings) = schedule.system, np.zeros((2, len(deposits)))
     for k, deposit in enumerate(deposits):
         place = deposit.points[[deposit.masses.argmax()]]
         one = min(schedule.absorbing, key=lambda one: one.distance(place)[0])
@@ -114,10 +127,50 @@ def _extinction_errors(
         steps = system.jumps @ one.normals.sum(axis=0)
         leanings[k] = rates @ steps / max(rates @ np.abs(steps), 1e-300)
         masses[k] = deposit.masses.sum() if leanings[k] > 0 and deposit.until > 0 else 0.0
-    counted = masses * (ends <= np.array(times)[:, None])
-    absorbed = counted.sum(axis=1)
-    e = np.clip(counted @ np.nan_to_num(leanings) / np.maximum(absorbed, 1e-300), 1e-9, 1 - 1e-9)
-    return 2 * np.abs(absorbed - absorbed ** (np.arctanh(e) / e))
+    return masses, leanings
+
+
+def absorption_doubt(
+    asked: InitialValueProblem,
+    schedule: Schedule,
+    densities: list[Density],
+    deposits: Sequence[Deposit],
+) -> float:
+    """How much counting would change in what was absorbed, that the densities' trust leaves out.
+
+    An early extinction is little in L1, but may lie so far off that a standard deviation hinges on
+    it: that is a relative error. And the runs that follow other species on may find those scarce.
+    """
+    early = [
+        d
+        for d, mass in zip(deposits, _against_the_drift(schedule, deposits)[0], strict=True)
+        if mass
+    ]
+    doubts = [0.0]
+    for p, time in zip(densities, asked.wanted, strict=True):
+        doubts.append(_living_on_scarcely(schedule, p, time))
+        if not (so_far := [deposit for deposit in early if deposit.until <= time]):
+            continue
+        points = np.vstack([deposit.points for deposit in so_far])
+        masses = np.concatenate([deposit.masses for deposit in so_far])
+        portion = Portion.at(points, masses)
+        mean, covariance = joint_of(p).moments_of(schedule.system.coordinates)
+        levers = (portion.mean - mean) ** 2 / (np.diag(covariance) + 1)
+        if masses @ schedule.is_inert(points) < portion.mass / 2:
+            levers = levers[np.diag(portion.covariance) < 1]  # only what is lost stays as it was
+        doubts.append(_EARLY_ERROR * portion.mass * levers.max(initial=0.0) / 2)
+    return max(doubts)
+
+
+def _living_on_scarcely(schedule: Schedule, p: Density, time: float) -> float:
+    """The absorbed probability in which a species that still reacts has a molecule or two."""
+    place, system = joint_of(p).place, schedule.system
+    if place is None or not place.drawn.any():
+        return 0.0
+    states, masses = place.states[place.drawn], place.masses[place.drawn]
+    rates = np.nan_to_num(system.propensities(states, time))
+    reacting = rates @ np.abs(system.jumps @ system.species_matrix.T) > _IDLE * rates.max()
+    return float(masses @ (reacting & (system.counts(states) < _SCARCE)).any(axis=1))
 
 
 def _with_trust(p: Density, trust: Trust) -> Density:
