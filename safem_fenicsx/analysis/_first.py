@@ -15,13 +15,14 @@ from safem_fenicsx.discretisation import (
     within_memory,
 )
 from safem_fenicsx.fem import (
+    HybridWindows,
     WindowElements,
     elements_along,
     elements_around,
     hybrid_along,
     hybrid_around,
 )
-from safem_fenicsx.fields import Field
+from safem_fenicsx.fields import Field, LayeredField
 from safem_fenicsx.lattice import lattice_along, lattice_around
 from safem_fenicsx.meshing import Preview, given_box, survey, with_layout, within_box
 
@@ -76,7 +77,11 @@ def for_window(
 ) -> WindowPlacer:
     """What places one for a window of time, given a density of some mass or a point (d,).
 
-    It aims at an L1 error of ``tol`` from the cells' size, and of ``truncation`` from their end.
+    Some species must be continuous. It aims at an L1 error of ``tol`` from the cells' size,
+    and of ``truncation`` from their end.
     """
+    if problem.counted.any():
+        assert isinstance(start, LayeredField | np.ndarray)
+        return HybridWindows(problem, start, mass, tol, truncation)
     assert isinstance(start, Field | np.ndarray)
     return WindowElements(problem, start, mass, tol, truncation)

@@ -112,6 +112,8 @@ class LayeredField(Picklable):
 
     def mapped(self, matrix: np.ndarray, offset: np.ndarray) -> "LayeredField":
         """The density of ``matrix @ x + offset``, a map that keeps the two kinds of count apart."""
+        if np.array_equal(matrix, np.eye(len(matrix))) and not offset.any():
+            return self
         whole, real = self.discrete, ~self.discrete
         assert not (matrix[np.ix_(whole, real)].any() or matrix[np.ix_(real, whole)].any())
         counts = self.states.counts @ matrix[np.ix_(whole, whole)].T + offset[whole]

@@ -12,10 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from safem_fenicsx.analysis.evolution._mesh_densities import as_field
+from safem_fenicsx.analysis.evolution._pilot_runs import sampler_for
 from safem_fenicsx.analysis.evolution._schedule import Schedule
 from safem_fenicsx.analysis.evolution._window import WindowSolution
 from safem_fenicsx.discretisation import Function, Problem
+from safem_fenicsx.fields import Field, LayeredField
 from safem_fenicsx.meanfield import AbsorbingSet, in_absorbing_set
 from safem_fenicsx.model import starting_at
 from safem_fenicsx.results import Absorbed, SheetBuilder, joined
@@ -232,10 +233,13 @@ def _at_rest(
     for time in times:
         while waiting and waiting[0].until <= time:
             deposit = waiting.popleft()
-            if deposit.source is None:
-                finished.append(Absorbed.at(deposit.points, deposit.masses))
+            source = deposit.source
+            if not isinstance(source, Field):
+                # Points along a wall of a layer are no better a density than draws are.
+                spread = isinstance(source, LayeredField) and source.mesh.dimension > 1
+                finished.append(Absorbed.at(deposit.points, deposit.masses, drawn=spread))
                 continue
-            mesh = as_field(deposit.source).mesh
+            mesh = source.mesh
             if builder is None or builder.mesh is not mesh:
                 finished += [builder.absorbed()] if builder else []
                 builder = SheetBuilder(schedule.absorbing, mesh, degree)
@@ -264,7 +268,7 @@ def _followed(
         )
         entry = deposit.since + along * (deposit.until - deposit.since)
         options: dict[str, Any] = {
-            "sampler": problem.settings.sampler or "langevin",
+            "sampler": sampler_for(problem),
             "comm": problem.comm,
         }
         seed = int(random.integers(2**62))

@@ -10,10 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from safem_fenicsx.analysis.evolution._mass_balance import MassBalance
-from safem_fenicsx.analysis.evolution._mesh_densities import signed_moments
+from safem_fenicsx.analysis.evolution._mesh_densities import of_any_kind, signed_moments
 from safem_fenicsx.analysis.evolution._stepping import Stepped
 from safem_fenicsx.analysis.evolution._window import WindowProblem
 from safem_fenicsx.discretisation import Discretisation, Errors, Function, Tails
+from safem_fenicsx.fields import discrete_of
 
 MOST_EVENTS = 1e13  # reactions, each of which adds a rounding error to the mass
 _LEAKS = 0.5  # of the tolerance, for what leaves the cells in the whole evolution
@@ -128,8 +129,9 @@ def _indicators(cells: np.ndarray, excess: np.ndarray, shown: np.ndarray) -> np.
 
 
 def _width(density: Function) -> float:
-    """The least standard deviation, in any direction."""
-    return float(np.sqrt(abs(np.linalg.eigvalsh(signed_moments(density)[1])[0])))
+    """The least standard deviation, in any direction of the continuous species."""
+    real = ~discrete_of(of_any_kind(density))
+    return float(np.sqrt(abs(np.linalg.eigvalsh(signed_moments(density)[1][real][:, real])[0])))
 
 
 def _obstacle(task: WindowProblem, stepped: Stepped, balance: MassBalance) -> str:

@@ -8,12 +8,13 @@ import numpy as np
 from safem_fenicsx._progress import stage
 from safem_fenicsx.analysis._adapt import DISJOINT, Outcome
 from safem_fenicsx.analysis.evolution._deposits import Deposit, deposits_of
+from safem_fenicsx.analysis.evolution._layer_gaps import LayerGaps, carry_shifts
 from safem_fenicsx.analysis.evolution._living import LivingPart
-from safem_fenicsx.analysis.evolution._mesh_densities import as_field
+from safem_fenicsx.analysis.evolution._mesh_densities import as_field, shape_of
 from safem_fenicsx.analysis.evolution._schedule import Schedule
 from safem_fenicsx.analysis.evolution._window import WindowProblem, WindowSolution
-from safem_fenicsx.discretisation import Function, Problem
-from safem_fenicsx.results import Diagnostics, MomentGaps, carry_gaps
+from safem_fenicsx.discretisation import Discretisation, Function, Problem
+from safem_fenicsx.results import Diagnostics, MomentGaps, Trust, carry_gaps
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +27,7 @@ class AtTime:
         diagnostics: Its error, and the cost so far.
         misplaced: The L1 error of where the rest lies.
         model_error: The L1 distance from the master equation that earlier times leave.
+        trust: The judgement of the shape alone, if only its discretisation could make it.
     """
 
     density: Function | np.ndarray
@@ -33,6 +35,7 @@ class AtTime:
     diagnostics: Diagnostics
     misplaced: float = 0.0
     model_error: float = 0.0
+    trust: Trust | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +54,7 @@ class History:
 
     living: LivingPart
     latest: Diagnostics
-    gaps: MomentGaps
+    gaps: MomentGaps | LayerGaps
     outputs: tuple[AtTime, ...]
     deposits: tuple[Deposit, ...] = ()
     misplaced: float = 0.0
@@ -75,9 +78,13 @@ def begun(problem: Problem, schedule: Schedule, start: LivingPart, wanted: np.nd
         meshes=0,
         seed=problem.seed,
         settings=problem.settings,
+        why_discrete=problem.why_counted,
     )
     outputs = (AtTime(start.density, start.mass, exact),) * np.count_nonzero(wanted <= start.time)
-    gaps = MomentGaps(start.time, point, start.mass)
+    gaps: MomentGaps | LayerGaps = MomentGaps(start.time, point, start.mass)
+    if problem.counted.any():
+        points = start.starts(problem.system, np.random.default_rng(problem.seed))
+        gaps = LayerGaps(start.time, points, np.zeros((points.shape[1],) * 2), start.mass)
     return History(start, exact, gaps, outputs, tuple(deposits))
 
 
@@ -100,21 +107,46 @@ def extended(
     misplaced = history.misplaced + np.cumsum(solution.absorption.masses * relative)
 
     gaps, outputs = history.gaps, list(history.outputs)
-    model = schedule.system, schedule.absorbing, schedule.breakpoints
     for k, density in enumerate(solution.densities):
         mass = float(solution.masses[k])
         with stage("trust"):
-            gaps = carry_gaps(gaps, *model, checks[k], as_field(density), mass)
+            gaps = _carried(gaps, schedule, task, checks[k], density, mass)
         if task.wanted[k]:
             error, leak = min(float(solution.errors[k]), DISJOINT), abs(float(solution.leaks[k]))
             own = dataclasses.replace(latest, error_estimate=error, residual=leak)
-            outputs.append(AtTime(density, mass, own, float(misplaced[k]), gaps.distance))
+            with stage("trust"):
+                trust = _of_layers(outcome.attempt.discretisation, density, own, checks[k])
+            outputs.append(AtTime(density, mass, own, float(misplaced[k]), gaps.distance, trust))
 
     deposits = (*history.deposits, *deposits_of(schedule, solution, [task.start.time, *checks]))
     obstacle = history.obstacle or outcome.obstacle
     if solution.singular:
         obstacle = "the density is then narrower than a molecule"
     return History(solution.end, latest, gaps, tuple(outputs), deposits, misplaced[-1], obstacle)
+
+
+def _carried(
+    gaps: MomentGaps | LayerGaps,
+    schedule: Schedule,
+    task: WindowProblem,
+    time: float,
+    density: Function,
+    mass: float,
+) -> MomentGaps | LayerGaps:
+    if isinstance(gaps, LayerGaps):
+        return carry_shifts(gaps, task.coordinates.problem, task.window.shots, time, mass)
+    model = schedule.system, schedule.absorbing, schedule.breakpoints
+    return carry_gaps(gaps, *model, time, as_field(density), mass)
+
+
+def _of_layers(
+    discretisation: Discretisation, density: Function, diagnostics: Diagnostics, time: float
+) -> Trust | None:
+    """The judgement of a hybrid's shape. That of a plain mesh needs nothing but its field."""
+    if not discretisation.problem.counted.any():
+        return None
+    p = discretisation.density(shape_of(density), diagnostics, time=time, quiet=True)
+    return p.diagnostics.trust
 
 
 def completed(history: History, count: int) -> History:

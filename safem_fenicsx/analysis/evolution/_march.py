@@ -13,7 +13,7 @@ from safem_fenicsx.analysis.evolution._attempt import attempt_window
 from safem_fenicsx.analysis.evolution._coordinates import Coordinates, scarcest, while_suited
 from safem_fenicsx.analysis.evolution._history import History, begun, completed, extended
 from safem_fenicsx.analysis.evolution._living import LivingPart
-from safem_fenicsx.analysis.evolution._pilot_runs import Snapshot, snapshots
+from safem_fenicsx.analysis.evolution._pilot_runs import Snapshot, sampler_for, snapshots
 from safem_fenicsx.analysis.evolution._schedule import Schedule
 from safem_fenicsx.analysis.evolution._start import InitialValueProblem
 from safem_fenicsx.analysis.evolution._window import WindowProblem
@@ -79,8 +79,8 @@ def _march(
 
 
 def _is_free(problem: Problem) -> bool:
-    """Whether the settings leave the coordinates open."""
-    return problem.settings.H is None and problem.settings.box is None
+    """Whether the coordinates may change and move. Counts cannot, and the settings may fix them."""
+    return problem.settings.H is None and problem.settings.box is None and not problem.counted.any()
 
 
 def _best_species(problem: Problem, living: LivingPart) -> tuple[str, ...]:
@@ -127,8 +127,8 @@ def _planned(
     """Send the runs ahead, and place the first discretisation, in the schedule's frame."""
     system, settings, tol = problem.system, problem.settings, problem.tol
     ahead = np.append(wanted[(wanted > start.time) & (wanted < schedule.end)], schedule.end)
-    first, sampler = Snapshot(start.time, start.starts(system, random)), settings.sampler
-    batches = snapshots(schedule, first, ahead[0], sampler or "langevin", random, problem.comm)
+    first = Snapshot(start.time, start.starts(system, random))
+    batches = snapshots(schedule, first, ahead[0], sampler_for(problem), random, problem.comm)
     if _is_free(problem) and schedule.path is None:
         batches = while_suited(system, batches)
     window = plan_window(

@@ -3,7 +3,9 @@
 A start has no discretisation to ask, and may be of any kind.
 """
 
+import dataclasses
 import itertools
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -13,10 +15,13 @@ from safem_fenicsx.fields import (
     CountField,
     Field,
     LayeredField,
+    States,
     discrete_of,
     layered_moments,
     moments,
+    weighted_points,
 )
+from safem_fenicsx.meanfield import AbsorbingSet, in_absorbing_set
 from safem_fenicsx.meshing import Simplices
 from safem_fenicsx.model import System
 from safem_fenicsx.results import Sheet, distribution_of
@@ -57,6 +62,13 @@ def drawn(density: Function, count: int, random: np.random.Generator) -> np.ndar
     return distribution_of(field).draw(count, random)
 
 
+def standing_for(field: AnyField, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points (count, d) and weights (count,) that integrate against it, the same every time."""
+    if isinstance(field, Field):
+        return weighted_points(field.cut_off(), count)
+    return drawn(field, count, np.random.default_rng(0)), np.full(count, 1 / count)
+
+
 def mass_beyond_walls(system: System, density: Function) -> float:
     """The probability in cells that a network does not allow."""
     return float(density.integrals()[~system.allows(centres(density))].sum())
@@ -73,23 +85,41 @@ def centres(density: Function) -> np.ndarray:
     return field.points(np.arange(len(field.values)), np.tile(middles, (len(field.states), 1)))
 
 
-def shape_of(density: Function) -> Field:
+def shape_of(density: Function) -> AnyField:
     """The multiple of integral 1; or, if only ripples are left, that of their size."""
-    field = as_field(density)
+    field = of_any_kind(density)
     if not field.integrals().sum() > 0:
         field = field.with_values(np.abs(field.values) + _FLOOR)
     return field.normalised()
 
 
-def spike(system: System, point: np.ndarray) -> Field:
+def spike(system: System, counted: np.ndarray, point: np.ndarray) -> Field | LayeredField:
     """A density on one tiny cell at the point, within the walls if any such cell is."""
-    turns = itertools.product((1, -1), repeat=system.dimension)
-    cells = [np.vstack([point, point + _SPIKE * np.diag(signs)]) for signs in turns]
-    vertices = max(cells, key=lambda corners: system.allows(corners).sum())
+    axes = np.eye(len(point))[~counted]
+    turns = itertools.product((1, -1), repeat=len(axes))
+    cells = [np.vstack([point, point + _SPIKE * np.diag(signs) @ axes]) for signs in turns]
+    vertices = max(cells, key=lambda corners: system.allows(corners).sum())[:, ~counted]
     order = np.arange(len(vertices))
-    if np.linalg.det(vertices[1:] - point) < 0:
+    if np.linalg.det(vertices[1:] - vertices[0]) < 0:
         order[:2] = 1, 0
-    return Field(Simplices(vertices, order[None]), 1, np.ones((1, len(vertices)))).normalised()
+    mesh, values = Simplices(vertices, order[None]), np.ones((1, len(vertices)))
+    if not counted.any():
+        return Field(mesh, 1, values).normalised()
+    return LayeredField(counted, States.among(point[None, counted]), mesh, 1, values).normalised()
+
+
+def without_layers_in(
+    sets: Sequence[AbsorbingSet], shape: AnyField, mass: float
+) -> tuple[AnyField, tuple[Sheet, ...]]:
+    """The shape of the layers that are in none of the sets, and the others' part of this mass."""
+    if not isinstance(shape, LayeredField):
+        return shape, ()
+    sheets = sheets_of(shape.with_values(mass * shape.cut_off().values))
+    gone = in_absorbing_set(sets, np.array([sheet.origin for sheet in sheets]))
+    if gone.any() and not gone.all():
+        states, values = States(shape.states.counts[~gone]), np.vstack(list(shape.by_layer[~gone]))
+        shape = shape_of(dataclasses.replace(shape, states=states, values=values))
+    return shape, tuple(sheet for sheet in itertools.compress(sheets, gone) if sheet.mass > 0)
 
 
 def sheets_of(field: Field | LayeredField) -> list[Sheet]:

@@ -20,7 +20,7 @@ from safem_fenicsx.analysis.evolution._deposits import (
 from safem_fenicsx.analysis.evolution._error_budget import MOST_EVENTS
 from safem_fenicsx.analysis.evolution._history import AtTime
 from safem_fenicsx.analysis.evolution._march import march
-from safem_fenicsx.analysis.evolution._mesh_densities import shape_of, spike
+from safem_fenicsx.analysis.evolution._mesh_densities import shape_of, spike, without_layers_in
 from safem_fenicsx.analysis.evolution._pilot_runs import travel_beside_walls
 from safem_fenicsx.analysis.evolution._schedule import Schedule
 from safem_fenicsx.analysis.evolution._start import (
@@ -29,6 +29,8 @@ from safem_fenicsx.analysis.evolution._start import (
     warn_if_absorbed,
 )
 from safem_fenicsx.analysis.evolution._trust import absorption_doubt, judged
+from safem_fenicsx.fields import AnyField
+from safem_fenicsx.meanfield import AbsorbingSet
 from safem_fenicsx.results import Absorbed, Density, best_moments, joint_of, make_density
 
 # By dimension, the standard deviations that a density may move beside a wall.
@@ -40,26 +42,30 @@ _UNCERTAIN_TOLS, _UNCERTAIN = 10, 0.1
 def on_meshes(asked: InitialValueProblem, schedule: Schedule) -> Course:
     """The densities at the distinct times, each with its trust. Collective."""
     problem, wanted = asked.problem, asked.wanted
-    if problem.counted.any():
-        raise SolverError("Count all the species or none.")
+    # Where counted species alone are lost, the layers go on like any others.
+    leaving = [one for one in schedule.absorbing if one.normals[:, ~problem.counted].any()]
+    inner = dataclasses.replace(schedule, absorbing=leaving)
+    in_layers = [one for one in schedule.absorbing if one not in leaving]
     with stage("transfer"):
         living, blur = for_meshes(problem, asked.living, asked.start)
         asked = dataclasses.replace(asked, living=living)
     with stage("sampling"):
         points = living.starts(problem.system, np.random.default_rng(problem.seed))
+        if living.point is not None:
+            warn_if_absorbed(inner, living.point)
         earlier = _absorbed_before(asked, schedule, points)
         _require_followable(asked, schedule, points)
     with _blaming_length(schedule, points):
-        history = march(asked, schedule, wanted)
+        history = march(asked, inner, wanted)
     with stage("sampling"):
         portions, places = absorbed_portions(problem, schedule, earlier, history.deposits, wanted)
     with stage("moments"):
         each = zip(asked.distinct, history.outputs, portions, places, strict=True)
-        densities = [_density(asked, earlier, *at) for at in each]
-        densities, distrust = judged(asked, schedule, densities, history, blur)
+        densities = [_density(asked, in_layers, earlier, *at) for at in each]
+        densities, distrust = judged(asked, inner, densities, history, blur)
     obstacle = history.obstacle or "the errors of many meshes add up"
     course = Course.of(densities, obstacle, _ill_conditioned(asked, densities, portions) + distrust)
-    doubt = absorption_doubt(asked, schedule, densities, history.deposits)
+    doubt = absorption_doubt(asked, inner, densities, history.deposits)
     return dataclasses.replace(course, doubt=doubt)
 
 
@@ -67,8 +73,6 @@ def _absorbed_before(
     asked: InitialValueProblem, schedule: Schedule, points: np.ndarray
 ) -> AbsorbedBefore:
     """What the start had absorbed already, given some points (n, d) of the rest."""
-    if asked.living.point is not None:
-        warn_if_absorbed(schedule, asked.living.point)
     whole, tol, nowhere = asked.absorbed, asked.problem.tol, Absorbed.nowhere(points.shape[1])
     if whole is None or asked.start is None:
         return AbsorbedBefore([], nowhere, [])
@@ -83,7 +87,7 @@ def _require_followable(asked: InitialValueProblem, schedule: Schedule, points: 
     if not schedule.end:
         return
     distance = travel_beside_walls(schedule, points, problem.seed, problem.comm)
-    longest = _LONGEST_TRAVEL[problem.system.dimension]
+    longest = _LONGEST_TRAVEL[int(np.count_nonzero(~problem.counted))]
     if distance > longest:
         raise SafemError(
             f"The density would move about {distance:.1e} standard deviations while a species "
@@ -108,6 +112,7 @@ def _blaming_length(schedule: Schedule, points: np.ndarray) -> Iterator[None]:
 
 def _density(
     asked: InitialValueProblem,
+    in_layers: list[AbsorbingSet],
     earlier: AbsorbedBefore,
     time: float,
     output: AtTime,
@@ -116,12 +121,17 @@ def _density(
 ) -> Density:
     """The result at one time, whose moments count what was absorbed. It is not judged yet."""
     if isinstance(output.density, np.ndarray):
-        shape = spike(asked.system, output.density)
+        shape: AnyField = spike(asked.system, asked.problem.counted, output.density)
         living = Portion(output.mass, output.density, np.zeros((len(output.density),) * 2))
     else:
         shape = shape_of(output.density)
         living = Portion(output.mass, *best_moments(shape))
     whole = pooled([living, *absorbed, *earlier.portions])
+    shape, sheets = without_layers_in(in_layers, shape, output.mass)
+    alive = max(output.mass - sum(sheet.mass for sheet in sheets), 0.0)
+    place = dataclasses.replace(
+        place, sheets=(*place.sheets, *sheets), error=place.error + output.misplaced
+    )
     return make_density(
         asked.problem.network,
         asked.system,
@@ -129,8 +139,9 @@ def _density(
         output.diagnostics,
         asked.problem.comm,
         time=time,
-        absorbed=1 - output.mass,
-        place=dataclasses.replace(place, error=place.error + output.misplaced),
+        absorbed=1 - alive,
+        place=place,
+        trust=output.trust,
         moments=(whole.mean, whole.covariance),
         quiet=True,
     )

@@ -10,6 +10,7 @@ import numpy as np
 
 from safem_fenicsx.analysis.evolution._moving_frame import CLEARANCE, clearance
 from safem_fenicsx.analysis.evolution._schedule import Schedule
+from safem_fenicsx.discretisation import Problem
 from safem_fenicsx.meanfield import in_absorbing_set, whole_states
 from safem_fenicsx.model import System, check_laws, starting_at
 from safem_fenicsx.sampling import Runs
@@ -49,6 +50,12 @@ class Snapshot:
     travel: float = 0.0
     spread: float = 0.0
     survival: float = 1.0
+
+
+def sampler_for(problem: Problem) -> str:
+    """The user's, or the quickest. Only leaps and single events keep counted species whole."""
+    quickest = "tau" if problem.counted.any() else "langevin"
+    return quickest if problem.settings.sampler in (None, "langevin") else problem.settings.sampler
 
 
 def snapshots(

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from safem_fenicsx._errors import SafemError
+from safem_fenicsx.analysis.evolution._mesh_densities import centres
 from safem_fenicsx.meanfield import (
     Attractor,
     barriers,
@@ -59,6 +60,8 @@ def _at_fixed_rates(
     paces = np.abs(np.linalg.eigvals(slopes).real).min(axis=1) / (2 * np.pi)
     if paces.max() * max(spans) < 1:  # the wells have hardly settled, let alone switched
         return [0.0] * len(densities)
+    if densities[0].discrete:  # the barriers are those of a diffusion in every species
+        return [np.nan] * len(densities)
     rates = np.zeros((2, len(wells), len(wells)))
     for (origin, end), barrier in barriers(system, portrait, 0.0).items():
         if origin in wells and end in wells:
@@ -76,8 +79,7 @@ def _at_fixed_rates(
 
     errors = []
     for p, span in zip(densities, spans, strict=True):
-        mesh = field_of(p).mesh
-        homes = _nearest(wells, mesh.vertices[mesh.cells].mean(axis=1))
+        homes = _nearest(wells, centres(field_of(p)))
         found = np.bincount(homes, field_of(p).cut_off().integrals(), len(wells))
         ours, theirs = (_weights(firsts, one, span) for one in rates)
         best = np.abs(ours - found).sum(axis=1).argmin()

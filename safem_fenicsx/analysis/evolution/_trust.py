@@ -9,10 +9,10 @@ from safem_fenicsx._errors import ApproximationWarning, warn
 from safem_fenicsx._parallel import on_root
 from safem_fenicsx.analysis.evolution._deposits import Deposit, Portion
 from safem_fenicsx.analysis.evolution._history import History
+from safem_fenicsx.analysis.evolution._mesh_densities import standing_for
 from safem_fenicsx.analysis.evolution._schedule import Schedule
 from safem_fenicsx.analysis.evolution._start import InitialValueProblem
 from safem_fenicsx.analysis.evolution._switching import switching_errors
-from safem_fenicsx.fields import weighted_points
 from safem_fenicsx.meanfield import in_absorbing_set
 from safem_fenicsx.results import POINTS, Density, Trust, field_of, joint_of
 
@@ -42,7 +42,7 @@ def judged(
     # The first errors of the moments and of the extinction have the same cause, so they overlap.
     gaps = [output.model_error + blur for output in history.outputs]
     carried = np.maximum(np.hypot(gaps, misses), [_on_the_brink(schedule, p) for p in densities])
-    each = zip(densities, carried, wells, strict=True)
+    each = zip(densities, [output.mass for output in history.outputs], carried, wells, strict=True)
     trusts = [_own_trust(*figures) for figures in each]
     densities = [_with_trust(p, trust) for p, trust in zip(densities, trusts, strict=True)]
     later = np.flatnonzero([p.time != asked.origin for p in densities])
@@ -71,9 +71,9 @@ def _warned(
     return (message,)
 
 
-def _own_trust(p: Density, amplified: float, wells: float | None) -> Trust:
-    """The shape was judged alone, and holds only the probability that is not absorbed."""
-    trust, alive = p.diagnostics.trust, 1 - p.absorbed
+def _own_trust(p: Density, alive: float, amplified: float, wells: float | None) -> Trust:
+    """The shape was judged alone, and holds only the probability that is still on the cells."""
+    trust = p.diagnostics.trust
     if trust is None or not p.covariance.any():
         return Trust(jumps=0.0)
     unknown = wells is not None and np.isnan(wells)
@@ -81,7 +81,7 @@ def _own_trust(p: Density, amplified: float, wells: float | None) -> Trust:
         trust,
         jumps=alive * trust.jumps,
         walls=alive * trust.walls,
-        amplified=float(amplified),
+        amplified=float(max(amplified, alive * trust.amplified)),
         wells=None if unknown else wells,
         unjudged="the rate of switching between wells" if unknown else trust.unjudged,
     )
@@ -91,7 +91,7 @@ def _on_the_brink(schedule: Schedule, p: Density) -> float:
     """Within a molecule of absorption, all is misplaced. ``Trust.walls`` has a third."""
     if not schedule.absorbing or not p.covariance.any():
         return 0.0
-    points, weights = weighted_points(field_of(p).cut_off(), POINTS)
+    points, weights = standing_for(field_of(p), POINTS)
     return (
         2
         / 3

@@ -33,12 +33,14 @@ class TimeWindow:
             to see its whole way, and last the window's end.
         step: A first guess at the length of a time step.
         first: The discretisation to try first.
+        shots: The runs that it was placed by, in order of time.
     """
 
     since: float
     checks: np.ndarray
     step: float
     first: Discretisation
+    shots: Sequence[Snapshot] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +87,7 @@ def plan_window(
         passing=passing and not from_point,  # a point's ripples would leave, and take mass along
     )
     step = _first_step(first.time, checks, way.shots[way.passed : end])
-    return TimeWindow(first.time, checks, step, discretisation)
+    return TimeWindow(first.time, checks, step, discretisation, way.shots[:end])
 
 
 def _followed(
