@@ -10,7 +10,8 @@ from safem_fenicsx._parallel import shared_failure
 from safem_fenicsx._progress import stage
 from safem_fenicsx.fem._assembly import compiled_for, require_finite, with_data
 from safem_fenicsx.fem._forms import block_form, quadrature_rule
-from safem_fenicsx.fem.hybrid._coefficients import Barriers, channel_rates, spread_piles, tables
+from safem_fenicsx.fem.hybrid._barriers import Barriers
+from safem_fenicsx.fem.hybrid._coefficients import channel_rates, tables
 from safem_fenicsx.fem.hybrid._layers import Layers
 from safem_fenicsx.fem.hybrid._space import LayeredSpace
 from safem_fenicsx.linalg import owned
@@ -72,11 +73,14 @@ class BlockAssembler:
             for first in range(0, count if len(cells) else 0, step):
                 some = slice(first, min(first + step, count))
                 rates, slopes = channel_rates(layers, some, cells, self._reference, time)
-                data = rates @ own[some, 0] + slopes @ own[some, 1]
-                spread_piles(layers, barriers, cells, places, rates, slopes, data)
+                flat = [each.reshape(len(each), -1, len(moves.jumps)) for each in (rates, slopes)]
+                data = flat[0] @ own[some, 0] + flat[1] @ own[some, 1]
+                barriers.spread(
+                    some, cells, places, rates, slopes, data.reshape(*rates.shape[:3], -1)
+                )
                 values[self._blocks[some, 0]] = [self._assembled(each) for each in data]
                 for channel in np.flatnonzero(moves.switching):
-                    both = np.stack([rates[..., channel], slopes[..., channel]], axis=2)
+                    both = np.stack([each[..., channel] for each in flat], axis=2)
                     self._add_gains(values, channel, first, both @ gain[:, channel], gains[some])
         return require_finite(self._filled(matrix, values))
 

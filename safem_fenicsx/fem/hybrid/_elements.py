@@ -40,9 +40,9 @@ from safem_fenicsx.fem.estimates._escapes import tails_over_time
 from safem_fenicsx.fem.estimates._truncation import ArtificialBoundary, artificial_boundary
 from safem_fenicsx.fem.hybrid import _defect, _exits, _truncation, _weighted
 from safem_fenicsx.fem.hybrid._assembly import BlockAssembler
-from safem_fenicsx.fem.hybrid._coefficients import Barriers
+from safem_fenicsx.fem.hybrid._barriers import Barriers
 from safem_fenicsx.fem.hybrid._derivative import Derivatives
-from safem_fenicsx.fem.hybrid._frozen import mesh_problem
+from safem_fenicsx.fem.hybrid._frozen import counted_box, mesh_problem
 from safem_fenicsx.fem.hybrid._layers import Layers
 from safem_fenicsx.fem.hybrid._moves import Moves
 from safem_fenicsx.fem.hybrid._response import Response
@@ -73,6 +73,7 @@ from safem_fenicsx.results import Density, Diagnostics, Slope, Trust, make_densi
 
 _RIM_SHARE = 0.07  # of the tolerance, which the last layers may cost
 _RIM_AIM = 0.01  # of the tolerance; a few more layers are cheaper than one more solve
+_FEW_EDGES, _SHARPEST = 4, 2**13  # the most edges at which a first mesh is refined, and by how much
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,8 +122,10 @@ class HybridElements(Discretisation[LayeredSpace, LayeredField]):
 
     @property
     def box(self) -> dict[str, tuple[float, float]]:
-        """That of the mesh, as ``Settings`` takes it."""
-        return self.mesh.tree.grid.box(self._on_mesh.coordinates)
+        ranges = self.mesh.tree.grid.box(self._on_mesh.coordinates)
+        for name, counts in zip(self.problem.counted_names, self.states.counts.T, strict=True):
+            ranges[name] = float(counts.min()), float(max(counts.max(), counts.min() + 1))
+        return {name: ranges[name] for name in self.problem.system.coordinates}
 
     def locate(self, points: np.ndarray) -> np.ndarray:
         counted = self.problem.counted
@@ -253,12 +256,13 @@ class HybridElements(Discretisation[LayeredSpace, LayeredField]):
     def exit_errors(
         self, space: LayeredSpace, primal: LayeredField, dual: LayeredField
     ) -> np.ndarray:
+        errors = self._barriers.edge_errors(self._layers, primal, dual)
         if self._on_mesh.dimension == 1 or all(each.flat for each in self._cut.conditions):
-            return np.zeros(self.cells)
+            return errors
         A = self.generator(space)
         arrivals = space.product(A, space.unknowns(primal))
         A.destroy()
-        return _exits.edge_errors(self._cut, space, arrivals, dual)
+        return errors + _exits.edge_errors(self._cut, space, arrivals, dual)
 
     def model_shift(
         self,
@@ -343,17 +347,36 @@ class HybridElements(Discretisation[LayeredSpace, LayeredField]):
         with failing_together(self.problem.comm):
             yield dataclasses.replace(self, built=self._cut, kept_spaces=self.spaces())
 
+    def sharpened(self) -> Self:
+        """The same with small cells at the edges of exits, where that is cheap: on a line."""
+        mesh, layout = self.mesh, self.layout
+        shortfalls = self._barriers.shortfalls(self._layers).max(axis=0)
+        cells = np.flatnonzero(shortfalls > 1)
+        if not 0 < len(cells) <= _FEW_EDGES:
+            return self
+        # The vertex that an edge's own slope points to.
+        ways = self._barriers.edges[:, cells, 0].sum(axis=0)
+        ends = self._layers.centres[cells] + np.sign(ways)[:, None] * self._layers.sides[cells] / 2
+        sizes = mesh.tree.sizes[mesh.cuboids[cells]] / np.minimum(4 * shortfalls[cells], _SHARPEST)
+        sizes = 2 ** np.floor(np.log2(sizes))
+        spots = ellipsoids(ends, sizes[:, None] * layout.spacing, sizes, layout.graded)
+        return self._on(layout.replace(demands=layout.demands | spots), self.states)
+
     def _finer(self, errors: Errors) -> Self | str:
         problem, layers, states = self.problem, self._layers, self.states
         of_mesh, beyond, places = _truncation.parted(layers, errors.tails)
         if (error := 2 * beyond.sum()) > _RIM_SHARE * problem.tol:
             flows = self._rim.flows(np.ones(len(states)), places)
             flows *= (beyond / np.maximum(flows.sum(axis=1), 1e-300))[:, None]
-            states = self._rim.grown(flows, places, _RIM_AIM * problem.tol / error)
+            states = self._rim.grown(
+                flows, places, _RIM_AIM * problem.tol / error, counted_box(problem)
+            )
         size = Size.of(problem, layers.moves, states)
         known = self.convergence or Convergence(order=self.degree + 1.0)
         on_mesh = Errors(errors.cells.reshape(layers.shape).sum(axis=0), of_mesh)
         step: tuple[Layout, Convergence] | str = "more states would not lower the error"
+        if problem.settings.box:
+            step = "probability reaches the walls of the box that was given"
         if not good_enough(on_mesh, problem.tol):
             step = next_layout(problem, self.mesh, self.degree, on_mesh, known, size)
         if isinstance(step, str):
@@ -439,9 +462,7 @@ class HybridElements(Discretisation[LayeredSpace, LayeredField]):
 
     @functools.cached_property
     def _barriers(self) -> Barriers:
-        return Barriers.of(
-            self._on_mesh, self.mesh, self._boundary, self._absorbing, self.problem.counted
-        )
+        return Barriers.of(self._layers, self._cut, self._boundary, self._absorbing)
 
     @functools.cached_property
     def _outflows(self) -> list[Outflow]:

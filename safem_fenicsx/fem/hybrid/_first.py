@@ -9,7 +9,7 @@ from safem_fenicsx._parallel import on_root
 from safem_fenicsx.discretisation import Exits, Problem, Routes
 from safem_fenicsx.fem._first_mesh import cover_of, outside, with_room
 from safem_fenicsx.fem.hybrid._elements import HybridElements
-from safem_fenicsx.fem.hybrid._frozen import mesh_problem
+from safem_fenicsx.fem.hybrid._frozen import counted_box, mesh_problem
 from safem_fenicsx.fem.hybrid._moves import Moves
 from safem_fenicsx.fem.hybrid._rim import Rim
 from safem_fenicsx.fields import States
@@ -65,7 +65,8 @@ def hybrid_along(
     layout = cover_of(mesh_problem(problem, points[:, ~real].mean(axis=0)), seen)
     start = routes.runs[0][:1] if len(routes.runs) else None
     states = first_states(problem, points, ways, problem.tol, exits=exits, starts=start)
-    return HybridElements(problem, layout, states, attached_to, exits)
+    first = HybridElements(problem, layout, states, attached_to, exits)
+    return first.sharpened() if len(layout.spacing) == 1 and problem.settings.H is None else first
 
 
 def first_states(
@@ -103,7 +104,7 @@ def first_states(
             roots = np.isin(np.arange(len(states)), states.find(starts[:, counted]))
         flows = rim.flows(masses, places)
         beyond = np.clip((flows * rim.stays(places)).sum(), tol, 1.0)
-        return rim.grown(flows, places, _RIM * tol / beyond, roots)
+        return rim.grown(flows, places, _RIM * tol / beyond, counted_box(problem), roots)
 
     return on_root(problem.comm, choose)
 

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from safem_fenicsx.discretisation import Problem
+from safem_fenicsx.meshing import given_box
 from safem_fenicsx.model import Condition, System, Tree, substitute
 
 
@@ -78,10 +79,22 @@ def mesh_problem(problem: Problem, counts: np.ndarray) -> Problem:
 
     No one layer's drift is that of the whole, so every reaction runs both ways and leaves none.
     """
+    given_box(problem.system, problem.settings)  # refuses one that lacks a coordinate
     one_way = frozen(problem.system, problem.counted, counts)
     twice = one_way.only(np.tile(np.arange(len(one_way.jumps)), 2))
     undriven = dataclasses.replace(twice, jumps=np.vstack([one_way.jumps, -one_way.jumps]))
-    return dataclasses.replace(problem, system=undriven, counted_names=())
+    box = problem.settings.box and {
+        name: problem.settings.box[name] for name in undriven.coordinates
+    }
+    settings = problem.settings.replace(box=box)
+    return dataclasses.replace(problem, system=undriven, settings=settings, counted_names=())
+
+
+def counted_box(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the greatest whole counts (k,) that the user's box allows, if there is one."""
+    system = problem.system
+    lower, upper = given_box(system, problem.settings) or (system.lower, system.upper)
+    return lower[problem.counted], upper[problem.counted]
 
 
 def frozen_level(

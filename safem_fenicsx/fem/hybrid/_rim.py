@@ -110,11 +110,17 @@ class Rim:
         return masses[:, None] * self._rates(places)[: self.layers] * self.blocked
 
     def grown(
-        self, flows: np.ndarray, places: np.ndarray, left: float, roots: np.ndarray | None = None
+        self,
+        flows: np.ndarray,
+        places: np.ndarray,
+        left: float,
+        box: tuple[np.ndarray, np.ndarray],
+        roots: np.ndarray | None = None,
     ) -> States:
         """The layers, and the states that take up all but the share ``left`` of flows (S, M).
 
-        Only states that runs from the ``roots`` (S,) reach are kept. By default those are all.
+        Only states that runs from the ``roots`` (S,) reach within the box are kept. By default
+        all layers are roots.
         """
         rates, chosen = self._rates(places), self._is_layer.copy()
         if flows.any():
@@ -131,7 +137,11 @@ class Rim:
             order = np.argsort(shares, kind="stable")
             chosen[self.layers + order[np.cumsum(shares[order]) > left]] = True
         roots = self._is_layer if roots is None else np.pad(roots, (0, len(chosen) - self.layers))
-        return States.among(self.states.counts[self._joined(chosen, roots, rates)])
+        counts = self.states.counts
+        inside = roots | ((counts > box[0] - 0.5) & (counts < box[1] + 0.5)).all(axis=1)
+        kept = inside[self.targets] | (self.targets < 0)
+        boxed = dataclasses.replace(self, usual=self.usual * kept)
+        return States.among(counts[boxed._joined(chosen & inside, roots, rates * kept)])
 
     def heaviest_class(self, masses: np.ndarray) -> np.ndarray:
         """(S,) the heaviest layer, of those among which most of the masses (S,) can go to and fro.
