@@ -81,9 +81,9 @@ def main() -> None:
     print("| Network | Times | Seconds | Meshes | Most unknowns | Estimate | True error |")
     print("|---|---|---|---|---|---|---|")
     for name, (network, times, error) in cases.items():
-        safem.evolve(network, times[0], tol=0.1)
+        safem.evolve(network, times[0], discrete=[], tol=0.1)
         begin = time.perf_counter()
-        result = safem.evolve(network, times, tol=tol)
+        result = safem.evolve(network, times, discrete=[], tol=tol)
         seconds, found = time.perf_counter() - begin, result.diagnostics
         print(
             f"| {name} | {len(times)} | {seconds:.1f} | {found.meshes} | {found.dofs:,} | "

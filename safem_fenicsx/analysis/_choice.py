@@ -137,11 +137,28 @@ def counting_as_needed(
         counted = options[0].counted
         note(f"counting {_named(system, counted)}")
         found = tried(problem.counting(counted, _reason(system, counted, few, asked, cause)))
+    if not answers and not counted.any() and (split := _in_part(problem, seen, few, asked)):
+        counted = split.counted
+        tried(problem.counting(counted, _reason(system, counted, few & counted, asked, cause)))
     if hopeless and not answers and system.dimension <= MOST_AXES and not asked.any():
         tried(problem.counting(np.zeros_like(counted), ""))  # doubtful, and it will say so
     if not (answers or refusals):
         raise _too_large(system, seen, few | asked, options[0])
     return _best(answers, refusals)
+
+
+def _in_part(problem: Problem, seen: Glimpse, few: np.ndarray, asked: np.ndarray) -> Split | None:
+    """An affordable split that leaves the widest of the scarce species (d,) continuous, if any.
+
+    A protein may be at zero while its gene is off, and far too abundant to count while it is on.
+    """
+    needed = few | asked
+    for axis in np.argsort(-np.ptp(seen.points, axis=0))[:MOST_AXES]:
+        if few[axis] and not asked[axis] and needed.sum() > 1:
+            needed[axis] = False
+            if seen.effort * (split := splits(problem, seen, needed)[0]).seconds <= _TO_IMPROVE:
+                return split
+    return None
 
 
 def _best(answers: list[tuple[float, Recorded[R]]], refusals: list[SafemError]) -> R:

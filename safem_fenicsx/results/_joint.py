@@ -108,7 +108,9 @@ class Joint:
         counted = parted_rows(matrix, self.living.discrete)[1] @ matrix
         spread = volume / class_count(frame.jumps @ counted.T) if len(counted) else volume
         values = spread * self._living_pdf(names, points)
-        if self.place is not None:
+        if self.place is not None and self.living.discrete.all():  # no count was spread
+            values += self.place.pdf(frame, names, points)
+        elif self.place is not None:
             values += volume * self.place.pdf(frame, names, points, per_state=True)
         return values
 

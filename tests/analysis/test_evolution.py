@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 import exact
 import numpy as np
+import plain
 import pytest
 import transient
 from matplotlib.figure import Figure
@@ -141,7 +142,7 @@ def test_a_switch_leaks_into_a_well_that_no_run_reaches():
 @pytest.mark.parametrize(("birth", "death", "count"), [(1, 1.1, 100), (2, 1, 2)])
 def test_absorbed_probability_counts_in_the_moments(birth, death, count):
     times = np.array([1, 6, 40] if death > birth else [1, 6])
-    result = safem.evolve(branching(birth, death, count), times)
+    result = plain.evolve(branching(birth, death, count), times)
     growth = np.exp((birth - death) * times)
     variance = count * (birth + death) / (birth - death) * growth * (growth - 1)
     np.testing.assert_allclose(result.mean["X"], count * growth, rtol=2e-3)
@@ -157,7 +158,7 @@ def test_absorbed_probability_counts_in_the_moments(birth, death, count):
 def test_species_live_on_after_another_dies_out():
     reactions = [Reaction("A -> B", rate=1), Reaction("B -> C", rate=0.2)]
     times = np.array([1, 4, 12])
-    result = safem.evolve(Network(reactions, initial={"A": 60}), times)
+    result = plain.evolve(Network(reactions, initial={"A": 60}), times)
     in_a, in_b = np.exp(-times), (np.exp(-0.2 * times) - np.exp(-times)) / 0.8
     for name, share in (("A", in_a), ("B", in_b), ("C", 1 - in_a - in_b)):
         np.testing.assert_allclose(result.mean[name], 60 * share, atol=0.6)
@@ -173,14 +174,14 @@ def test_a_start_that_is_absorbed_stays():
 
 def test_extinction_that_the_diffusion_gets_wrong_is_warned_of():
     with pytest.warns(safem.ApproximationWarning, match="master equation"):
-        (p,) = safem.evolve(branching(1, 0, 1), [5])
+        (p,) = plain.evolve(branching(1, 0, 1), [5])
     assert p.absorbed == pytest.approx(np.exp(-2), abs=0.01)  # though nothing can die
 
 
 def test_large_jumps_are_warned_of():
     network = Network([Reaction("-> 100 X", rate=1), Reaction("X ->", rate=4)])
     with pytest.warns(safem.ApproximationWarning, match="jumps are large") as caught:
-        result = safem.evolve(network, [1, 2, 3])
+        result = plain.evolve(network, [1, 2, 3])
     assert result.diagnostics.warnings == (str(caught[0].message),) and len(caught) == 1
 
 
@@ -195,7 +196,7 @@ def test_a_short_pulse_between_two_times_is_not_missed():
 
 
 def test_nothing_happens_before_a_stimulus():
-    result = safem.evolve(driven("piecewise(1000, t > 5, 0)", 0), [3, 6])
+    result = plain.evolve(driven("piecewise(1000, t > 5, 0)", 0), [3, 6])
     assert result.variance["X1"][0] == 0
     assert result.mean["X1"] == pytest.approx([0, 1000 * (1 - np.exp(-1))], abs=0.6)
 
@@ -222,13 +223,13 @@ def test_a_stationary_density_relaxes_to_another():
 @scarce
 def test_a_start_keeps_its_absorbed_probability():
     network = branching(1, 1.1, 20)
-    first, direct = safem.evolve(network, [8, 15])
-    (resumed,) = safem.evolve(network, [15], start=first)
+    first, direct = plain.evolve(network, [8, 15])
+    (resumed,) = plain.evolve(network, [15], start=first)
     assert first.absorbed > 0.1
     assert resumed.absorbed == pytest.approx(direct.absorbed, abs=1e-3)
     assert resumed.std["X"] == pytest.approx(direct.std["X"], rel=2e-3)
     with pytest.raises(safem.SafemError, match="would not stay put"):
-        safem.evolve(models.birth_death(), [15], start=first)
+        plain.evolve(models.birth_death(), [15], start=first)
 
 
 def test_unordered_and_repeated_times_get_their_own_answers():
@@ -317,24 +318,49 @@ def test_the_command(shared_tmp_path, capsys):
 DSMTS = [1, 2, 3, 4, 6, 7, 8, 9, 11, 12, 13, 15, 16, 18, 19, 20, 21, 23, 24, 25, 27, 30, 34, 36]
 
 
-@pytest.mark.slow
-@pytest.mark.serial
-@pytest.mark.parametrize("case", [*DSMTS, 37, 39])
-def test_the_discrete_stochastic_models_test_suite(shared, case):
+def suite_case(shared, case):
+    """The network, the times, and each varying species' true means and standard deviations."""
     stem = shared / "sbml" / "dsmts" / f"{case:05d}" / f"{case:05d}"
     with open(f"{stem}-results.csv") as file:
         names, *rows = filter(None, csv.reader(file))
     table = dict(zip(map(str.strip, names), np.array(rows, dtype=float).T, strict=True))
-    network = safem.load_model(f"{stem}-sbml-l3v1.xml")
+    network, moments = safem.load_model(f"{stem}-sbml-l3v1.xml"), {}
+    for name in (name.removesuffix("-mean") for name in table if name.endswith("-mean")):
+        if name in network.fixed:
+            assert np.all(table[f"{name}-mean"] == network.initial[name])
+        else:
+            moments[name] = table[f"{name}-mean"], table[f"{name}-sd"]
+    return network, table["time"], moments
+
+
+def assert_near(result, moments):
+    for name, (mean, std) in moments.items():
+        assert np.all(np.abs(result.mean[name] - mean) <= 0.01 * mean + 0.6)
+        assert np.all(np.abs(result.std[name] - std) <= 0.02 * std + 0.5)
+
+
+@pytest.mark.slow
+@pytest.mark.serial
+@pytest.mark.parametrize("case", [*DSMTS, 37, 39])
+def test_the_discrete_stochastic_models_test_suite(shared, case):
+    network, times, moments = suite_case(shared, case)
+    result = safem.evolve(network, times)
+    assert_near(result, moments)
+    assert result.discrete or case not in (4, 37, 39)
+    for name, (mean, std) in moments.items() if result.discrete else ():
+        np.testing.assert_allclose(result.mean[name], mean, rtol=1e-3, atol=1e-4)
+        np.testing.assert_allclose(result.std[name], std, rtol=1e-3, atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.serial
+@pytest.mark.parametrize("case", [*DSMTS, 37, 39])
+def test_the_same_suite_with_continuous_counts(shared, case):
+    network, times, moments = suite_case(shared, case)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", safem.ApproximationWarning)
-        result = safem.evolve(network, table["time"])
+        result = plain.evolve(network, times)
     # Case 4 meets the moments, but its few molecules make the density itself doubtful.
     assert any(w.category is safem.ApproximationWarning for w in caught) == (case in (4, 37, 39))
-    for name in (name.removesuffix("-mean") for name in table if name.endswith("-mean")):
-        mean, std = table[f"{name}-mean"], table[f"{name}-sd"]
-        if name in network.fixed:
-            assert np.all(mean == network.initial[name])
-        elif case in DSMTS:
-            assert np.all(np.abs(result.mean[name] - mean) <= 0.01 * mean + 0.6)
-            assert np.all(np.abs(result.std[name] - std) <= 0.02 * std + 0.5)
+    if case in DSMTS:
+        assert_near(result, moments)

@@ -85,6 +85,14 @@ def stepping(comm):
     assert safem.evolve(DRIVEN, [1], comm=comm)[0].mean["X"] == pytest.approx(exact, rel=1e-2)
 
 
+def counted_evolution(comm):
+    """Explicit steps, implicit ones, and those under a rate that changes."""
+    source = Reaction("-> X", propensity="piecewise(20 * t, t < 1, 20)")
+    network = Network([source, Reaction("X ->", rate=1)])
+    result = safem.evolve(network, [1, 2, 1e6], discrete="all", comm=comm)
+    assert result.mean["X"][[0, 2]] == pytest.approx([20 / np.e, 20], rel=1e-3)
+
+
 def accuracy(comm):
     return safem.accuracy_test(BIRTH_DEATH, Settings.paper(H=4, beta1=0.1), comm=comm)
 
@@ -111,7 +119,7 @@ def failure(comm):
 
 ANALYSES = [
     *(stationary, multigrid, passage, survival, spectrum, sensitivity, sweep),
-    *(evolution, stepping, accuracy, own_mesh, failure),
+    *(evolution, stepping, counted_evolution, accuracy, own_mesh, failure),
 ]
 
 

@@ -74,7 +74,7 @@ def test_a_saturated_enzyme_amplifies_the_wall():
 def test_the_half_molecule_of_a_start_at_zero_fades_as_it_should():
     times, counts = np.array([0.2, 0.6, 2.0]), np.arange(300)
     with pytest.warns(ApproximationWarning, match="At time 0.2"):
-        result = safem.evolve(models.birth_death(), times, start={"X": 0}, tol=1e-3)
+        result = plain.evolve(models.birth_death(), times, start={"X": 0}, tol=1e-3)
     for p, mean in zip(result, -100 * np.expm1(-times), strict=True):
         true = np.abs(p.pdf({"X": counts}) - poisson.pmf(counts, mean)).sum()
         assert p.diagnostics.trust.error == pytest.approx(true, rel=0.2)
@@ -84,7 +84,7 @@ def test_translation_amplifies_it():
     values = {"k": 24, "g": 1.5, "c": 3}
     network, laws = posed("gene_induction", values, (0, 0), (45, 130), times=(1.0, 4.0))
     with pytest.warns(ApproximationWarning, match="amplify"):
-        result = safem.evolve(network, [1.0, 4.0])
+        result = plain.evolve(network, [1.0, 4.0])
     for p, law in zip(result, laws, strict=True):
         assert p.diagnostics.trust.error == pytest.approx(distance(p, law), rel=0.4)
     assert [p.diagnostics.trust.verdict for p in result] == ["poor", "good"]
@@ -95,7 +95,7 @@ def test_switching_at_the_wrong_rate_is_judged():
     case = family.case(0)  # deep wells of near equal weight, followed for a switching time
     network, time, law = family.network(case), case.times[1], family.reference(case)[1]
     with pytest.warns(ApproximationWarning, match="rarely switching"):
-        (p,) = safem.evolve(network, [time])
+        (p,) = plain.evolve(network, [time])
     assert p.diagnostics.trust.error == pytest.approx(distance(p, law), rel=0.5)
 
 
@@ -103,7 +103,7 @@ def test_the_last_molecule_before_extinction_is_misplaced_in_full():
     values = {"r": 0.9, "c": 1e-9}
     network, (law,) = posed("autocatalysis", values, (8,), (150,), times=(4.0,))
     with pytest.warns(ApproximationWarning, match="next to the wall"):
-        (p,) = safem.evolve(network, [4])
+        (p,) = plain.evolve(network, [4])
     assert p.diagnostics.trust.error == pytest.approx(2 * abs(p.absorbed - law.absorbed), rel=0.3)
 
 
@@ -111,14 +111,14 @@ def test_a_slow_leak_from_a_shallow_well_raises_no_alarm():
     network, (law,) = posed(
         "switching", {"n": 70, "b": 0.15, "K": 39.7}, (10,), (135,), times=(50,)
     )
-    (p,) = safem.evolve(network, [50])
+    (p,) = plain.evolve(network, [50])
     assert distance(p, law) < 0.01 and not p.diagnostics.warnings
 
 
 @quietly
 def test_an_epidemic_that_is_over_is_judged_by_its_final_size():
     steps = [Reaction("S + I -> 2 I", rate=0.025), Reaction("I -> R", rate=1)]
-    (p,) = safem.evolve(Network(steps, initial={"S": 100, "I": 3}), [60])
+    (p,) = plain.evolve(Network(steps, initial={"S": 100, "I": 3}), [60])
     # The chain of jumps gives the chance of each state, from the most susceptible down.
     chances = np.zeros((101, 105))
     chances[100, 3] = 1
@@ -233,7 +233,7 @@ PAIRS = [(2, "100", lambda x: 100), (-2, "X * (X - 1) / 100", lambda x: x * (x -
 def test_a_parity_that_fades_slowly_is_judged():
     network, process = one_species(*PAIRS, (1, "0.01", lambda x: 0.01), start=100, upper=180)
     with pytest.warns(ApproximationWarning, match="At time 30"):
-        (p,) = safem.evolve(network, [30])
+        (p,) = plain.evolve(network, [30])
     true = distance(p, lattice.transient(process, [30])[0])
     assert p.diagnostics.trust.error == pytest.approx(true, rel=0.05)
     with pytest.warns(ApproximationWarning, match="spectrum may differ"):
@@ -276,7 +276,7 @@ def test_switching_is_judged_under_rates_that_change():
     case = family.case(0)
     steps = [Reaction("-> X", propensity=law), Reaction("X ->", rate=1)]
     with pytest.warns(ApproximationWarning, match="rarely switching"):
-        (p,) = safem.evolve(Network(steps, case.values, {"X": round(case.start[0])}), case.times[1])
+        (p,) = plain.evolve(Network(steps, case.values, {"X": round(case.start[0])}), case.times[1])
     assert p.diagnostics.trust.wells == pytest.approx(
         distance(p, family.reference(case)[1]), rel=0.5
     )

@@ -44,7 +44,8 @@ EXACT = {
     **dict.fromkeys(("00030", "00034", "00036"), ({}, DIMERS, None)),
     "00023": ({}, {"X": (1e4, 1e4)}, None),
     "00025": ({}, {"X": (100, 100)}, "Set aside Sink"),
-    "00037": ({}, {"X": (25, 75)}, "jumps are large"),
+    "00037": ({}, {"X": (25, 75)}, None),
+    "00039": ({}, {"X": (25, 1262.5)}, None),
     "0484": (COUNTS, {"S": (40, 40)}, None),
     "0485": (COUNTS, {"X": (72.45018165, 1379.73049436)}, None),
 }
@@ -63,11 +64,11 @@ SIMULATED = {
 }
 
 
-def solved(network, warning=None, tol=None):
+def solved(network, warning=None, tol=None, **options):
     """The density, which must come with just this warning, or none."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        p = safem.solve(network, tol=tol)
+        p = safem.solve(network, tol=tol, **options)
     messages = [str(w.message) for w in caught if issubclass(w.category, safem.SafemWarning)]
     assert len(messages) == bool(warning), messages
     assert all(warning in text for text in messages), messages
@@ -76,7 +77,7 @@ def solved(network, warning=None, tol=None):
 
 
 def test_no_file_is_left_out(shared):
-    on_their_own = {"00039", "0003", "0004", "0762"}
+    on_their_own = {"0003", "0004", "0762"}
     paths = (shared / "sbml").rglob("*.xml")
     found = {key(path) for path in paths if "census" not in path.parts}  # those have no references
     assert found == {*REFUSED, *EXACT, *SIMULATED, *on_their_own}
@@ -117,7 +118,7 @@ def test_moments_are_libroadrunners(shared, model):
 
 
 def test_bursts_of_a_hundred_are_not_passed_off(shared):
-    p = solved(safem.load_model(*files(shared, "00039")), "jumps are large")
+    p = solved(safem.load_model(*files(shared, "00039")), "jumps are large", discrete=[])
     assert p.diagnostics.trust.error > 0.86  # the true distance
 
 
@@ -127,7 +128,9 @@ def test_the_two_cases_of_the_suite_that_are_not_among_the_files(shared):
     )
     assert solved(case_31).diagnostics.trust.verdict == "good"
     case_38 = safem.Network([safem.Reaction("-> 10 X", rate=1), safem.Reaction("X ->", rate=0.4)])
-    assert solved(case_38, "jumps are large").diagnostics.trust.verdict == "poor"
+    assert solved(case_38, "jumps are large", discrete=[]).diagnostics.trust.verdict == "poor"
+    p = solved(case_38)
+    assert (p.mean["X"], p.variance["X"]) == pytest.approx((25, 137.5), rel=1e-4)
 
 
 def test_half_a_billion_cells_follow_the_linear_noise(shared):

@@ -6,6 +6,7 @@ import pickle
 import zipfile
 
 import numpy as np
+import plain
 import pytest
 from known_densities import density_of, grid_mesh, interpolate
 from matplotlib.figure import Figure
@@ -34,14 +35,14 @@ def placed(p, place):
 @pytest.fixture(scope="module")
 def fork():
     """Before any is absorbed, when about half is, and when all is."""
-    return safem.evolve(FORK, [1, 7, 30])
+    return plain.evolve(FORK, [1, 7, 30])
 
 
 @pytest.fixture(scope="module")
 def bystander():
     """A dies out, and X goes on towards a Poisson law."""
     reactions = [Reaction("A ->", rate=1), Reaction("<-> X", rate=(50, 0.5))]
-    return safem.evolve(Network(reactions, initial={"A": 30, "X": 100}), [5, 12])
+    return plain.evolve(Network(reactions, initial={"A": 30, "X": 100}), [5, 12])
 
 
 READERS = {
@@ -115,9 +116,9 @@ def test_the_likelihood_of_absorbed_cells(fork):
 
 
 def test_exact_counts_are_certain():
-    (p,) = safem.evolve(FORK, [0])
+    (p,) = plain.evolve(FORK, [0])
     assert p.log_likelihood({"A": [N], "B": [0]}) == pytest.approx(0, abs=1e-5)
-    (p,) = safem.evolve(FORK, [3], start={"A": 0, "B": 7})
+    (p,) = plain.evolve(FORK, [3], start={"A": 0, "B": 7})
     assert p.probability("6.5 < B < 7.5", absorbed=True) == 1
 
 
@@ -129,7 +130,7 @@ def test_a_last_molecule_is_left_over_as_often_as_the_jumps_leave_it(rates, coun
     # With steps of two and one at odds of 1 to 2, a given count is met with probability 3/4.
     pairs = zip(("2 X ->", "2 X -> X"), rates, strict=True)
     network = Network([Reaction(text, rate=rate) for text, rate in pairs if rate], {}, {"X": count})
-    (p,) = safem.evolve(network, [50])
+    (p,) = plain.evolve(network, [50])
     assert p.probability("X > 0.5", absorbed=True) == pytest.approx(left, abs=1e-3)
     assert p.variance["X"] == pytest.approx(left * (1 - left), abs=1e-3)
     likelihood = p.log_likelihood({"X": [round(left)]}, absorbed=True)
@@ -160,7 +161,7 @@ def test_species_that_live_on_are_counted_from_runs(bystander):
 def test_coarse_meshes_on_the_way_are_warned_of(fork):
     # Nothing is left at the time asked for, so its own error estimate sees none of this.
     coarse = safem.Settings(degree=2, adapt=False, max_cuboids=150)
-    (p,) = safem.evolve(FORK, [30], settings=coarse)
+    (p,) = plain.evolve(FORK, [30], settings=coarse)
     with pytest.warns(safem.AccuracyWarning, match="misplaced by up to"):
         pdf = p.marginal("B", absorbed=True).pdf({"B": COUNTS})
     fine = fork[-1].marginal("B", absorbed=True).pdf({"B": COUNTS})
@@ -181,12 +182,12 @@ def test_an_edge_of_three_species_holds_a_density():
 
 def test_it_is_carried_on_from_a_start(fork, bystander):
     for start in fork[1:]:
-        (p,) = safem.evolve(FORK, [40], start=start)
+        (p,) = plain.evolve(FORK, [40], start=start)
         pdf = p.marginal("B", absorbed=True).pdf({"B": COUNTS})
         assert np.abs(pdf - FINAL.pmf(COUNTS)).sum() < DIFFUSION
         assert p.std["B"] == pytest.approx(FINAL.std(), rel=5e-3)
     reactions = [Reaction("A ->", rate=1), Reaction("<-> X", rate=(100, 0.5))]
-    (p,) = safem.evolve(Network(reactions, initial={"A": 30}), [20], start=bystander[0])
+    (p,) = plain.evolve(Network(reactions, initial={"A": 30}), [20], start=bystander[0])
     assert (p.mean["X"], p.variance["X"]) == pytest.approx((200, 200), rel=0.04)
     assert p.probability("X < 200.5", absorbed=True) == pytest.approx(0.519, abs=0.02)
 
@@ -225,7 +226,7 @@ def test_its_members_are_optional_in_format_1(fork, tmp_path):
     del header["absorbed_place"]
     old = without_members(header)
     assert (old.mean, old.absorbed) == (p.mean, p.absorbed)
-    (later,) = safem.evolve(FORK, [30], start=old)
+    (later,) = plain.evolve(FORK, [30], start=old)
     assert later.std["B"] == pytest.approx(FINAL.std(), rel=5e-3)
     for reader in READERS.values():
         assert reader(old, absorbed=False) == reader(p, absorbed=False)
@@ -252,7 +253,7 @@ def test_plots_and_tables_say_what_they_leave_out(fork, shared_tmp_path):
 
 
 def test_an_exact_count_is_one_molecule_wide_where_reactions_skip_counts():
-    (p,) = safem.evolve(Network([Reaction("2 A -> B", rate=0.01)], initial={"A": 101}), [2000])
+    (p,) = plain.evolve(Network([Reaction("2 A -> B", rate=0.01)], initial={"A": 101}), [2000])
     values = p.marginal("A", absorbed=True).pdf({"A": [0, 1, 2]})
     assert values == pytest.approx([0, 1, 0], abs=1e-3)
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from safem_fenicsx._errors import SolverError
 from safem_fenicsx.analysis.evolution._mass_balance import MassBalance
 from safem_fenicsx.analysis.evolution._mesh_densities import of_any_kind, signed_moments
 from safem_fenicsx.analysis.evolution._stepping import Stepped
@@ -17,6 +18,7 @@ from safem_fenicsx.discretisation import Discretisation, Errors, Function, Tails
 from safem_fenicsx.fields import discrete_of
 
 MOST_EVENTS = 1e13  # reactions, each of which adds a rounding error to the mass
+ROUNDING_ADDS_UP = "rounding adds up over so long a time, whose limit solve gives"
 _LEAKS = 0.5  # of the tolerance, for what leaves the cells in the whole evolution
 _LEAST_ROOM = 0.03  # of the tolerance, for a window, whatever it inherits
 _SLIGHT_ESCAPE = 0.03  # of a window's share of the leaks: not worth a search for the wells
@@ -52,6 +54,14 @@ class ErrorBudget:
     def total(self) -> np.ndarray:
         """(k,) from all causes since the start."""
         return self.own + self.inherited + self.lasting + self.tails.error
+
+
+def too_long(time: float) -> SolverError:
+    """The refusal of a time that double precision cannot span."""
+    return SolverError(
+        f"A time of {time:g} spans over {MOST_EVENTS:.0e} reactions, which rounding does not let "
+        "the steps follow. Ask for earlier times; solve gives the limit."
+    )
 
 
 def error_budget(
@@ -141,4 +151,4 @@ def _obstacle(task: WindowProblem, stepped: Stepped, balance: MassBalance) -> st
     events = task.schedule.in_frame.propensities(mean, end).sum() * (end - task.start.time)
     if not events > MOST_EVENTS:
         return ""
-    return "rounding adds up over so long a time, whose limit solve gives"
+    return ROUNDING_ADDS_UP

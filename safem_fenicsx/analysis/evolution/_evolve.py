@@ -7,7 +7,6 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import ArrayLike
 
-from safem_fenicsx._errors import MeshTooLargeError, SolverError
 from safem_fenicsx._parallel import slowest
 from safem_fenicsx._progress import showing, stage, stopwatch
 from safem_fenicsx._settings import Settings
@@ -93,8 +92,11 @@ def _course(asked: InitialValueProblem) -> Course:
         points = asked.living.starts(problem.system, np.random.default_rng(problem.seed))
         schedule = Schedule.of(problem.system, points, asked.wanted[-1])
     outlook = Outlook(problem, schedule, points, asked.wanted)
+    # Counts make a rough density, which is dear to mesh and has lost what they were counted for.
+    from_counts = asked.start is not None and bool(asked.start.discrete)
 
     def analyse(chosen: Problem) -> Course:
+        chosen = chosen.counting(chosen.counted, chosen.why_counted or "the start was counted")
         question = dataclasses.replace(asked, problem=chosen)
         if not chosen.counted.all():
             return on_meshes(question, schedule)
@@ -105,7 +107,7 @@ def _course(asked: InitialValueProblem) -> Course:
         problem,
         analyse,
         outlook.glimpse,
-        hopeless=problem.automatic and outlook.rules_out_a_density(),
-        failures=(SolverError, MeshTooLargeError, RevivalError),
+        hopeless=problem.automatic and (from_counts or outlook.rules_out_a_density()),
+        failures=(RevivalError,),
         judged=Course.most_doubtful,
     )

@@ -14,6 +14,7 @@ import numpy as np
 from safem_fenicsx._arrays import thinned
 from safem_fenicsx._errors import MeshTooLargeError
 from safem_fenicsx._progress import bar, note, stage
+from safem_fenicsx.analysis.evolution._error_budget import too_long
 from safem_fenicsx.analysis.evolution._schedule import Schedule
 from safem_fenicsx.discretisation import Problem
 from safem_fenicsx.fields import CountField
@@ -36,6 +37,7 @@ _STEPS, _DROPPED, _AIM = 0.1, 0.2, 0.01
 _DEAR, _FINEST, _NEGLIGIBLE = 2e5, 1e-5, 1e-9
 _FINEST_VARYING = 0.1  # steps under changing rates pay dearly for every digit
 _ROUNDING = 1e-11  # no window can be asked for a smaller error
+_RUINED = 0.5  # of the probability; with more lost, nothing is worth returning
 _EARLY = 10  # windows, which have about equal shares
 _POINTS = 256  # that stand for a distribution
 _SUSPECT, _SCOUTS, _SCOUT_STEPS = 1e5, 4, 2e4  # states, from which runs look for an explosion
@@ -178,7 +180,9 @@ def _points(counts: np.ndarray, masses: np.ndarray) -> np.ndarray:
 def _require_sound(schedule: Schedule, reached: Reached, now: float) -> None:
     """Refuse laws that make no sense where the probability lies, and a lattice that has lost it."""
     field = reached.field
-    if reached.lost > 0.5:
+    if not reached.defect < _RUINED:
+        raise too_long(schedule.end)
+    if reached.lost > _RUINED:
         raise MeshTooLargeError(
             f"By time {now:g} the distribution has outgrown {len(field.states):,} states, and more "
             "do not fit in memory. Ask for earlier times, leave abundant species out of "

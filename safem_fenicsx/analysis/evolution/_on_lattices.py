@@ -11,7 +11,9 @@ from safem_fenicsx._progress import stage
 from safem_fenicsx.analysis.evolution._conversion import for_lattices
 from safem_fenicsx.analysis.evolution._course import Course
 from safem_fenicsx.analysis.evolution._deposits import NEGLIGIBLE, Portion, pooled
+from safem_fenicsx.analysis.evolution._error_budget import ROUNDING_ADDS_UP
 from safem_fenicsx.analysis.evolution._lattice_march import Reached, march_on_lattices
+from safem_fenicsx.analysis.evolution._mesh_densities import of_any_kind
 from safem_fenicsx.analysis.evolution._schedule import Schedule
 from safem_fenicsx.analysis.evolution._start import InitialValueProblem, require_settled
 from safem_fenicsx.fields import AnyField, CountField, States
@@ -24,17 +26,25 @@ def on_lattices(asked: InitialValueProblem, schedule: Schedule) -> Course:
     problem, unplaced = asked.problem, _unplaced(asked, schedule)
     with stage("transfer"):
         start = for_lattices(problem, asked.living, asked.start, with_absorbed=unplaced is None)
-    densities, survivors, cramped = [], start, False
+    densities, survivors = list[Density](), of_any_kind(start)
     each = zip(
         asked.distinct, march_on_lattices(problem, schedule, start, asked.wanted), strict=True
     )
     for time, reached in each:
         with stage("moments"):
             densities.append(_density(asked, schedule, time, reached, survivors, unplaced))
-        survivors, cramped = field_of(densities[-1]), reached.cramped
+        survivors = field_of(densities[-1])
     problem.option_use.warn_of_unread(problem.settings.petsc_options, problem.comm)
-    obstacle = "more states do not fit in memory" if cramped else "rounding adds up"
-    return Course.of(densities, obstacle, tuple(problem.option_use.warnings))
+    return Course.of(densities, _obstacle(reached), tuple(problem.option_use.warnings))
+
+
+def _obstacle(last: Reached) -> str:
+    """Why the tolerance was missed, if it was."""
+    if last.cramped:
+        return "more states do not fit in memory"
+    if last.defect > last.lost + last.stepping:
+        return ROUNDING_ADDS_UP
+    return "the time steps cannot be made more accurate"
 
 
 def _unplaced(asked: InitialValueProblem, schedule: Schedule) -> Portion | None:

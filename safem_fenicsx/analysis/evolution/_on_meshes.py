@@ -17,7 +17,7 @@ from safem_fenicsx.analysis.evolution._deposits import (
     absorbed_portions,
     pooled,
 )
-from safem_fenicsx.analysis.evolution._error_budget import MOST_EVENTS
+from safem_fenicsx.analysis.evolution._error_budget import MOST_EVENTS, too_long
 from safem_fenicsx.analysis.evolution._history import AtTime
 from safem_fenicsx.analysis.evolution._march import march
 from safem_fenicsx.analysis.evolution._mesh_densities import shape_of, spike, without_layers_in
@@ -104,10 +104,7 @@ def _blaming_length(schedule: Schedule, points: np.ndarray) -> Iterator[None]:
     except SolverError as error:
         if schedule.system.propensities(points).sum(axis=1).mean() < MOST_EVENTS / schedule.end:
             raise
-        raise SolverError(
-            f"A time of {schedule.end:g} spans over {MOST_EVENTS:.0e} reactions, which rounding "
-            "does not let the steps follow. Ask for earlier times; solve gives the limit."
-        ) from error
+        raise too_long(schedule.end) from error
 
 
 def _density(

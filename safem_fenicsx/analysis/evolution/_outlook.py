@@ -22,7 +22,7 @@ _RUNS, _LOOKS = 64, 16  # the looks are at so many wanted times, and as many eve
 _STEPS, _STEPS_A_STOP = {"gillespie": 2e4, "tau": 2e3, "langevin": 2e4}, 20
 _SHORTER = 30  # divides the time, while no sampler gets through it
 _RADIUS = 4.0  # standard deviations that a lattice reaches at least
-_EFFORT = 15.0  # stationary solves that cost as much as the steps through the same states
+_EFFORT = 20.0  # stationary solves that cost as much as the steps through the same states
 _OVERLAPPING = 3.0  # standard deviations between two looks, up to which they miss no states
 
 
