@@ -136,6 +136,11 @@ def test_a_gene_that_starts_switched_off_is_not_absorbed():
     assert_bounded(result[1], distance(result[1], "M", beta_poisson(0.5, 1, 60, COUNTS[:200])))
 
 
+def test_nor_is_one_that_opens_once_in_ages():
+    (p,) = safem.evolve(two_state(1e-7, 1e-7, 100), [1e7])
+    assert not p.absorbed and p.mean["G"] == pytest.approx(-np.expm1(-2) / 2, rel=1e-5)
+
+
 def test_five_species_are_independent_and_poisson():
     names = "ABCDE"
     steps = {f"{a} -> {b}": 1 for a, b in itertools.pairwise(names)}

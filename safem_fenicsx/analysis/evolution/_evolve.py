@@ -98,10 +98,11 @@ def _course(asked: InitialValueProblem) -> Course:
     def analyse(chosen: Problem) -> Course:
         chosen = chosen.counting(chosen.counted, chosen.why_counted or "the start was counted")
         question = dataclasses.replace(asked, problem=chosen)
+        own = schedule.counting(chosen.counted, points)
         if not chosen.counted.all():
-            return on_meshes(question, schedule)
+            return on_meshes(question, own)
         outlook.require_room()
-        return on_lattices(question, schedule)
+        return on_lattices(question, own)
 
     return counting_as_needed(
         problem,

@@ -23,6 +23,7 @@ _STEPS, _STEPS_A_STOP = {"gillespie": 2e4, "tau": 2e3, "langevin": 2e4}, 20
 _SHORTER = 30  # divides the time, while no sampler gets through it
 _RADIUS = 4.0  # standard deviations that a lattice reaches at least
 _EFFORT = 20.0  # stationary solves that cost as much as the steps through the same states
+_EFFORT_IF_DRIVEN = 80.0  # the same under rates that change
 _OVERLAPPING = 3.0  # standard deviations between two looks, up to which they miss no states
 
 
@@ -45,7 +46,8 @@ class Outlook:
         means, widths = clouds.mean(axis=1), clouds.std(axis=1) + 1
         moves = np.abs(np.diff(means, axis=0)) / ((widths[1:] + widths[:-1]) / 2)
         missed = max(moves.max(axis=1).sum() / len(clouds) / _OVERLAPPING, 1.0)
-        return Glimpse(np.vstack(list(clouds)), means, effort=_EFFORT * missed)
+        effort = _EFFORT_IF_DRIVEN if self.problem.system.depends_on_time else _EFFORT
+        return Glimpse(np.vstack(list(clouds)), means, effort=effort * missed)
 
     def rules_out_a_density(self) -> bool:
         """Whether the Fokker-Planck equation would surely be far off at some wanted time."""

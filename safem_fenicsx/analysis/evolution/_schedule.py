@@ -19,6 +19,7 @@ _FEWEST_STOPS, _MOST_STOPS = 17, 4000  # each costs every pilot run a step
 _BREAK_EVERY = 16  # stops, over which a rate changes by about a third
 _SHORT_GAPS = 0.1  # the quantile of the breakpoints' gaps that bounds a step of the mean path
 _SAMPLE_TIMES = 64  # of each kind; every law is evaluated at all of them
+_PROBED = 30  # of the starts, beside which it is seen whether counts can leave a set
 _NEVER = 1e-6  # reactions in the whole evolution
 
 
@@ -55,6 +56,22 @@ class Schedule:
         """The same in other coordinates, given some points (n, d) in those."""
         absorbing = absorbing_sets(system, starts, self.sample_times)
         return dataclasses.replace(self, system=system, absorbing=absorbing)
+
+    def counting(self, counted: np.ndarray, starts: np.ndarray) -> "Schedule":
+        """The same without the sets that counted coordinates (d,) leave, however seldom.
+
+        To a diffusion, a promoter that opens once in ages looks shut for good.
+        """
+        system, probes = self.system, thinned(starts, _PROBED)
+        probes = np.vstack([probes, probes + 2])
+
+        def holds(one: AbsorbingSet) -> bool:
+            states = np.rint(one.nearest(probes))
+            states = states[system.allows(states) & in_absorbing_set([one], states)]
+            return not any(one.escape_rate(system, states, t).any() for t in self.sample_times)
+
+        kept = [one for one in self.absorbing if one.normals[:, ~counted].any() or holds(one)]
+        return dataclasses.replace(self, absorbing=kept)
 
     def moving(self, since: float, mean: np.ndarray, covariance: np.ndarray) -> "Schedule":
         """The next stretch in a moving frame, if a density with these moments gains by it."""
