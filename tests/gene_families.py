@@ -55,7 +55,11 @@ THREE_STAGES = [
 def three_stage_gene(rng):
     g, m, c = between(rng, 2, 15), between(rng, 1, 15), between(rng, 2, 70)
     values = _switching(rng, 0.3, 30) | {"k": g * m, "g": g, "c": c}
-    return Case(values, (1, m * _active(values), c * m * _active(values)), (1, top(m), top(c * m, 1 + c / g)))
+    return Case(
+        values,
+        (1, m * _active(values), c * m * _active(values)),
+        (1, top(m), top(c * m, 1 + c / g)),
+    )
 
 
 @family(

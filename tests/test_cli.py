@@ -65,7 +65,9 @@ def test_json_and_files(run):
 
 
 def test_a_warning_is_one_plain_line(run):
-    status, out, err = run("solve birth_death --set k1=2 --initial X=2 --json --no-figure -q")
+    status, out, err = run(
+        "solve birth_death --set k1=2 --initial X=2 --discrete none --json --no-figure -q"
+    )
     assert status == 0 and err == f"safem: warning: {json.loads(out)['warnings'][0]}\n"
     assert json.loads(out)["diagnostics"]["trust"]["verdict"] == "poor"
 

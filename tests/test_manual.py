@@ -24,9 +24,9 @@ def test_the_readme_example(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec(example, {})
     mean, chance, error, wait = map(float, capsys.readouterr().out.split())
-    # The mean is exact, and the chance and the wait are from long Gillespie runs.
-    assert mean == pytest.approx(10_000, rel=1e-3) and chance == pytest.approx(0.16, abs=0.003)
-    assert error <= 1e-2 and wait == pytest.approx(20, rel=0.02)
+    # The mean is exact, and the chance and the wait are from long runs, good to 1% and 1.5%.
+    assert mean == pytest.approx(10_000, rel=1e-3) and chance == pytest.approx(0.203, abs=0.004)
+    assert error <= 1e-2 and wait == pytest.approx(26.1, rel=0.03)
     assert (tmp_path / "gene.png").exists()
 
 

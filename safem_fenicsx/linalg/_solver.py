@@ -36,6 +36,7 @@ class Method:
         preconditioners: Contexts for a Python PC, tried in turn before the chain.
         patience: The iterations that each may take, as they cost about as much as the chain.
         many_solves: Whether so many solves follow that the best ordering pays at any size.
+        thin: Whether the factors are so sparse that it pays at none.
     """
 
     chain: tuple[str, ...] = ("direct",)
@@ -43,6 +44,7 @@ class Method:
     preconditioners: tuple[Any, ...] = ()
     patience: int = 20
     many_solves: bool = False
+    thin: bool = False
 
 
 class LinearSolver:
@@ -176,17 +178,18 @@ def _defaults(kind: str, matrix: PETSc.Mat, method: Method) -> dict[str, Any]:
         }
     refined = {"ksp_type": "fgmres", "ksp_rtol": _RTOL, "ksp_max_it": _MOST_REFINEMENTS}
     outer = refined if kind == "mixed" else {"ksp_type": "preonly"}
-    return factorisation_options(kind, matrix, many_solves=method.many_solves) | outer
+    options = factorisation_options(kind, matrix, many_solves=method.many_solves, thin=method.thin)
+    return options | outer
 
 
 def factorisation_options(
-    kind: str, matrix: PETSc.Mat, *, many_solves: bool = False
+    kind: str, matrix: PETSc.Mat, *, many_solves: bool = False, thin: bool = False
 ) -> dict[str, Any]:
     """The options of a PC that factorises, in "mixed" precision or as "direct" does."""
     options: dict[str, Any] = {"pc_type": "lu"}
     if PETSc.Sys.hasExternalPackage("mumps"):
         options["pc_factor_mat_solver_type"] = "mumps"
-        if matrix.getSize()[0] < _WORTH_DISSECTING and not many_solves:
+        if thin or (matrix.getSize()[0] < _WORTH_DISSECTING and not many_solves):
             options["mat_mumps_icntl_7"] = 2  # approximate minimum fill
     if kind == "mixed":
         options["pc_precision"] = "single"

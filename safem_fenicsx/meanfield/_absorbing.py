@@ -95,7 +95,7 @@ def absorbing_sets(system: System, points: np.ndarray, times: np.ndarray) -> lis
     # The shifts are off the whole counts, at which a falling factorial vanishes.
     probes = np.vstack([points, points + 1.7, 2 * points + 5, points / 2, points / 50])
     # A promoter has no room for those shifts, and would only be seen in the state it starts in.
-    probes = np.vstack([probes, inward(system, points[0].astype(float), 1.0)])
+    probes = np.vstack([probes, *(inward(system, x, 1.0) for x in 1.0 * points[:1])])
     # A wall that only touches a corner would give it a second name, and a hair inside that wall
     # is a hair outside another, where laws do not run.
     useful, sizes = set(needed_walls(system)), range(1, system.dimension + 1)

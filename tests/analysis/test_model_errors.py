@@ -64,7 +64,7 @@ def test_a_saturated_enzyme_amplifies_the_wall():
     values = {"n": 150, "k": 144, "c": 0.2, "d": 1}
     network, law = posed("enzyme", values, (240, 144), others={"E": 6})
     with pytest.warns(ApproximationWarning, match="amplify"):
-        p = plain.solve(network)
+        p = plain.solve(network, tol=2e-3)  # what is measured on the mesh's states needs its tails
     values = p.pdf(dict(zip(FAMILIES["enzyme"].species, law.states().T, strict=True)))
     true = np.abs(values / values.sum() - law.table.ravel()).sum()
     assert p.diagnostics.trust.amplified == pytest.approx(true, rel=0.4)
