@@ -107,6 +107,7 @@ def counting_as_needed(
         try:
             answer = recorded(lambda: analyse(chosen), dropped=passed)
         except passed as error:
+            note(f"  that failed: {error}")
             refusals.append(error.with_traceback(None))
             return None
         answers.append((doubt_of(judged(answer.result)), answer))

@@ -14,7 +14,7 @@ _PER_UNKNOWN, _PER_COUNT, _PER_EDGE, _PER_FILL = 400, 40, 100, 10
 # Seconds on one core: for each edge in all but the solver; for an operation of the factorisation;
 # and for an edge in one iteration.
 _EDGE, _OPERATION, _ITERATION = 1.5e-6, 1e-10, 1e-8
-_DISSECTING = 1e-5  # seconds for each unknown that the best ordering takes to find
+_DISSECTING = 3e-5  # seconds of factorising for each unknown, from which the best ordering pays
 _STEPS_ACROSS = 3  # iterations for each state along the longest axis
 _PATIENCE = 20.0  # seconds that a factorisation may take, where only it keeps tiny values accurate
 MANY_SOLVES = 30  # with one matrix, in a passage or a spectrum

@@ -24,6 +24,7 @@ _LEAST_COST = 1.0  # of such a tile: what a Gaussian falls by, 2.5 deviations ou
 _CREDIT = 24.0  # of the samples, though only a cheap lattice spends it all
 _MARGIN = 2.2  # times the states in the samples' tiles: half as wide again, in two species
 _RADIUS, _WIDER = 4.5, 0.4  # deviations that a lattice comes to span, and more for each species
+_WAYS = 4  # times the states of several wells, with those on the ways between them
 _NARROW = 2  # the range of a species that no Gaussian describes
 _TYPICAL = 1000  # samples that are kept, to place pins and to tell the main class of states
 _SEARCHED = 100_000  # states in which a way between the wells, or to an exit, is sought blindly
@@ -83,7 +84,7 @@ def predicted_states(
         )
         ellipsoid = math.exp(ball + np.linalg.slogdet(covariance)[1] / 2) * above_zero.prod()
         volume = max(volume, ellipsoid * len(States.among(seeds[:, ~wide])))
-    return volume / class_count(system.jumps[:, counted])
+    return volume * (_WAYS if len(wells) > 1 else 1) / class_count(system.jumps[:, counted])
 
 
 def _tiling(system: System, points: np.ndarray, wells: np.ndarray) -> Tiling:
@@ -111,13 +112,14 @@ def _joined(
     if _MARGIN * volume > most:
         raise too_many_states(system, seeds, _MARGIN * volume, most)
     states, enough = States(seeds[:0]), max(CHEAP, _MARGIN * volume / class_count(system.jumps))
-    credit = _CREDIT
+    box = np.prod(np.ptp(seeds, axis=0) + 1.0)  # a slow switch leaves no samples on its way
+    credit, searched = _CREDIT, max(_SEARCHED, 8 * volume, 2 * box * (box < most))
     while True:
         credits = np.full(len(seeds), credit)
         more = spread(system, states, seeds, credits, tiling, enough=enough, most=most)
         explored = graph_of(problem.system, more)
         domain = domain_among(explored, plan)
-        if domain.joined or len(more) == len(states) or len(more) > max(_SEARCHED, 8 * volume):
+        if domain.joined or len(more) == len(states) or len(more) > searched:
             return domain
         seeds = stopped_at(explored, first_met(tiling.stops, more.counts)).beyond
         states, enough, credit = more, 2 * len(more), 4 * credit

@@ -17,6 +17,8 @@ from safem_fenicsx.meanfield import reached
 from safem_fenicsx.model import MAX_COUNT, Condition, System, in_class, remainders
 
 _FIRST_ROUNDS = 3  # the seeds' tiles and two layers round them, however many states that takes
+# After so many rounds, one that adds under this share of the states doubles the longest side.
+_PATIENT, _SLOW = 16, 30
 _MOST_ROUNDS = 2000
 
 
@@ -78,10 +80,14 @@ def spread(
         most: One never to pass. The tiles with the most credit come first.
     """
     parts, seen = [known.counts], np.sort(keys_of(known.counts))
+    stretch = 1
     for count in range(_MOST_ROUNDS):
         if not len(seeds) or (count >= _FIRST_ROUNDS and len(seen) >= enough):
             break
         widths = tiling.at(np.median(seeds, axis=0))
+        if count > _PATIENT and _SLOW * len(parts[-1]) < len(seen):
+            stretch = min(2 * stretch, len(seen))
+        widths[widths.argmax()] *= stretch if widths.max() > 1 else 1
         counts, credits = _tiles(seeds, credits, widths, most - len(seen))
         new = allowed(system, counts) & ~_among(keys_of(counts), seen)
         new[new] = in_class(system.jumps, counts[new] - np.rint(system.initial))

@@ -13,27 +13,45 @@ from safem_fenicsx.lattice._space import applied
 
 ROUNDING = float(np.finfo(float).eps)
 _BLOCK = 20_000  # states whose rates are evaluated at once
+_FORGOTTEN = 4  # decay times, since a difference may grow on its way down a cascade
+_DEGENERATE = 1e-10  # the least eigenvalue of a correlation that a drift is fitted to
 _LARGEST = 1e290
 
 
 def relaxation_time(graph: Graph, function: CountField) -> float:
-    """The time that the noise takes to cross a function's width, in its slowest direction."""
+    """About the time in which a run within a function's bulk forgets where it was.
+
+    The noise takes no longer to cross it. The drift may be far quicker, where one species drives
+    another: as fitted by a linear one, it forgets at the rate of its slowest eigenvalue.
+    """
     system, weights = graph.system, np.nan_to_num(function.absolute_integrals())
     if not weights.any():
         return 0.0
     weights = weights / weights.max()
     weights /= weights.sum()
-    covariance = CountField(graph.states, weights[:, None]).moments()[1]
-    rates = np.zeros(len(system.laws))
+    mean, covariance = CountField(graph.states, weights[:, None]).moments()
+    rates, trends = np.zeros(len(system.laws)), np.zeros((len(system.laws), system.dimension))
     for first in range(0, len(weights), _BLOCK):
-        part = slice(first, first + _BLOCK)
-        found = system.propensities(graph.states.counts[part].astype(float))
-        rates += weights[part] @ np.nan_to_num(found, posinf=0.0)
+        counts, shares = graph.states.counts[first : first + _BLOCK], weights[first : first + _BLOCK]
+        found = np.nan_to_num(system.propensities(counts.astype(float)), posinf=0.0)
+        rates += shares @ found
+        trends += found.T @ (shares[:, None] * (counts - mean))
     # By the square root of the diffusion, whose slow directions then survive rounding.
     _, sizes, axes = np.linalg.svd(np.sqrt(rates / 2)[:, None] * system.jumps, full_matrices=False)
     moving = sizes > ROUNDING * sizes[0]
     whitened = axes[moving] / sizes[moving, None]
-    return float(np.linalg.eigvalsh(whitened @ covariance @ whitened.T).max(initial=0.0))
+    crossing = float(np.linalg.eigvalsh(whitened @ covariance @ whitened.T).max(initial=0.0))
+    return min(crossing, _FORGOTTEN * _decay_time(system.jumps.T @ trends, covariance))
+
+
+def _decay_time(trend: np.ndarray, covariance: np.ndarray) -> float:
+    """That of the linear drift whose covariance with the counts is ``trend`` (d, d), or inf."""
+    widths = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+    correlation, trend = (each / widths / widths[:, None] for each in (covariance, trend))
+    if not np.linalg.eigvalsh(correlation)[0] > _DEGENERATE:
+        return np.inf
+    slowest = -np.linalg.eigvals(np.linalg.solve(correlation, trend.T)).real.max()
+    return 1 / slowest if slowest > 0 else np.inf
 
 
 def times_to_return(graph: Graph) -> np.ndarray:
