@@ -109,7 +109,7 @@ def _joined(
     seeds = np.vstack([*points, *(_along(line, tiling) for line in lines)])
     seeds = whole(system, seeds.clip(np.ceil(system.lower), np.floor(system.upper)))
     volume = tiling.volume(seeds)
-    if _MARGIN * volume > most:
+    if volume > most:
         raise too_many_states(system, seeds, _MARGIN * volume, most)
     states, enough = States(seeds[:0]), max(CHEAP, _MARGIN * volume / class_count(system.jumps))
     box = np.prod(np.ptp(seeds, axis=0) + 1.0)  # a slow switch leaves no samples on its way
