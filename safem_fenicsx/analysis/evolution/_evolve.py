@@ -92,11 +92,13 @@ def _course(asked: InitialValueProblem) -> Course:
         points = asked.living.starts(problem.system, np.random.default_rng(problem.seed))
         schedule = Schedule.of(problem.system, points, asked.wanted[-1])
     outlook = Outlook(problem, schedule, points, asked.wanted)
-    # Counts make a rough density, which is dear to mesh and has lost what they were counted for.
-    from_counts = asked.start is not None and bool(asked.start.discrete)
+    if asked.start is not None and asked.start.discrete:
+        objection = "the start was counted"  # which makes a rough density, and one dear to mesh
+    else:
+        objection = outlook.against_a_density() if problem.automatic else ""
 
     def analyse(chosen: Problem) -> Course:
-        chosen = chosen.counting(chosen.counted, chosen.why_counted or "the start was counted")
+        chosen = chosen.counting(chosen.counted, chosen.why_counted or objection)
         question = dataclasses.replace(asked, problem=chosen)
         own = schedule.counting(chosen.counted, points)
         if not chosen.counted.all():
@@ -108,7 +110,7 @@ def _course(asked: InitialValueProblem) -> Course:
         problem,
         analyse,
         outlook.glimpse,
-        hopeless=problem.automatic and (from_counts or outlook.rules_out_a_density()),
+        hopeless=bool(objection),
         failures=(RevivalError,),
         judged=Course.most_doubtful,
     )

@@ -75,10 +75,12 @@ def march_on_lattices(
     """The distribution at each of some increasing times. Collective."""
     latest, window, now = Reached(start), LatticeWindow(problem, start), 0.0
     yield from [latest] * np.count_nonzero(wanted == 0)
-    span, count, stalled, cramped, suspect = _first_span(schedule, start), 0, 0, False, _SUSPECT
+    span, count, stalled, cramped, suspect = np.inf, 0, 0, False, _SUSPECT
     with bar(schedule.end, "evolving") as progress:
         while now < schedule.end:
             size, count = len(window.field.states), count + 1
+            if not stalled and (now == 0 or now in schedule.discontinuities):
+                span = _first_span(schedule, window.field, now)
             stretch = _stretch(schedule, wanted, now, span, size)
             allowed = _allowed(problem.tol, size, count, stretch, schedule.end)
             crossed = window.across(stretch, _STEPS * allowed[-1])
@@ -95,7 +97,7 @@ def march_on_lattices(
                 dropped = latest.field.integrals().sum() - window.field.integrals().sum()
                 latest = dataclasses.replace(latest, lost=latest.lost + max(dropped, 0.0))
             stalled, cramped = 0 if good else stalled + 1, False
-            span = _next_span(span, stretch, good, stalled, crossed.leaks[-1] / allowed[-1])
+            span = _next_span(span, stretch, good, stalled, crossed.leaks, allowed[-1])
             if good < len(allowed):
                 if size > suspect:
                     _require_bounded(problem, schedule, crossed, now)
@@ -105,9 +107,11 @@ def march_on_lattices(
                 cramped = not good and len(window.field.states) == size
 
 
-def _first_span(schedule: Schedule, start: CountField) -> float:
-    rates = schedule.system.propensities(_points(start.states.counts, start.integrals()))
-    total = float(np.nan_to_num(rates, posinf=0.0).sum(axis=1).mean())
+def _first_span(schedule: Schedule, field: CountField, now: float) -> float:
+    """That at the start, and after a rate has jumped, when earlier spans are no guide."""
+    points, just_after = _points(field.states.counts, field.integrals()), now * (1 + _SHORTEST)
+    rates = np.nan_to_num(schedule.system.propensities(points, just_after), posinf=0.0)
+    total = float(rates.sum(axis=1).mean())
     return _FIRST_EVENTS / total if total * schedule.end > _FIRST_EVENTS else schedule.end
 
 
@@ -161,12 +165,16 @@ def _trimmed(
         return window.holding(crossed.inside[good - 1]).trimmed(later, visits, loss)
 
 
-def _next_span(span: float, stretch: Stretch, good: int, stalled: int, used: float) -> float:
-    """That after a stretch with so many good times, which used this part of what may leak."""
+def _next_span(
+    span: float, stretch: Stretch, good: int, stalled: int, leaks: np.ndarray, allowed: float
+) -> float:
+    """That after a stretch with so many good times, and so many in a row with none."""
     if good == len(stretch.times):
-        return max(span, stretch.span * (_FAR_LONGER if used < _SLIGHT else _LONGER))
+        return max(span, stretch.span * (_FAR_LONGER if leaks[-1] < _SLIGHT * allowed else _LONGER))
     if good:
         return max(_LONGER * (stretch.times[good - 1] - stretch.since), stretch.span / _LONGER)
+    if stalled > 1 and leaks[0] > _RUINED:  # as when a rate rises after a long rest
+        return (stretch.times[0] - stretch.since) / _SHORTER
     return stretch.span / (_SHORTER if stalled % 2 == 0 else 1.0)
 
 

@@ -10,14 +10,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from safem_fenicsx.analysis.evolution._pilot_runs import Snapshot
+from safem_fenicsx.analysis.evolution._pilot_runs import Snapshot, drift_slopes
 from safem_fenicsx.discretisation import Problem
 from safem_fenicsx.model import System
 
 _IN_THE_OPEN, _AT_A_WALL = 1 / 4, 1 / 2  # jumps
 _BY_SHIFT = 0.8  # the L1 distance of two Gaussians, for each deviation between their means
 _ROUNDED = 1 / 12  # the variance of rounding to whole counts, which keeps a covariance regular
-_STEP = 1e-3  # of a standard deviation, for the slopes of the drift
 _MOST_GROWTH = 30.0  # of a logarithm in one step; more would only be cut back, or overflow
 
 
@@ -54,7 +53,7 @@ def carry_shifts(
         if shot.time <= now or now >= time:
             continue
         until = min(shot.time, time)
-        ends = [_slopes(system, cloud, (now + until) / 2) for cloud in (points, shot.points)]
+        ends = [drift_slopes(system, cloud, (now + until) / 2) for cloud in (points, shot.points)]
         flow = _exponential((until - now) * np.mean(ends, axis=0))
         before, shifts = _size(shifts, points), flow @ shifts @ flow.T
         # No Markov process moves two distributions apart, whatever the slopes make of it.
@@ -70,13 +69,6 @@ def _size(shifts: np.ndarray, points: np.ndarray) -> float:
     """The L1 distance by which they move a Gaussian like the points (n, d)."""
     covariance = np.atleast_2d(np.cov(points.T, ddof=0)) + _ROUNDED * np.eye(len(shifts))
     return _BY_SHIFT * float(np.sqrt(abs(np.trace(np.linalg.solve(covariance, shifts)))))
-
-
-def _slopes(system: System, points: np.ndarray, time: float) -> np.ndarray:
-    """(d, d) those of the drift, at the mean of some points (n, d)."""
-    mean, steps = points.mean(axis=0), _STEP * (1 + points.std(axis=0))
-    ahead, behind = (system.drift(mean + sign * np.diag(steps), time) for sign in (1, -1))
-    return np.nan_to_num((ahead - behind).T / (2 * steps), posinf=0.0, neginf=0.0)
 
 
 def _exponential(exponent: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ from safem_fenicsx._arrays import thinned
 from safem_fenicsx._errors import SafemError
 from safem_fenicsx._progress import stage
 from safem_fenicsx.analysis._splits import Glimpse, is_often_at_a_wall
+from safem_fenicsx.analysis.evolution._pilot_runs import drift_slopes
 from safem_fenicsx.analysis.evolution._schedule import Schedule
 from safem_fenicsx.discretisation import Problem
 from safem_fenicsx.lattice import most_over_time, too_many_states
@@ -24,6 +25,8 @@ _SHORTER = 30  # divides the time, while no sampler gets through it
 _RADIUS = 4.0  # standard deviations that a lattice reaches at least
 _EFFORT = 20.0  # stationary solves that cost as much as the steps through the same states
 _EFFORT_IF_DRIVEN = 80.0  # the same under rates that change
+_STIFF = 3e5  # the ratio of rates from which the steps on a mesh take minutes, or fail
+_SLANTING = 0.1  # of a unit vector, along a second axis
 _OVERLAPPING = 3.0  # standard deviations between two looks, up to which they miss no states
 
 
@@ -49,18 +52,20 @@ class Outlook:
         effort = _EFFORT_IF_DRIVEN if self.problem.system.depends_on_time else _EFFORT
         return Glimpse(np.vstack(list(clouds)), means, effort=effort * missed)
 
-    def rules_out_a_density(self) -> bool:
-        """Whether the Fokker-Planck equation would surely be far off at some wanted time."""
+    def against_a_density(self) -> str:
+        """Why the Fokker-Planck equation is not worth a try, if it is not."""
         try:
             times, clouds = self._looks
         except SafemError:  # the march finds the cause again, if it concerns a density
-            return False
+            return ""
         system, absorbing = self.problem.system, self.schedule.absorbing
-        return any(
-            is_often_at_a_wall(system, cloud, ~in_absorbing_set(absorbing, cloud))
-            for cloud in clouds[np.isin(times, self.wanted)]
-            if np.ptp(cloud, axis=0).any()
-        )
+        for cloud in clouds[np.isin(times, self.wanted)]:
+            living = ~in_absorbing_set(absorbing, cloud)
+            if np.ptp(cloud, axis=0).any() and is_often_at_a_wall(system, cloud, living):
+                return "much of the probability is at a wall"
+        if _has_fast_exchange(drift_slopes(system, clouds[-1], times[-1]), times[-1]):
+            return "an exchange is too fast for the steps on a mesh"
+        return ""
 
     def require_room(self) -> None:
         """Refuse to count every species if the states of some one time would not fit."""
@@ -94,3 +99,11 @@ def _volume(cloud: np.ndarray) -> float:
     spreads = np.linalg.svd(cloud - cloud.mean(axis=0), compute_uv=False) / math.sqrt(len(cloud))
     radii = _RADIUS * spreads[_RADIUS * spreads > 1]
     return float(math.pi ** (len(radii) / 2) / math.gamma(len(radii) / 2 + 1) * radii.prod())
+
+
+def _has_fast_exchange(slopes: np.ndarray, span: float) -> bool:
+    """Whether a drift with this Jacobian (d, d) presses the density into a slanting ridge."""
+    values, modes = np.linalg.eig(slopes)
+    rates = np.abs(values)
+    slanting = np.count_nonzero(np.abs(modes[:, rates.argmax()]) > _SLANTING) > 1
+    return bool(slanting and rates.max() * span > _STIFF * max(rates.min() * span, 1.0))

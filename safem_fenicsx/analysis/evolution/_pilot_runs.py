@@ -21,6 +21,7 @@ _AIMED, _FARTHEST = 1.5, 2.5  # and between later ones, so that their clouds ove
 _GROWTH = 1.4  # of the time between snapshots, while little happens
 _RETREAT = 6  # divides that time, when even a batch's first snapshot lay too far
 _SHORTEST = 1e-13  # of the time so far; the clock could not tell less
+_SLOPE_STEP = 1e-3  # of a standard deviation, for the slopes of the drift
 _RECENT = 3  # snapshots that give the pace
 _FEWEST_LEFT = 1 / 3  # of the runs; with fewer, the absorbed ones are replaced first
 _IN_A_CORNER = 0.3  # molecules; a diffusion comes close to a corner, and never hits it
@@ -111,6 +112,13 @@ def change(before: np.ndarray, after: np.ndarray) -> tuple[float, float]:
     ratios = np.linalg.eigvals(np.linalg.solve(old, new)).real
     move = np.sqrt(shift @ np.linalg.solve((old + new) / 2, shift))
     return float(move), float(np.abs(np.log(ratios)).max() / 2)
+
+
+def drift_slopes(system: System, points: np.ndarray, time: float) -> np.ndarray:
+    """(d, d) the Jacobian of the drift, at the mean of some points (n, d)."""
+    mean, steps = points.mean(axis=0), _SLOPE_STEP * (1 + points.std(axis=0))
+    ahead, behind = (system.drift(mean + sign * np.diag(steps), time) for sign in (1, -1))
+    return np.nan_to_num((ahead - behind).T / (2 * steps), posinf=0.0, neginf=0.0)
 
 
 def travel_beside_walls(
