@@ -89,26 +89,6 @@ class Discretisation(Protocol[S, F]):
     def generator(self, space: S) -> PETSc.Mat:
         """A, which loses no probability, with the pattern of M."""
 
-    def generator_over_time(self, space: S) -> Callable[[float], PETSc.Mat]:
-        """A at any time, with the terms of ``absorbed_flow`` and ``boundary_flow``.
-
-        It has the pattern of M. Each call overwrites the last one's matrix.
-        """
-
-    def absorbed_flow(
-        self, densities: Sequence[F], times: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Points (n, d), and the flow (times, n) from each into the model's absorbing states."""
-
-    def boundary_flow(self, densities: Sequence[F], times: np.ndarray) -> np.ndarray:
-        """(times,) the flow out through the artificial boundary."""
-
-    def loads(self, source: F | np.ndarray, spaces: Sequence[S]) -> list[np.ndarray]:
-        """In each space, the load (size,) of a function on other cells, or of a point (d,).
-
-        What lies on none of these cells is lost.
-        """
-
     def absorbing_generator(self, space: S) -> AbsorbingGenerator:
         """A for the runs that end at the exits which the discretisation was made for."""
 
@@ -138,11 +118,6 @@ class Discretisation(Protocol[S, F]):
 
     def tails(self, density: F) -> Tails:
         """What a density would have beyond the artificial boundary."""
-
-    def tails_over_time(
-        self, densities: Sequence[F], since: float, times: np.ndarray
-    ) -> tuple[Tails, np.ndarray]:
-        """The most that is there at any of the times, and what (f,) might have left for good."""
 
     def balance(self, density: F) -> Balance:
         """A check of a stationary density, or one conditioned on survival, by its moments."""
@@ -212,3 +187,32 @@ class Discretisation(Protocol[S, F]):
 
     def reusable(self) -> AbstractContextManager[Self]:
         """The same, but keeping from one solve to the next whatever makes that quicker."""
+
+
+class Evolving(Discretisation[S, F], Protocol[S, F]):
+    """What the march on meshes needs of a discretisation besides. A lattice has its own march."""
+
+    def generator_over_time(self, space: S) -> Callable[[float], PETSc.Mat]:
+        """A at any time, with the terms of ``absorbed_flow`` and ``boundary_flow``.
+
+        It has the pattern of M. Each call overwrites the last one's matrix.
+        """
+
+    def absorbed_flow(
+        self, densities: Sequence[F], times: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Points (n, d), and the flow (times, n) from each into the model's absorbing states."""
+
+    def boundary_flow(self, densities: Sequence[F], times: np.ndarray) -> np.ndarray:
+        """(times,) the flow out through the artificial boundary."""
+
+    def loads(self, source: F | np.ndarray, spaces: Sequence[S]) -> list[np.ndarray]:
+        """In each space, the load (size,) of a function on other cells, or of a point (d,).
+
+        What lies on none of these cells is lost.
+        """
+
+    def tails_over_time(
+        self, densities: Sequence[F], since: float, times: np.ndarray
+    ) -> tuple[Tails, np.ndarray]:
+        """The most ``tails`` at any of the times, and what (f,) might have left for good."""

@@ -8,7 +8,7 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
-from safem_fenicsx.discretisation._interface import Discretisation
+from safem_fenicsx.discretisation._interface import Evolving
 from safem_fenicsx.meanfield import AbsorbingSet
 
 P = TypeVar("P")
@@ -37,5 +37,5 @@ class WindowPlacer(Protocol[P]):
         absorbing: Sequence[AbsorbingSet],
         *,
         passing: bool,
-    ) -> Discretisation:
+    ) -> Evolving:
         """One for them all. If the density is ``passing``, what reaches the boundary is let out."""

@@ -17,9 +17,9 @@ from safem_fenicsx.discretisation import (
     NO_ROOM,
     AbsorbingGenerator,
     Balance,
-    Discretisation,
     Dual,
     Errors,
+    Evolving,
     Exits,
     Problem,
     Stencil,
@@ -61,7 +61,7 @@ TOUCH = 1e-3  # molecules; a point on a cuboid's face counts for both sides
 
 
 @dataclass(frozen=True, eq=False)
-class FiniteElements(Discretisation[LagrangeSpace, Field]):
+class FiniteElements(Evolving[LagrangeSpace, Field]):
     """Lagrange elements of the settings' degree, and of the degrees that estimate its error.
 
     Attributes:

@@ -1,5 +1,7 @@
 """One window on one discretisation: step across it, and estimate the error."""
 
+from typing import cast
+
 import numpy as np
 
 from safem_fenicsx._progress import stage
@@ -9,11 +11,12 @@ from safem_fenicsx.analysis.evolution._living import LivingPart
 from safem_fenicsx.analysis.evolution._mass_balance import mass_balance
 from safem_fenicsx.analysis.evolution._stepping import Stepped, step_across
 from safem_fenicsx.analysis.evolution._window import WindowProblem, WindowSolution
-from safem_fenicsx.discretisation import Discretisation, Function
+from safem_fenicsx.discretisation import Discretisation, Evolving, Function
 
 
 def attempt_window(task: WindowProblem, discretisation: Discretisation) -> Attempt[WindowSolution]:
     """The densities at the checks, with the indicators for a finer discretisation. Collective."""
+    discretisation = cast(Evolving, discretisation)  # refining keeps the window's kind
     stepped = step_across(task, discretisation)
     with stage("estimate"):
         balance = mass_balance(task, discretisation, stepped)

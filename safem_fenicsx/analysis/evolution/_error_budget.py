@@ -14,7 +14,7 @@ from safem_fenicsx.analysis.evolution._mass_balance import MassBalance
 from safem_fenicsx.analysis.evolution._mesh_densities import of_any_kind, signed_moments
 from safem_fenicsx.analysis.evolution._stepping import Stepped
 from safem_fenicsx.analysis.evolution._window import WindowProblem
-from safem_fenicsx.discretisation import Discretisation, Errors, Function, Tails
+from safem_fenicsx.discretisation import Errors, Evolving, Function, Tails
 from safem_fenicsx.fields import discrete_of
 
 MOST_EVENTS = 1e13  # reactions, each of which adds a rounding error to the mass
@@ -65,7 +65,7 @@ def too_long(time: float) -> SolverError:
 
 
 def error_budget(
-    task: WindowProblem, discretisation: Discretisation, stepped: Stepped, balance: MassBalance
+    task: WindowProblem, discretisation: Evolving, stepped: Stepped, balance: MassBalance
 ) -> ErrorBudget:
     """Estimate them. Collective."""
     start, times = task.start, task.window.checks
@@ -109,7 +109,7 @@ def weighed(
     return Errors(cells, tails, _obstacle(task, stepped, balance)), bool(singular)
 
 
-def _holds_every_well(task: WindowProblem, discretisation: Discretisation) -> bool:
+def _holds_every_well(task: WindowProblem, discretisation: Evolving) -> bool:
     """Whether all that passes the boundary would come back. Collective."""
     wells = task.coordinates.wells if task.schedule.path is None else None
     if wells is None:

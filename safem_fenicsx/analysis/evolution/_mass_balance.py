@@ -6,7 +6,7 @@ import numpy as np
 
 from safem_fenicsx.analysis.evolution._stepping import Stepped
 from safem_fenicsx.analysis.evolution._window import Absorption, WindowProblem
-from safem_fenicsx.discretisation import Discretisation
+from safem_fenicsx.discretisation import Evolving
 
 # The flows are seen only at the checks, and the amounts between them may be so many times more.
 _MOST_ABSORBED, _MOST_DRAINED = 3, 10
@@ -28,9 +28,7 @@ class MassBalance:
     explained: float
 
 
-def mass_balance(
-    task: WindowProblem, discretisation: Discretisation, stepped: Stepped
-) -> MassBalance:
+def mass_balance(task: WindowProblem, discretisation: Evolving, stepped: Stepped) -> MassBalance:
     """Compare the loss of mass with the flows."""
     start, times, densities = task.start, task.window.checks, stepped.result
     spans = np.diff(times, prepend=start.time)

@@ -14,7 +14,7 @@ from safem_fenicsx._errors import SafemError
 from safem_fenicsx._parallel import on_root
 from safem_fenicsx._progress import stage
 from safem_fenicsx.analysis.evolution._window import WindowProblem
-from safem_fenicsx.discretisation import Discretisation, Function, Space
+from safem_fenicsx.discretisation import Evolving, Function, Space
 from safem_fenicsx.linalg import Exponential, RungeKutta, destroy, projected
 from safem_fenicsx.model import is_steady
 
@@ -48,7 +48,7 @@ class Stepped:
     dofs: int
 
 
-def step_across(task: WindowProblem, discretisation: Discretisation) -> Stepped:
+def step_across(task: WindowProblem, discretisation: Evolving) -> Stepped:
     """Carry the start on to the cells, and through the window. Collective."""
     problem, start = discretisation.problem, task.start
     if problem.comm.size > 1 and not discretisation.worth_sharing:
@@ -84,7 +84,7 @@ def step_across(task: WindowProblem, discretisation: Discretisation) -> Stepped:
 
 def _evolved(
     task: WindowProblem,
-    discretisation: Discretisation,
+    discretisation: Evolving,
     space: Space,
     loads: Sequence[np.ndarray],
     tols: np.ndarray,

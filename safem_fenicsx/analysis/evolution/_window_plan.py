@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from safem_fenicsx.analysis.evolution._pilot_runs import Snapshot, change
-from safem_fenicsx.discretisation import Discretisation, WindowPlacer
+from safem_fenicsx.discretisation import Evolving, WindowPlacer
 from safem_fenicsx.meanfield import AbsorbingSet
 
 _MOST_SNAPSHOTS = 240  # each is a check, with an error estimate of its own
@@ -39,7 +39,7 @@ class TimeWindow:
     since: float
     checks: np.ndarray
     step: float
-    first: Discretisation
+    first: Evolving
     shots: Sequence[Snapshot] = ()
 
 

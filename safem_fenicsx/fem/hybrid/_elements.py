@@ -16,9 +16,9 @@ from safem_fenicsx.discretisation import (
     NO_ROOM,
     AbsorbingGenerator,
     Balance,
-    Discretisation,
     Dual,
     Errors,
+    Evolving,
     Exits,
     Problem,
     Stencil,
@@ -77,7 +77,7 @@ _FEW_EDGES, _SHARPEST = 4, 2**13  # the most edges at which a first mesh is refi
 
 
 @dataclass(frozen=True, eq=False)
-class HybridElements(Discretisation[LayeredSpace, LayeredField]):
+class HybridElements(Evolving[LayeredSpace, LayeredField]):
     """Lagrange elements for the continuous coordinates, in each state of the counted ones.
 
     Attributes:
