@@ -10,6 +10,10 @@ from safem_fenicsx.fem.hybrid._terms import steps
 from safem_fenicsx.fields import LayeredField, basis, quadrature
 from safem_fenicsx.model import switches
 
+# The layers drift in opposite ways, and so their errors mostly cancel. The sum of their sizes is
+# 20 to 1000 times the error of a switch's weights or times.
+_CANCELLING = 0.1
+
 
 def weighted_errors(layers: Layers, g: LayeredField, z: LayeredField) -> np.ndarray:
     """(cells,) about |a(g − g_h, z − z_h)|, with each one's highest degree for its error.
@@ -28,7 +32,7 @@ def weighted_errors(layers: Layers, g: LayeredField, z: LayeredField) -> np.ndar
             parts = _bands(z, T)
             rough = parts[..., -1] + reach * parts[..., -2]
             errors[sources] += chance * rates[sources, :, channel] * rough
-    errors *= _bands(g, g.by_layer)[..., -1] * layers.mesh.volumes
+    errors *= _CANCELLING * _bands(g, g.by_layer)[..., -1] * layers.mesh.volumes
     return (errors + _smeared(layers, g, z)).ravel()
 
 
