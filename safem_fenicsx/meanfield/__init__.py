@@ -19,7 +19,7 @@ from safem_fenicsx.meanfield._exit_paths import (
 )
 from safem_fenicsx.meanfield._flow import follow, jacobian
 from safem_fenicsx.meanfield._integrate import AT_REST, ESCAPED, Trajectory
-from safem_fenicsx.meanfield._noise_units import from_noise_units, noise_units
+from safem_fenicsx.meanfield._noise_units import distances, from_noise_units, noise_units
 from safem_fenicsx.meanfield._portrait import PhasePortrait, find_steady_states, phase_portrait
 from safem_fenicsx.meanfield._ranking import Ranking, rank_wells
 from safem_fenicsx.meanfield._seeds import askew, wide_seeds

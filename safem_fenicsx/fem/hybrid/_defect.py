@@ -50,8 +50,9 @@ def defect_loads(
     mesh, moves, loads = layers.mesh, layers.moves, np.zeros_like(g.by_layer)
     weights = (weights * _smoothness(layers))[..., None]
     for channel, U, along, at_walls in _flows(layers, g, time):
-        second = integrated(mesh, g.degree, along(along(U))) * weights
-        on_step = second / 4 + integrated(mesh, g.degree, along(along(along(U)))) * weights / 24
+        bend = along(along(U))
+        second = integrated(mesh, g.degree, bend) * weights
+        on_step = second / 4 + integrated(mesh, g.degree, along(bend)) * weights / 24
         on_step += at_walls * weights
         on_slope = along.transposed(on_step - second / 12) / 2
         for move in np.flatnonzero(moves.channels == channel):
@@ -164,7 +165,7 @@ def _flows(
             at_walls = np.zeros_like(U)
             on_facets = np.einsum("sfi,fij,f->sfj", U[:, cells], grams, extra)
             np.add.at(at_walls, (slice(None), cells), on_facets)
-            yield channel, U, Slopes(mesh, g.degree, jump), at_walls
+            yield channel, U, Slopes(layers, g.degree, jump), at_walls
 
 
 def _overshoots(

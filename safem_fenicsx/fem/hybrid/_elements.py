@@ -311,8 +311,8 @@ class HybridElements(Evolving[LayeredSpace, LayeredField]):
         """The judgement of a density with this L1 error, given the facts of ``make_density``."""
         density, comm, jumps = solution.normalised(), self.problem.comm, exits or 0.0
         if self.degree < 3:
-            unjudged = unjudged or "the jumps of the continuous species, below degree 3"
-        elif time != 0:
+            unjudged = unjudged or "all that the jumps can do, below degree 3"
+        if time != 0:
             with petsc_scope(comm), self._response(density, time) as response:
                 jumps += response.distance(_defect.defect_loads(self._layers, density, time or 0.0))
         stationary = time is None and self.exits is None

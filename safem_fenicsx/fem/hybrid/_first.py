@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from safem_fenicsx._arrays import thinned
 from safem_fenicsx._parallel import on_root
 from safem_fenicsx.discretisation import Exits, Problem, Routes
 from safem_fenicsx.fem._first_mesh import cover_of, outside, with_room
@@ -12,11 +13,22 @@ from safem_fenicsx.fem.hybrid._elements import HybridElements
 from safem_fenicsx.fem.hybrid._frozen import counted_box, mesh_problem
 from safem_fenicsx.fem.hybrid._moves import Moves
 from safem_fenicsx.fem.hybrid._rim import Rim
+from safem_fenicsx.fem.hybrid._size import FEWEST_CELLS, Size
+from safem_fenicsx.fem.solvers._policy import most_cuboids
 from safem_fenicsx.fields import States
-from safem_fenicsx.meanfield import reached
-from safem_fenicsx.meshing import Preview, evenly, with_layout
+from safem_fenicsx.meanfield import distances, reached
+from safem_fenicsx.meshing import (
+    Layout,
+    Preview,
+    build,
+    evenly,
+    islands,
+    nearest_vertices,
+    with_layout,
+)
 from safem_fenicsx.model import in_class
 
+_ISLANDERS = 64  # samples that show the islands of a first mesh
 _RIM = 3e-3  # of the tolerance: the probability that the first layers aim to leave out
 # By dimension, how far under the tolerance the first mesh aims. A layer is narrower than the sum
 # of all, which the samples show, and a counted species makes long tails.
@@ -37,10 +49,11 @@ def hybrid_around(
         wells=preview.wells[:, real],
     )
     aim = problem.tol / _FINER[on_mesh.system.dimension]
-    layout = with_layout(seen, on_mesh.system, problem.settings, aim, problem.comm).layout
+    layout = with_layout(seen, on_mesh.system, on_mesh.settings, aim, problem.comm).layout
     layout = with_room(
         layout, [evenly(line[:, real], layout.spacing, layout.graded) for line in lines]
     )
+    layout = _in_one_piece(problem, layout, seen.points, seen.wells)
     ways = _along(problem, [*preview.paths, *lines, *preview.wells[:, None]])
     states = first_states(problem, preview.points, ways, problem.tol)
     return HybridElements(problem, layout, states, preview.wells)
@@ -63,6 +76,8 @@ def hybrid_along(
         routes.ends[:, real],
     )
     layout = cover_of(mesh_problem(problem, points[:, ~real].mean(axis=0)), seen)
+    if len(settled) and len(seen.wells):
+        layout = _in_one_piece(problem, layout, seen.settled, seen.wells)
     start = routes.runs[0][:1] if len(routes.runs) else None
     states = first_states(problem, points, ways, problem.tol, exits=exits, starts=start)
     first = HybridElements(problem, layout, states, attached_to, exits)
@@ -94,6 +109,7 @@ def first_states(
         ]
         given = origin[None] if starts is None and not len(counts) else starts
         states = States.among(counts if given is None else np.vstack([counts, given[:, counted]]))
+        Size.of(problem, moves, states).require_room(FEWEST_CELLS[moves.jumps.shape[1]])
         sampled, passed = (_shares(states, each[:, counted]) for each in (points, ways))
         masses = sampled + (passed > 0) / max(np.count_nonzero(passed), 1)
         places = _mean_places(states, everywhere[:, counted], everywhere[:, ~counted])
@@ -107,6 +123,23 @@ def first_states(
         return rim.grown(flows, places, _RIM * tol / beyond, counted_box(problem), roots)
 
     return on_root(problem.comm, choose)
+
+
+def _in_one_piece(
+    problem: Problem, layout: Layout, points: np.ndarray, wells: np.ndarray
+) -> Layout:
+    """The layout, with a way to the nearest well (w, e) from each island of the samples (n, e).
+
+    Under a slow promoter the runs stay at the levels of its states, and the mean field between them.
+    """
+    points = thinned(points, _ISLANDERS)
+    mesh = build(layout, problem.comm, points, most_cuboids(problem, 1, points.shape[1])).simplices
+    labels, first = np.unique(islands(mesh)[nearest_vertices(mesh, points)], return_index=True)
+    if len(labels) == 1:
+        return layout
+    nearest = wells[distances(points[first], wells).argmin(axis=1)]
+    lines = np.stack([points[first], nearest], axis=1)
+    return with_room(layout, [evenly(line, layout.spacing, layout.graded) for line in lines])
 
 
 def _along(problem: Problem, lines: Sequence[np.ndarray]) -> np.ndarray:

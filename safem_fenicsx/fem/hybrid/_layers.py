@@ -49,6 +49,11 @@ class Layers:
         return np.ptp(self.mesh.vertices[self.mesh.cells], axis=1)
 
     @functools.cached_property
+    def inverse_jacobians(self) -> np.ndarray:
+        """(c, e, e) those of the cells."""
+        return self.mesh.inverse_jacobians()
+
+    @functools.cached_property
     def centre_rates(self) -> np.ndarray:
         """(S, c, C) the channels' rates there."""
         return self.moves.rates(self.points(self.centres))

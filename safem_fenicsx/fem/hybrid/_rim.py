@@ -20,7 +20,8 @@ from safem_fenicsx.fem.hybrid._moves import BEYOND, Moves
 from safem_fenicsx.fields import States, blocks
 from safem_fenicsx.meanfield import in_absorbing_set, reached
 
-_SHELLS = 2, 40  # the fewest and the most; between them, until they hold as many as the layers
+_SHELLS = 40  # at most; they end once they hold as many states as there are layers
+_CROWDED = 4  # times that, from which a single shell must do
 _FEWEST = 32  # states that the shells hold, however few the layers are
 _ELSEWHERE = 1e-3  # of a move's mean rate over the mesh, added so that no state traps by chance
 _FORGETTING = 1e-9  # of the slowest move: the rate that ends a stay from which nothing returns
@@ -216,8 +217,8 @@ class Rim:
 def _shells(moves: Moves, layers: States) -> tuple[States, np.ndarray]:
     """The layers followed by the states around them, and the layer that each was reached from."""
     states, parents, first = layers, np.arange(len(layers)), 0
-    for shell in range(_SHELLS[1]):
-        if shell >= _SHELLS[0] and len(states) >= len(layers) + max(len(layers), _FEWEST):
+    for shell in range(_SHELLS):
+        if len(states) - len(layers) >= max(len(layers), _FEWEST) * (_CROWDED if shell < 2 else 1):
             break
         ends = moves.ends(states.counts[first:])
         rows, kinds = np.nonzero(moves.allows(ends) & (states.find(ends) < 0))

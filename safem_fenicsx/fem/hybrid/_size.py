@@ -17,8 +17,10 @@ from safem_fenicsx.model import listed
 # Bytes for an entry of the matrix with its copies, of its factors, and a rate at a point.
 _PER_ENTRY, _PER_FACTOR, _PER_RATE = 60, 11, 40
 _PATIENCE = 3e8  # entries of the factors that are worth waiting for, when no tolerance was given
-_CELLS = {1: 16, 2: 300, 3: 4000}  # of a usual mesh, by dimension
+_CELLS = {1: 20, 2: 400, 3: 4000}  # of a usual mesh, by dimension
+FEWEST_CELLS = {1: 4, 2: 30, 3: 300}  # that could show a density at all
 _RADIUS = 5.0  # standard deviations of the counts that a usual tolerance needs
+_WELL_SAMPLED = 10  # samples for each state that they visit
 _FURTHER = 0.5  # of the samples' range, by which the layers reach beyond it
 
 
@@ -116,12 +118,16 @@ def hybrid_unknowns(problem: Problem, points: np.ndarray) -> float:
     counted, system = problem.counted, problem.system
     counts, dimension = points[:, counted], int(np.count_nonzero(~counted))
     low, high = np.rint(counts.min(axis=0)), np.rint(counts.max(axis=0))
-    margin = np.ceil(_FURTHER * (high - low))
+    seen, margin = high - low + 1, np.ceil(_FURTHER * (high - low))
     low = np.maximum(low - margin, np.ceil(system.lower[counted]))
-    high = np.minimum(high + margin, np.floor(system.upper[counted]))
+    sides = np.minimum(high + margin, np.floor(system.upper[counted])) - low + 1
     # Of a box in many species, only about an ellipsoid is visited.
     k, spread = counts.shape[1], np.atleast_2d(np.cov(counts.T, ddof=0))
     ball = (math.pi * _RADIUS**2) ** (k / 2) / math.gamma(k / 2 + 1)
     ellipsoid = ball * math.sqrt(np.linalg.det(spread + np.eye(k) / 12))
-    layers = max(min(np.prod(high - low + 1), ellipsoid), len(States.among(counts)))
+    visited = len(States.among(counts))
+    layers = min(sides.prod(), ellipsoid)
+    if visited * _WELL_SAMPLED < len(counts):  # then the samples show which states there are
+        layers = min(layers, visited * (sides / seen).prod())
+    layers = max(layers, visited)
     return float(layers * unknowns(_CELLS[dimension], dimension, problem.settings.degree or 4))

@@ -12,30 +12,40 @@ import numpy as np
 from safem_fenicsx.fem.hybrid._layers import Layers
 from safem_fenicsx.fem.model_error._jump_terms import changes
 from safem_fenicsx.fields import LayeredField, basis, lagrange, quadrature
-from safem_fenicsx.meshing import Simplices
 
 
 @dataclass(frozen=True, eq=False)
 class Slopes:
-    """The derivative along a jump (e,), of polynomials of one degree in the cells of a mesh."""
+    """The derivative along a jump (e,), of polynomials of one degree in the cells of some layers."""
 
-    mesh: Simplices
+    layers: Layers
     degree: int
     jump: np.ndarray
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """Its values (..., c, nodes), from the function's."""
-        return sum(values @ table.T * step for table, step in self._parts)
+        flat, total = values.reshape(-1, values.shape[-1]), np.zeros_like(values)
+        for table, step in self._parts:
+            total += (flat @ table.T).reshape(values.shape) * step
+        return total
 
     def transposed(self, loads: np.ndarray) -> np.ndarray:
         """The loads (..., c, nodes) on a function, from those on its derivative."""
-        return sum((loads * step) @ table for table, step in self._parts)
+        return sum(((loads * step) @ table for table, step in self._parts), np.zeros_like(loads))
 
     @functools.cached_property
     def _parts(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        element = lagrange(self.mesh.dimension, self.degree)
-        steps = (self.jump @ self.mesh.inverse_jacobians()).T[:, :, None]
-        return list(zip(element.tabulate(1, element.points)[1:, :, :, 0], steps, strict=True))
+        if not self.jump.any():
+            return []
+        steps = (self.jump @ self.layers.inverse_jacobians).T[:, :, None]
+        return list(zip(_nodal_slopes(len(self.jump), self.degree), steps, strict=True))
+
+
+@functools.cache
+def _nodal_slopes(dimension: int, degree: int) -> np.ndarray:
+    """(e, nodes, nodes) the basis's derivatives at the nodes of the reference cell."""
+    element = lagrange(dimension, degree)
+    return element.tabulate(1, element.points)[1:, :, :, 0]
 
 
 def flow(layers: Layers, channel: int, g: LayeredField, time: float = 0.0) -> np.ndarray:
@@ -47,7 +57,7 @@ def flow(layers: Layers, channel: int, g: LayeredField, time: float = 0.0) -> np
     reference, weights = quadrature(mesh.dimension, 2 * g.degree + 2)
     shapes = basis(mesh.dimension, g.degree, reference)
     rate, slope = layers.moves.rate_and_slope(channel, layers.points(mesh.points(reference)), time)
-    behind = values - Slopes(mesh, g.degree, layers.moves.jumps[channel])(values) / 2
+    behind = values - Slopes(layers, g.degree, layers.moves.jumps[channel])(values) / 2
     at_points = rate * (behind @ shapes.T) - slope / 2 * (values @ shapes.T)
     weighted = shapes.T * weights
     return at_points @ np.linalg.solve(weighted @ shapes, weighted).T
@@ -62,7 +72,7 @@ def steps(
     ``Dual``, T is off by a constant in cells between two basins.
     """
     moves, values = layers.moves, local.by_layer
-    slopes = Slopes(layers.mesh, local.degree, moves.jumps[channel])(values)
+    slopes = Slopes(layers, local.degree, moves.jumps[channel])(values)
     for move in np.flatnonzero(moves.channels == channel):
         sources = np.flatnonzero(layers.targets[:, move] >= 0)
         if len(sources):

@@ -18,6 +18,9 @@ from safem_fenicsx.fem.hybrid._terms import Slopes, steps
 from safem_fenicsx.fields import Field, LayeredField
 
 MARGIN = 1.5  # on a dual-weighted error, since z is known only roughly beyond the end
+# By dimension, the decay lengths by which a mesh grows: the shortest, in root cuboids, and the
+# longest, in the cuboid's own size. A pile at the boundary says nothing of how far its layer goes.
+_TAIL = {1: (0.5, 4.0), 2: (0.1, 0.3), 3: (0.05, 0.2)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +33,7 @@ class Beyond:
         blocked: (S, M) the moves that are left out.
         stays: (S, M) the time that each would have spent outside.
         masses: (S, c) the integrals of |g|.
-        marginal: The sum of the layers of |g|.
+        levels: (f,) the sum of the layers of |g| on each facet.
         tails: Those of g.
     """
 
@@ -39,7 +42,7 @@ class Beyond:
     blocked: np.ndarray
     stays: np.ndarray
     masses: np.ndarray
-    marginal: Field
+    levels: np.ndarray
     tails: Tails
 
     @classmethod
@@ -53,16 +56,15 @@ class Beyond:
             "sc,scC,sC->s", masses, layers.centre_rates, layers.moves.by_channel(stays)
         )
         tails = joined(layers, boundary, boundary.tails(marginal), outside, masses)
-        return cls(layers, boundary, rim.blocked, stays, masses, marginal, tails)
+        levels = boundary.level(marginal, ON_THE_FACET)
+        return cls(layers, boundary, rim.blocked, stays, masses, levels, tails)
 
     def weighted(self, z: LayeredField, source: np.ndarray | float) -> Tails:
         """What each place adds to the error of a number that pairs g with z."""
         source = np.broadcast_to(source, self.masses.size).reshape(self.masses.shape)
         through_facets, in_cells = self._fluxes(z, source)
         shares = _shares(self.masses[:, self.boundary.cells], axis=0)
-        on_facets = self.boundary.level(self.marginal, ON_THE_FACET) * (
-            shares * through_facets
-        ).sum(0)
+        on_facets = self.levels * (shares * through_facets).sum(0)
         errors = MARGIN * np.append(on_facets, (self.masses * in_cells).sum(axis=1))
         return dataclasses.replace(
             self.tails, masses=errors / 2, inside=(self.masses * source).ravel()
@@ -79,32 +81,37 @@ class Beyond:
         """What z would gain outside, for a unit of g: at each facet (S, f), and in cells (S, c).
 
         The ends flatten z. But while a run is outside, z changes at the rate of its source, or as
-        the drift carries it. And a move that is left out changes z as much as the others do.
+        the drift carries it. And a move that is left out changes z as much as the layer's other
+        moves do, or as it does itself in other layers.
         """
         layers, boundary, values = self.layers, self.boundary, z.by_layer
         moves, rates, cells = layers.moves, layers.centre_rates, boundary.cells
         axes = np.eye(layers.mesh.dimension)
-        slopes = np.stack([Slopes(layers.mesh, z.degree, a)(values).mean(axis=2) for a in axes], 2)
+        slopes = np.stack([Slopes(layers, z.degree, a)(values).mean(axis=2) for a in axes], 2)
         drift = rates @ (moves.jumps * ~moves.switching[:, None])
         pace = np.maximum(source, np.abs((drift * slopes).sum(axis=2)))
 
         count = len(cells)
-        depths = self.tails.lengths[:count] / self.tails.sizes[:count] * boundary.sides
+        depths = self.tails.masses[:count] / np.maximum(self.levels * boundary.areas, 1e-300)
+        depths = np.minimum(depths, _TAIL[1][1] * boundary.sides)
         across = np.abs(np.einsum("sfe,fe->sf", slopes[:, cells], boundary.normals))
         jumps = (boundary.normals @ moves.jumps.T) * ~moves.switching
         noise = (rates[:, cells] * jumps**2).sum(axis=2) / 2
         through_facets = boundary.areas * np.maximum(noise * across, pace[:, cells] * depths)
 
         largest = np.abs(slopes @ moves.jumps.T).max(axis=2)
+        usual = np.zeros((len(moves.jumps), layers.shape[1]))
         for channel in np.flatnonzero(moves.switching) if self.blocked.any() else ():
-            for _, sources, T, _ in steps(layers, channel, z):
+            for chance, sources, T, _ in steps(layers, channel, z):
                 change = np.abs(T).mean(axis=2) * (rates[sources, :, channel] > 0)
                 largest[sources] = np.maximum(largest[sources], change)
-        outside, flows = (
-            np.einsum("scC,sC->sc", rates, moves.by_channel(each))
-            for each in (self.stays, self.blocked)
-        )
-        return through_facets, np.maximum(outside * pace, flows * largest)
+                usual[channel] += chance * (_shares(self.masses[sources], axis=0) * change).sum(
+                    axis=0
+                )
+        outside = np.einsum("scC,sC->sc", rates, moves.by_channel(self.stays))
+        lost = rates * np.maximum(largest[..., None], usual.T)
+        lost = np.einsum("scC,sC->sc", lost, moves.by_channel(self.blocked))
+        return through_facets, np.maximum(outside * pace, lost)
 
 
 def absolute_marginal(g: LayeredField) -> Field:
@@ -126,13 +133,14 @@ def joined(
 ) -> Tails:
     """The mesh's tails, and what lies beyond each layer (S,), given the masses (S, c) within."""
     counted, counts, one = layers.moves.counted, layers.states.counts, np.ones(len(outside))
+    shortest, longest = _TAIL[layers.mesh.dimension]
     at_facets = lifted(
         counted, _shares(masses[:, boundary.cells], axis=0).T @ counts, of_mesh.points
     )
     return Tails(
         np.vstack([at_facets, lifted(counted, counts, mean_places(layers, masses))]),
         np.append(of_mesh.masses, outside),
-        np.append(of_mesh.lengths, one),
+        np.append(np.minimum(of_mesh.lengths, longest * of_mesh.sizes).clip(shortest), one),
         np.append(of_mesh.sizes, one),
         masses.ravel(),
     )

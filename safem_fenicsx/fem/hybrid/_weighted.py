@@ -3,7 +3,11 @@
 import numpy as np
 
 from safem_fenicsx.discretisation import Dual
-from safem_fenicsx.fem.estimates._degrees import bands, jump_errors, smeared_jumps
+from safem_fenicsx.fem.estimates._degrees import (
+    bands,
+    jump_errors,
+    smeared_jumps,
+)
 from safem_fenicsx.fem.hybrid._layers import Layers
 from safem_fenicsx.fem.hybrid._space import LayeredSpace
 from safem_fenicsx.fem.hybrid._terms import steps
