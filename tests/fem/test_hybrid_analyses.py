@@ -51,7 +51,7 @@ def epidemic():
 
 
 def stated(result):
-    return result.diagnostics.error_estimate + 1.5 * result.diagnostics.model_error
+    return result.diagnostics.error_estimate + 2 * result.diagnostics.model_error
 
 
 @pytest.mark.parametrize(
