@@ -93,10 +93,9 @@ def enzyme(copies):
 
 def exclusive_switch():
     """The proteins A and B compete for one site, from which each represses the other."""
-    reactions = []
+    reactions = [Reaction(f"G{own} -> G{own} + {own}", 60) for own in "AB"]
     for own, other in ("AB", "BA"):
         reactions += [
-            Reaction(f"G{own} -> G{own} + {own}", 60),
             Reaction(f"G{own} -> G{own} + {other}", 18),
             Reaction(f"G -> G + {own}", 60),
             Reaction(f"G + {own} <-> G{own}", (0.2, 3)),
@@ -118,8 +117,8 @@ def exclusive_switch():
 
 def from_law(density, process, law):
     """The L1 distance from a master equation's law, at its states."""
-    counts = dict(zip(process.species, law.states().T, strict=True))
-    ours = density.marginal(*process.species).pdf(counts) * (law.table.ravel() > 0)
+    counts = law.states()[:, [process.species.index(name) for name in density.coordinates]]
+    ours = field_of(density)(counts.astype(float)).clip(0.0) * (law.table.ravel() > 0)
     return np.abs(ours / ours.sum() - law.table.ravel() / law.table.sum()).sum()
 
 

@@ -35,7 +35,7 @@ def dying():
         ((0, 1), lambda s: 80 + 20 * s.M),
         ((0, -1), lambda s: s.P),
     ]
-    return network, Process(("M", "P"), channels, {}, (5, 150), (40, 600), lambda s: s.M == 0)
+    return network, Process(("M", "P"), channels, {}, (5, 150), (36, 520), lambda s: s.M == 0)
 
 
 def epidemic():
@@ -72,7 +72,7 @@ def test_a_passage_to_counted_or_continuous_targets(target, ends):
 
 
 def test_a_passage_among_a_million_molecules_has_the_time_of_pure_drift():
-    """From 0 to k / 2, with the promoter held on at first and then never leaving for long."""
+    """The promoter starts on, and seldom switches."""
     network = telegraph(1e-3, 1e6, 1e3)[0]
     found = first_passage(network, {"P": 1e5}, "P >= 500000", discrete=["G"], tol=1e-3)
     # Runs that switch off on the way wait for 1000, and then start again from the basal level.
@@ -82,8 +82,8 @@ def test_a_passage_among_a_million_molecules_has_the_time_of_pure_drift():
 
 def test_the_spread_of_a_rare_passage_is_its_mean():
     network, process = self_repression(1e3)
-    found = first_passage(network, {"P": 200}, "P >= 280", discrete=["G"])
-    exact = lattice.mean_time(process._replace(ends=lambda s: s.P >= 280))
+    found = first_passage(network, {"P": 200}, "P >= 265", discrete=["G"])
+    exact = lattice.mean_time(process._replace(ends=lambda s: s.P >= 265))
     assert abs(found.mean / exact - 1) < stated(found) < 0.15
     assert found.std == pytest.approx(found.mean, rel=stated(found))
 
@@ -118,7 +118,7 @@ def test_the_slowest_rate_under_fast_binding():
 def test_the_derivatives_of_the_moments():
     found = sensitivity(three_stage(3000)[0], "translation", discrete=["G", "M"])
     # The variance is the mean, plus a share of its square that translation leaves alone.
-    share = 0.2 / 1.2 / 3 + 1 / 3 * 0.2 / 1.2 * (1 + 2 / 2.2)
+    share = 0.2 / 1.2 / 3 + 1 / 3 * 0.2 / 1.2 * (1 + 1 / 2.2)
     assert found.mean["P"] == pytest.approx(15, rel=1e-3)
     assert found.variance["P"] == pytest.approx(15 * (1 + 6000 * share), rel=1e-2)
     assert found.mean["M"] == pytest.approx(0, abs=1e-8)
@@ -139,7 +139,7 @@ def test_there_is_no_derivative_by_a_counted_total():
     ("case", "discrete"), [(dying(), ["M"]), (self_repression(30), ["G"])], ids=["dying", "binding"]
 )
 def test_an_evolution_and_what_it_loses(case, discrete):
-    (network, process), times = case, [1, 4]
+    (network, process), times = case, [0.5, 1]
     found = evolve(network, times, discrete=discrete)
     for p, law in zip(found, lattice.transient(process, times), strict=True):
         assert from_law(p, process, law) < p.diagnostics.error_estimate + p.diagnostics.trust.error

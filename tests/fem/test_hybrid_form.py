@@ -11,7 +11,7 @@ from safem_fenicsx import Network, Reaction, Settings
 from safem_fenicsx.analysis._first import for_long_run, look_ahead
 from safem_fenicsx.discretisation import pose
 from safem_fenicsx.fem._assembly import generator
-from safem_fenicsx.fields import LayeredField, States
+from safem_fenicsx.fields import LayeredField, States, lagrange
 from safem_fenicsx.linalg import petsc_scope
 
 
@@ -41,14 +41,14 @@ def test_no_mode_grows_however_fast_the_binding(unbinding):
 def test_it_is_the_papers_form_for_reactions_that_neither_change_nor_read_the_layer():
     reactions = [Reaction("-> 3 X", 300), Reaction("2 X ->", 0.01), Reaction("X ->", 2)]
     network = Network([Reaction("G <-> Off", (2, 5)), *reactions], initial={"G": 1})
-    cells = discretised(network, ["G"], box={"G": (0, 1), "X": (130, 200)}, H=4, degree=3)
+    cells = discretised(network, ["Off"], box={"Off": (0, 1), "X": (130, 200)}, H=4, degree=3)
     with petsc_scope(MPI.COMM_WORLD):
         space = cells.spaces()[-1]
         A, M = dense(space, cells.generator(space)), dense(space, cells.mass(space))
         alone = pose(Network(reactions), None, 0, None, MPI.COMM_WORLD).system
         papers = dense(space.plane, generator(alone, space.plane))
     assert cells.states.counts.tolist() == [[0], [1]]
-    switching = np.kron(M[::2, ::2], [[5, -2], [-5, 2]])
+    switching = np.kron(M[::2, ::2], [[2, -5], [-2, 5]])
     assert A == pytest.approx(np.kron(papers, np.eye(2)) + switching, abs=1e-9)
 
 
@@ -74,7 +74,9 @@ def test_a_field_on_other_layers_and_cells_keeps_its_mass_and_mean():
         discretised(network, ["G"], box={"G": (0, 1), "P": ends}, H=H, far_cells=True)
         for ends, H in (((150, 290), 3), ((100, 330), 4))
     )
-    mesh, values = old.mesh.simplices, np.random.default_rng(0).random((8, 5))
+    mesh = old.mesh.simplices
+    places = mesh.points(lagrange(1, 4).points)[:, :, 0]
+    values = (places - 150) ** 3 * (290 - places)
     field = LayeredField(old.problem.counted, States(np.array([[1]])), mesh, 4, values)
     space = new.spaces()[-1]
     (load,), nodes = new.loads(field, [space]), space.nodes()

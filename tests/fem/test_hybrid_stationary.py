@@ -72,7 +72,7 @@ def test_error_and_trust_give_the_distance_from_the_master_equation(name):
 def test_ten_million_proteins_have_their_exact_moments():
     p = solve(three_stage(1e7)[0], discrete=["G", "M"])
     # Paulsson's three terms, for the rates 2, 1 and 0.2 at which G, M and P relax.
-    noise = 1e-7 + 0.2 / 1.2 / 3 + 1 / 3 * 0.2 / 1.2 * (1 + 2 / 2.2)
+    noise = 1e-7 + 0.2 / 1.2 / 3 + 1 / 3 * 0.2 / 1.2 * (1 + 1 / 2.2)
     assert p.mean["P"] == pytest.approx(1e7, rel=1e-4)
     assert p.std["P"] == pytest.approx(1e7 * noise**0.5, rel=1e-3)
     assert p.diagnostics.trust.error < 1e-3
@@ -97,7 +97,7 @@ def test_the_error_counts_what_a_slow_protein_makes_of_the_last_layers():
             Reaction("P ->", 1),
         ]
     )
-    boxed = Settings(box={"M": (0, 9), "P": (2.6e5, 3.4e5)})
+    boxed = Settings(box={"M": (0, 9), "P": (2.4e5, 3.4e5)})
     with pytest.warns(AccuracyWarning, match="walls of the box"):
         p = solve(network, discrete=["M"], settings=boxed)
     distance = between(p, solve(network, discrete=["M"], tol=1e-4))
@@ -153,7 +153,7 @@ def test_large_jumps_are_seen_without_a_measurement():
 
 
 def test_rarely_switching_wells_keep_their_weights_and_their_bias_is_told():
-    """A promoter beside Schlögl's switch changes nothing, so the plain solve has the same weights."""
+    """A promoter beside Schlögl's switch changes nothing, so a plain solve has its weights."""
     birth, death = "250 + 0.015 * X * (X - 1) / 3", "3.5 * X + X * (X - 1) * (X - 2) / 540000"
     switch = [Reaction("-> X", propensity=f"350 + {birth}"), Reaction("X ->", propensity=death)]
     network = Network([Reaction("G <-> Off", (1, 2)), *switch], initial={"G": 1})

@@ -122,7 +122,7 @@ class Barriers:
         return _MARGIN * np.abs(added * pairings).ravel()
 
     def _at_edges(self, edges: np.ndarray, rates: np.ndarray) -> np.ndarray:
-        """(k, q) the multiple of the square of ``edges`` (k, e) that D gains, at rates (k, q, C)."""
+        """(k, q) what D gains, in squares of ``edges`` (k, e), at rates (k, q, C)."""
         steps = (edges @ self.jumps.T)[:, :, None]
         lacking = np.abs(rates @ steps) / _RESOLVED - rates @ (steps**2 / 2)
         return np.maximum(lacking[..., 0], 0.0) / np.square(edges).sum(axis=1, keepdims=True) ** 2

@@ -40,7 +40,7 @@ def add_damping(matrix: PETSc.Mat, layers: Layers, space: LayeredSpace, time: fl
 
 @functools.cache
 def _highest_stiffness(dimension: int, degree: int) -> np.ndarray:
-    """(e², nodes²) the mean products of the highest degrees of the reference basis's derivatives."""
+    """(e², nodes²) the mean products of the highest degrees of the basis's derivatives."""
     points, weights = quadrature(dimension, 2 * degree)
     slopes = lagrange(dimension, degree).tabulate(1, points)[1:, :, :, 0]
     lower = basis(dimension, degree - 2, points) if degree > 2 else np.ones((len(points), 1))

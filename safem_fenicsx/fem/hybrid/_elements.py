@@ -316,7 +316,7 @@ class HybridElements(Evolving[LayeredSpace, LayeredField]):
             with petsc_scope(comm), self._response(density, time) as response:
                 jumps += response.distance(_defect.defect_loads(self._layers, density, time or 0.0))
         stationary = time is None and self.exits is None
-        facts = {"time": time or 0.0, "wells": wells, "unjudged": unjudged}
+        facts: dict[str, Any] = {"time": time or 0.0, "wells": wells, "unjudged": unjudged}
         judge = functools.partial(judge_layers, self._layers, density, jumps, **facts)
         return on_root(comm, lambda: judge(error=error, stationary=stationary))
 

@@ -130,7 +130,7 @@ def _in_one_piece(
 ) -> Layout:
     """The layout, with a way to the nearest well (w, e) from each island of the samples (n, e).
 
-    Under a slow promoter the runs stay at the levels of its states, and the mean field between them.
+    Under a slow promoter the runs stay at the levels of its states, with the mean field between.
     """
     points = thinned(points, _ISLANDERS)
     mesh = build(layout, problem.comm, points, most_cuboids(problem, 1, points.shape[1])).simplices

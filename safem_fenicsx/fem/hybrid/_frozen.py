@@ -100,7 +100,7 @@ def counted_box(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
 def frozen_level(
     level: Callable[[np.ndarray], np.ndarray], counted: np.ndarray, counts: np.ndarray
 ) -> Callable[[np.ndarray], np.ndarray]:
-    """A function of all the counts as one of the continuous counts, at whole ones (k,) or (n, k)."""
+    """A function of all the counts as one of the continuous ones, at whole ones (k,) or (n, k)."""
     return functools.partial(_level_at, level, counted, counts)
 
 

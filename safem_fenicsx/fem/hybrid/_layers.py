@@ -85,7 +85,7 @@ class Layers:
     def nearest(self, points: np.ndarray) -> np.ndarray:
         """(n,) the layer nearest to each of a few points (n, d), whose counts may be means.
 
-        Species that a conservation law eliminates count too, so a promoter gets its likeliest state.
+        Species that conservation eliminates count too, so a promoter gets its likeliest state.
         """
         rows, counted = self.moves.system.species_matrix, self.moves.counted
         rows = rows[~rows[:, ~counted].any(axis=1)][:, counted]

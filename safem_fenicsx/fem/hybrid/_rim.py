@@ -66,7 +66,7 @@ class Rim:
         exits: Exits | None,
         times: Sequence[float],
     ) -> "Rim":
-        """That of some layers. A move is possible if it is so at some of the places (n, e) and times."""
+        """That of some layers. A move is possible if it is at some place (n, e) and time."""
         outermost = places[np.append(places.argmin(axis=0), places.argmax(axis=0))]
         probes = np.vstack([thinned(places, _PROBES), outermost])
         states, parents = _shells(moves, layers)

@@ -16,7 +16,7 @@ from safem_fenicsx.fields import LayeredField, basis, lagrange, quadrature
 
 @dataclass(frozen=True, eq=False)
 class Slopes:
-    """The derivative along a jump (e,), of polynomials of one degree in the cells of some layers."""
+    """The derivative along a jump (e,), of polynomials of one degree in the cells."""
 
     layers: Layers
     degree: int

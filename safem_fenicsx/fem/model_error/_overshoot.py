@@ -91,7 +91,7 @@ def summed_defects(
 def overshoot(
     system: System, cut: CutMesh, origin: np.ndarray, g: Field, local: Field
 ) -> tuple[float, float]:
-    """∮ (n·D∇g) (n·∇z) s, for the edge's shift s; and the part that ``summed_defects`` holds already."""
+    """∮ (n·D∇g) (n·∇z) s, for the edge's shift s; and the part in ``summed_defects``."""
     free = np.flatnonzero(cut.owners == FREE)
     g, local = g.part(free), local.part(free)
     mesh = g.mesh
