@@ -117,7 +117,9 @@ def exclusive_switch():
 
 def from_law(density, process, law):
     """The L1 distance from a master equation's law, at its states."""
-    counts = law.states()[:, [process.species.index(name) for name in density.coordinates]]
+    named = dict(zip(process.species, law.states().T, strict=True))
+    named["Off"] = 1 - named.get("G", 0)  # either state of a promoter may be the coordinate
+    counts = np.column_stack([named[name] for name in density.coordinates])
     ours = field_of(density)(counts.astype(float)).clip(0.0) * (law.table.ravel() > 0)
     return np.abs(ours / ours.sum() - law.table.ravel() / law.table.sum()).sum()
 

@@ -35,7 +35,7 @@ class Response:
     density: LayeredField
 
     def distance(self, loads: np.ndarray) -> float:
-        """The L1 change that a source makes, from its loads (S, c, nodes) in the density's space."""
+        """The L1 change due to a source, from its loads (S, c, nodes) on the density's basis."""
         space, integrals = self.space, self.space.cell_loads()
         change = self.K.solve(self._restricted(loads) * self.free)
         parts = self.K.responses() if len(self.K.pins) else space.unknowns(self.density)[None]
