@@ -41,7 +41,7 @@ MAKES_A_AND_B = [Reaction("-> A", rate=1), Reaction("-> B", rate=1), Reaction("C
         (bursty(volume=3), {"P": 7}, {}, 7.5),
         (bursty("G -> G + {geometric(b)} P", initial={"G": 2}), {"P": 7}, {}, 5),
         (bursty("M -> {geometric(b)} P", others=MAKES_M), {"M": 3, "P": 7}, {"M": -1}, 7.5),
-        (bursty("P -> {geometric(b)} P"), {"P": 7}, {"P": -1}, 17.5),
+        (bursty("P -> {geometric(b)} P"), {"P": 7}, {}, 17.5 * 0.8),  # the empty one stands apart
         (bursty("-> P + {geometric(b)} P"), {"P": 7}, {"P": 1}, 2.5),
         (bursty("{ geometric (sqrt(b^2)) } P <- 0"), {"P": 7}, {}, 2.5),
         (bursty(law={"propensity": "8 / (1 + P)"}), {"P": 7}, {}, 1),

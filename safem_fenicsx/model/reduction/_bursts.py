@@ -21,7 +21,8 @@ class Burst:
     Attributes:
         stand_ins: Those reactions, from the smallest to the largest.
         share: The sum of their propensities, over that of the burst.
-        first: (d,) the jump if n is zero.
+        first: (d,) the jump if n is zero. It never lowers the burst's species: sizes that do not
+            make up for what the reaction takes are reactions of their own, which a wall may block.
         step: (d,) what each molecule of the burst adds. No conservation law holds its species,
             so this is one along that coordinate, and no oblique wall is in its way.
         mean: That of n.
@@ -54,10 +55,14 @@ def bursts_of(
     bursts = []
     for drawn, members in groups.items():
         step = np.array([name == drawn.species for name in coordinates], dtype=jumps.dtype)
-        share, k = sum(member.chance for member in members.values()), min(members)
-        if len(members) > 1 and step.any() and share > 0:
-            first = jumps[k] - members[k].size * step
-            bursts.append(Burst(tuple(members), share, first, step, drawn.mean))
+        k = min(members)
+        empty = jumps[k] - members[k].size * step
+        taken = max(-int(empty @ step), 0)
+        rising = {k: member.chance for k, member in members.items() if member.size >= taken}
+        if len(rising) > 1 and step.any() and (chance := sum(rising.values())) > 0:
+            # A burst of at least some size exceeds it by another such burst.
+            share = chance / (drawn.mean / (1 + drawn.mean)) ** taken
+            bursts.append(Burst(tuple(rising), share, empty + taken * step, step, drawn.mean))
     return tuple(bursts)
 
 
