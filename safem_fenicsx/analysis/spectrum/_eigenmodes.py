@@ -1,5 +1,6 @@
 """The slowest modes in one space: −A r = λ M r, and the left vectors that weigh their errors."""
 
+import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +18,7 @@ _ROUNDING, _SAME = (
 )  # of the shift and of itself: how far from its own such a mode is found
 _SPURIOUS = 0.05  # a mode with less of itself where the runs go belongs to the artificial boundary
 _FIRST_EXTRA, _MOST_EXTRA = 3, 100  # modes sought beyond those wanted, to see that none is missed
+_CAUTION = 3  # times the residual's effect to first order, which a spoilt left function understates
 _STEERING = {"eps_type", "eps_tol", "eps_max_it", "eps_ncv", "eps_mpd", "eps_krylovschur_restart"}
 
 
@@ -39,11 +41,15 @@ class Sought:
 
 @dataclass(frozen=True, eq=False)
 class Eigenmode:
-    """An eigenvalue, with its right function, and its left one scaled so that ∫ l r = 1."""
+    """An eigenvalue, with its right function, and its left one scaled so that ∫ l r = 1.
+
+    ``leeway`` is how far the residual may move it, which on a lattice no second space would show.
+    """
 
     value: complex
     right: Function
     left: Dual
+    leeway: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,10 +72,13 @@ def slowest_modes(
     with LinearSolver(A, method) as solver:
         # Of a lattice with no rim, every mode is one of the master equation's.
         extra, exact = _FIRST_EXTRA, not space.degree and bool(core.all())
-        most = len(core) if exact else space.size - 2
+        # A lattice has a mode for each state. Those of its bursts' stages are infinitely fast.
+        finite = space.size if space.degree else len(core)
+        most = finite if exact else min(finite, space.size - 2)
         while True:
             count = min(sought.count + extra, most)
             values, rights = _nearest(problem, space, solver, M, shift, count, False)
+            values, rights = values[:finite], rights[:finite]
             duals, lefts = _nearest(problem, space, solver, M, shift, count, True)
             found = [
                 _paired(space, M, value, right, duals, lefts)
@@ -78,7 +87,10 @@ def slowest_modes(
                     abs(value - m.value) >= _ROUNDING * shift + _SAME * abs(m.value) for m in rare
                 )
             ]
-            modes = rare + [mode for mode in found if _lives_in(core, mode)]
+            found = [mode for mode in found if _lives_in(core, mode)]
+            if not space.degree:
+                found = [_with_leeway(space, A, M, shift, mode) for mode in found]
+            modes = rare + found
             modes = sorted(modes, key=lambda m: (-m.value.real, -m.value.imag))[: sought.count]
             # Krylov's method has found all within a disc about the shift.
             radius = np.abs(values - shift).max(initial=0.0)
@@ -96,6 +108,19 @@ def slowest_modes(
 def _lives_in(core: np.ndarray, mode: Eigenmode) -> bool:
     presence = np.abs(mode.left.field.values).mean(axis=1) * mode.right.absolute_integrals()
     return bool(presence[core].sum() >= _SPURIOUS * presence.sum())
+
+
+def _with_leeway(
+    space: Space, shifted: PETSc.Mat, M: PETSc.Mat, shift: float, mode: Eigenmode
+) -> Eigenmode:
+    """The left functions of fast modes are huge in the far tails, where rounding is all of r."""
+    right, left = space.unknowns(mode.right), space.unknowns(mode.left.field)
+    residual = _times(space, shifted, right) + (mode.value - shift) * _times(space, M, right)
+    return dataclasses.replace(mode, leeway=_CAUTION * float(abs(left @ residual)))
+
+
+def _times(space: Space, matrix: PETSc.Mat, vector: np.ndarray) -> np.ndarray:
+    return space.product(matrix, vector.real) + 1j * space.product(matrix, vector.imag)
 
 
 def _nearest(
@@ -140,7 +165,7 @@ def _paired(
     """The mode with its left vector, which for a multiple eigenvalue is a mixture."""
     gaps = np.abs(duals - value)
     candidates = lefts[gaps <= gaps.min() + 1e-6 * abs(value)]
-    weighted = space.product(M, right.real) + 1j * space.product(M, right.imag)
+    weighted = _times(space, M, right)
     left = np.conj(candidates @ weighted) @ candidates
     field = space.field(left / (left @ weighted))
     return Eigenmode(value, space.field(right), Dual(field, field))

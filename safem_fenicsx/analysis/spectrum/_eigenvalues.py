@@ -2,7 +2,7 @@
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from mpi4py import MPI
@@ -23,6 +23,7 @@ from safem_fenicsx.discretisation import (
     Discretisation,
     Errors,
     Problem,
+    Space,
     Tails,
     at_least,
     pose,
@@ -184,13 +185,11 @@ def attempt_spectrum(
         raise SafemError(
             "The wells switch too rarely for floating point to give the rate. Use a smaller system."
         )
-    kept, dofs = by_degree[discretisation.degree], spaces[-1].size
+    kept, dofs, problem = by_degree[discretisation.degree], spaces[-1].size, discretisation.problem
     if not (found.complete and len(kept.modes) == sought.count):
-        nothing = discretisation.tails(spaces[0].field(np.zeros(spaces[0].size)))
         unknown = _Eigenvalues(kept, np.ones(sought.count - 1), np.zeros(1))
-        return Attempt(
-            unknown, discretisation, dofs, Errors(np.full(len(core), 1 / len(core)), nothing)
-        )
+        too_few = len(kept.modes) < sought.count
+        return Attempt(unknown, discretisation, dofs, _blame(discretisation, spaces[0], too_few))
 
     with stage("estimate"):
         pairs = zip(found.modes[1:], _changes(found, rough), strict=True)
@@ -202,8 +201,20 @@ def attempt_spectrum(
     cells = np.max([errors.cells for errors in each], axis=0)
     cells *= max(errors.cells.sum() for errors in each) / cells.sum()
     worst = Errors(cells, max((errors.tails for errors in each), key=lambda tails: tails.mass))
+    if max(_leeway(mode) for mode in found.modes[1:]) > max(worst.tails.error, problem.tol / 2):
+        worst = replace(worst, obstacle="rounding spoils the fastest of so many modes")
     solution = _Eigenvalues(kept, np.array([errors.total for errors in each]), np.array(shifts))
     return Attempt(solution, discretisation, dofs, worst)
+
+
+def _blame(discretisation: Discretisation, space: Space, too_few: bool) -> Errors:
+    """An error of 1 where modes may be missing: in a mesh's cells, or at a lattice's rim."""
+    tails, cells = discretisation.tails(space.field(np.zeros(space.size))), discretisation.cells
+    if space.degree:
+        return Errors(np.full(cells, 1 / cells), tails)
+    if too_few and (rim := len(tails.masses)):
+        return Errors(np.zeros(cells), replace(tails, masses=np.full(rim, 1 / rim)))
+    return Errors(np.full(cells, 1 / cells), tails, "a slower mode may have been passed over")
 
 
 def _changes(found: Eigenmodes, rough: Eigenmodes) -> np.ndarray:
@@ -219,7 +230,11 @@ def _changes(found: Eigenmodes, rough: Eigenmodes) -> np.ndarray:
 def _errors(discretisation: Discretisation, mode: Eigenmode, change: float) -> Errors:
     r = mode.right.with_values(mode.right.values / abs(mode.value.real))
     cells = _CANCELLING * discretisation.dual_weighted_errors(r, mode.left.local)
-    return Errors(at_least(cells, change), _tails(discretisation, mode))
+    return Errors(at_least(cells, max(change, _leeway(mode))), _tails(discretisation, mode))
+
+
+def _leeway(mode: Eigenmode) -> float:
+    return mode.leeway / abs(mode.value.real)
 
 
 def _relative(changes: Any, value: complex) -> Any:
