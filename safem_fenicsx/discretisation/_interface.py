@@ -212,6 +212,13 @@ class Evolving(Discretisation[S, F], Protocol[S, F]):
         What lies on none of these cells is lost.
         """
 
+    def tails_opened(self, density: F, stencil: Stencil) -> np.ndarray | float:
+        """(f,) what a unit of a parameter adds to those by itself, by hastening jumps beyond.
+
+        A diffusion makes none, so there the derivative's own tails tell all.
+        """
+        return 0.0
+
     def tails_over_time(
         self, densities: Sequence[F], since: float, times: np.ndarray
     ) -> tuple[Tails, np.ndarray]:

@@ -1,5 +1,6 @@
 """The derivative of the stationary distribution by a parameter, on a lattice."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from safem_fenicsx._errors import NotCountableError
 from safem_fenicsx.discretisation import Problem, Stencil
 from safem_fenicsx.fields import CountField, States
-from safem_fenicsx.lattice._graph import graph_of
+from safem_fenicsx.lattice._graph import Graph, graph_of
 from safem_fenicsx.lattice._space import CountSpace, applied
 from safem_fenicsx.linalg import Mixture, Pinned, stationary_slope
 from safem_fenicsx.model import System
@@ -26,7 +27,7 @@ def derivatives(
     held, closed = density.values.ravel()[graph.sources], graph.rim[graph.rates[graph.rim] == 0]
     fields, slopes = [], []
     for stencil in stencils:
-        changes = stencil.slope(graph.rates_of)
+        changes = rate_slopes(graph, stencil)
         flows = np.abs(changes * held)
         if flows[closed].sum() > _SLIGHT * problem.tol * flows.sum():
             raise _refusal(stencil, "it opens states that no reaction reaches at this value")
@@ -36,6 +37,18 @@ def derivatives(
         fields.append(space.field(stationary_slope(K, wells, loads, integrals, 0 * integrals)))
         slopes.append(_slope(stencil, density, fields[-1]))
     return fields, slopes
+
+
+def rate_slopes(graph: Graph, stencil: Stencil) -> np.ndarray:
+    """(e,) the derivatives of the edges' rates."""
+    own = {burst.stand_ins for burst in graph.system.bursts}
+
+    def rates(system: System) -> np.ndarray:
+        # A burst of mean zero has no stages. To first order its stand-ins are exact.
+        bursts = tuple(burst for burst in system.bursts if burst.stand_ins in own)
+        return graph.rates_of(dataclasses.replace(system, bursts=bursts))
+
+    return stencil.slope(rates)
 
 
 def beside_walls(system: System, states: States) -> np.ndarray:

@@ -10,7 +10,7 @@ from safem_fenicsx.discretisation import Exits, Problem, Tails
 from safem_fenicsx.fields import States
 from safem_fenicsx.lattice._cost import most_states
 from safem_fenicsx.lattice._graph import Graph, graph_of, moves_of
-from safem_fenicsx.lattice._reach import FREE, first_met, recurrent, stopped_at, transient
+from safem_fenicsx.lattice._reach import FREE, entered, first_met, recurrent, stopped_at, transient
 from safem_fenicsx.lattice._spread import Tiling, spread
 from safem_fenicsx.meshing import given_box
 from safem_fenicsx.model import System
@@ -124,7 +124,10 @@ def _level(masses: np.ndarray, total: float) -> float:
 
 
 def _ending(graph: Graph, plan: Plan, ends: np.ndarray) -> Graph:
-    """The graph without the jumps from the ends, nor those of bursts that would stay in one."""
+    """The graph without the jumps from the ends, nor the rim of bursts that would stay in one.
+
+    Nor does it have the rim of stages that no burst enters, as those of a gene that is off.
+    """
     if plan.exits is None:
         return graph
     graph, system = stopped_at(graph, ends), graph.system
@@ -137,4 +140,6 @@ def _ending(graph: Graph, plan: Plan, ends: np.ndarray) -> Graph:
         own = first_met(plan.exits.conditions, counts)
         further = (counts + steps * np.ceil(means * share) for share in _BURST_ENDS)
         kept[within] = np.any([first_met(plan.exits.conditions, x) != own for x in further], axis=0)
+    if system.bursts:  # or they would cast doubt on the times from their states
+        kept[graph.rim] &= entered(graph)[graph.sources[graph.rim]]
     return graph.only(kept)

@@ -57,10 +57,11 @@ def lattice_along(problem: Problem, routes: Routes, exits: Exits, origins: np.nd
     domain = _joined(problem, plan, points, [*routes.runs, *routes.paths])
     if not domain.joined:
         goal = "The target" if exits.awaited else "Extinction"
+        start = describe(problem.system, whole(problem.system, origins)[0])
         raise SafemError(
-            f"{goal} cannot be reached from {describe(problem.system, origins[0])}: no way was "
-            "found to a whole state that meets it, within the walls and the conserved totals. "
-            "Check the condition, and whether the reactions skip counts."
+            f"{goal} cannot be reached from {start}: no way was found to a whole state that meets "
+            "it, within the walls and the conserved totals. Check the condition, and whether the "
+            "reactions skip counts."
         )
     return Lattice(problem, domain)
 
@@ -119,7 +120,8 @@ def _joined(
         more = spread(system, states, seeds, credits, tiling, enough=enough, most=most)
         explored = graph_of(problem.system, more)
         domain = domain_among(explored, plan)
-        if domain.joined or len(more) == len(states) or len(more) > searched:
+        enclosed = plan.exits is not None and len(domain.ends) and not len(domain.graph.rim)
+        if domain.joined or enclosed or len(more) == len(states) or len(more) > searched:
             return domain
         seeds = stopped_at(explored, first_met(tiling.stops, more.counts)).beyond
         states, enough, credit = more, 2 * len(more), 4 * credit

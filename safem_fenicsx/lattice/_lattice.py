@@ -28,7 +28,7 @@ from safem_fenicsx.discretisation import (
 from safem_fenicsx.fields import CountField
 from safem_fenicsx.lattice import _truncation
 from safem_fenicsx.lattice._cost import Work, can_factorise, choose_method, work_of
-from safem_fenicsx.lattice._derivative import beside_walls, derivatives
+from safem_fenicsx.lattice._derivative import beside_walls, derivatives, rate_slopes
 from safem_fenicsx.lattice._domain import Domain, grown
 from safem_fenicsx.lattice._graph import BEYOND, Graph
 from safem_fenicsx.lattice._reach import FREE, nearest
@@ -166,6 +166,12 @@ class Lattice(Discretisation[CountSpace, CountField]):
 
     def tails(self, density: CountField) -> Tails:
         return self._tails(density, _truncation.relaxation_time(self.graph, density))
+
+    def tails_opened(self, density: CountField, stencil: Stencil) -> np.ndarray:
+        rim = self.graph.only(self.graph.rim)
+        rim = dataclasses.replace(rim, rates=np.abs(rate_slopes(rim, stencil)))
+        time = np.maximum(_truncation.relaxation_time(self.graph, density), self._times_to_return)
+        return _truncation.rim_tails(rim, density, time).masses
 
     def balance(self, density: CountField) -> Balance:
         time = _truncation.relaxation_time(self.graph, density)

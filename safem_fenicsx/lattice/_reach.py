@@ -78,10 +78,11 @@ def transient(graph: Graph, exits: Exits, origins: np.ndarray) -> tuple[np.ndarr
     at_ends[::nodes], at_rim[graph.sources[graph.rim]] = ends != FREE, True
     hopeless = ~_closure(backwards, at_ends)[::nodes]
     ends[hopeless & (absorbed | ~_closure(backwards, at_rim)[::nodes])] = other
-    graph, free = stopped_at(graph, ends), np.flatnonzero(ends == FREE)
+    # A passage starts where it is told to, even if all is lost there. Survivors start nearby.
+    graph, begun = stopped_at(graph, ends), np.flatnonzero((ends == FREE) | exits.awaited)
     at_ends[::nodes], starts = ends != FREE, np.zeros(graph.size, dtype=bool)
-    if len(free):
-        starts[free[nearest(counts[free], origins)] * nodes] = True
+    if len(begun):
+        starts[begun[nearest(counts[begun], origins)] * nodes] = True
     ahead = _closure(graph.adjacency(), starts)
     return (ahead & _closure(backwards, at_ends))[::nodes], ends
 
@@ -91,6 +92,11 @@ def stopped_at(graph: Graph, ends: np.ndarray) -> Graph:
     return graph.only(
         (graph.sources % graph.nodes > 0) | (ends[graph.sources // graph.nodes] == FREE)
     )
+
+
+def entered(graph: Graph) -> np.ndarray:
+    """(size,) the states' own unknowns, and the stages that some burst passes through."""
+    return _closure(graph.adjacency(), np.arange(graph.size) % graph.nodes == 0)
 
 
 def _closure(adjacency: "scipy.sparse.csr_array", starts: np.ndarray) -> np.ndarray:

@@ -32,7 +32,10 @@ def relaxation_time(graph: Graph, function: CountField) -> float:
     mean, covariance = CountField(graph.states, weights[:, None]).moments()
     rates, trends = np.zeros(len(system.laws)), np.zeros((len(system.laws), system.dimension))
     for first in range(0, len(weights), _BLOCK):
-        counts, shares = graph.states.counts[first : first + _BLOCK], weights[first : first + _BLOCK]
+        counts, shares = (
+            graph.states.counts[first : first + _BLOCK],
+            weights[first : first + _BLOCK],
+        )
         found = np.nan_to_num(system.propensities(counts.astype(float)), posinf=0.0)
         rates += shares @ found
         trends += found.T @ (shares[:, None] * (counts - mean))

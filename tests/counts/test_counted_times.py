@@ -65,6 +65,13 @@ def test_a_burst_may_pass_over_a_count(target):
     assert (passage.mean, passage.std) == pytest.approx(exact, rel=1e-5)
 
 
+def test_a_bursting_gene_that_is_off_has_a_time_from_just_below_the_target():
+    rates = {"F -> G": 0.3, "G -> F": 0.7, "G -> G + {geometric(2)} P": 6, "P ->": 1}
+    gene = network(rates, initial={"F": 1})
+    far, near = (safem.first_passage(gene, {"P": count}, "P >= 30") for count in (0, 29))
+    assert far.mean_from({"G": 0, "P": 29}) == pytest.approx(near.mean)
+
+
 def test_a_gene_that_opens_for_good_goes_on_to_the_target():
     gene = network({"F -> G": 0.5, "G -> G + M": 10}, initial={"F": 1})
     passage = safem.first_passage(gene, {}, "M >= 30")
@@ -88,6 +95,12 @@ def test_a_target_out_of_reach_is_refused(target):
     pairs = network({"-> 2 X": 3, "2 X ->": 1}, walls={"X": (0, 21)})
     with pytest.raises(safem.SafemError, match="cannot be reached from X = 0"):
         safem.first_passage(pairs, {}, target, discrete="all")
+
+
+def test_a_start_at_which_all_is_lost_is_refused():
+    growth = network({"X -> 2 X": 1, "X ->": 1}, initial={"X": 3})
+    with pytest.raises(safem.SafemError, match="cannot be reached from X = 0"):
+        safem.first_passage(growth, {"X": 0}, "X >= 10", discrete="all")
 
 
 def test_a_fractional_start_is_refused():
@@ -124,6 +137,24 @@ def test_a_gene_relaxes_with_its_promoter_and_its_mrna(switching):
 def test_bursts_relax_at_whole_multiples_of_the_decay():
     found = safem.spectrum(network({"-> {geometric(5)} P": 1, "P ->": 1}))
     assert found.eigenvalues == pytest.approx([0, -1, -2, -3], rel=1e-4)
+
+
+def test_the_stages_of_bursts_add_no_eigenvalues():
+    bursty = network({"-> {geometric(2)} P": 1, "P ->": 1}, walls={"P": (0, 3)})
+    sizes = np.arange(4) - np.arange(4)[:, None]
+    rates = np.triu((2 / 3) ** sizes * [1 / 3, 1 / 3, 1 / 3, 1], 1) + np.diag([1, 2, 3], -1)
+    exact = np.sort(np.linalg.eigvals(np.diag(rates.sum(axis=1)) - rates).real)
+    assert safem.spectrum(bursty, 4).eigenvalues == pytest.approx(-exact)
+
+
+def test_a_lattice_grows_until_it_has_enough_modes():
+    found = safem.spectrum(network({"-> X": 0.1, "X ->": 1}), 20, discrete="all")
+    assert found.eigenvalues == pytest.approx(-np.arange(20), rel=0.01)
+
+
+def test_modes_that_rounding_spoils_are_warned_of():
+    with pytest.warns(safem.AccuracyWarning, match="rounding spoils the fastest"):
+        safem.spectrum(network({"-> X": 3, "X ->": 1}), 30, discrete="all")
 
 
 def test_a_few_states_give_all_their_eigenvalues_and_no_more():

@@ -49,6 +49,16 @@ def test_a_burst_stops_short_of_a_wall():
     assert off_by(safem.solve(bursty), "P", exact / exact.sum()) < 1e-12
 
 
+def test_a_lower_wall_blocks_only_the_bursts_that_would_end_below_it():
+    """Each molecule is replaced by a burst, so only an empty one lowers the count."""
+    p = safem.solve(network({"X -> {geometric(0.7)} X": 1}, walls={"X": 1}, initial={"X": 2}))
+    more, exact = 0.7 / 1.7, [0.0, 1.0]
+    for n in range(1, 150):  # the flows across the gap above n
+        upwards = sum(k * exact[k] * more ** (n + 2 - k) for k in range(1, n + 1))
+        exact.append(upwards / ((n + 1) * (1 - more)))
+    assert off_by(p, "X", np.array(exact) / sum(exact)) < 1e-6
+
+
 def test_two_bursts_and_one_that_consumes_have_the_exact_moments():
     rates = {"-> {geometric(2)} M": 1.5, "M -> {geometric(3)} P": 2, "P ->": 1}
     p = safem.solve(network(rates), discrete="all", tol=1e-7)
@@ -165,6 +175,17 @@ def test_derivatives_of_bursts_are_those_of_the_negative_binomial():
     )
     by_size = exact * (counts / 6 - (counts + 2) / 7)
     assert slopes["b"].pdf({"P": counts}) == pytest.approx(by_size, rel=1e-4, abs=1e-9)
+
+
+def test_a_burst_of_mean_zero_has_a_derivative():
+    bursty = network({"-> X": 2, "-> {geometric(b)} X": 3, "X ->": 1}, {"b": 0})
+    slopes = safem.sensitivity(bursty, "b", discrete="all")
+    assert (slopes.mean["X"], slopes.variance["X"]) == pytest.approx((3, 3), rel=1e-5)
+
+
+def test_the_lattice_grows_to_where_a_rare_reaction_leads_if_its_rate_is_the_parameter():
+    rare = network({"-> X": 1, "X ->": 1, "-> 400 X": "k"}, {"k": 1e-14})
+    assert safem.sensitivity(rare, "k", discrete="all").mean["X"] == pytest.approx(400, rel=1e-3)
 
 
 def test_there_is_no_derivative_by_the_number_of_genes():

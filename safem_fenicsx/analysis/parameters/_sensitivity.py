@@ -185,28 +185,31 @@ def _attempt(
             weights = weight_errors(discretisation, space, K, found[-1].wells, poorer)
     stationary = estimated(discretisation, found, weights)
     with stage("estimate"):
-        errors = _errors(stationary, list(zip(*derivatives, strict=True)), floors)
+        errors = _errors(stationary, list(zip(*derivatives, strict=True)), stencils, floors)
     return Attempt(_Differentiated(stationary, slopes), discretisation, stationary.dofs, errors)
 
 
 def _errors(
     stationary: Attempt[StationarySolution],
     derivatives: Sequence[Sequence[Function]],
+    stencils: Sequence[Stencil],
     floors: Sequence[float],
 ) -> Errors:
     """The worst of the density's and each derivative's, given those in every space."""
     discretisation, shape = stationary.discretisation, derivatives[0][-1]
     errors, envelope = [stationary.errors.cells], np.zeros_like(shape.values)
-    for fields, floor in zip(derivatives, floors, strict=True):
+    density, opened = stationary.result.result.density, np.zeros(1)
+    for fields, stencil, floor in zip(derivatives, stencils, floors, strict=True):
+        if size := max(fields[-1].absolute_integrals().sum(), floor):
+            opened = np.maximum(opened, discretisation.tails_opened(density, stencil) / size)
         if fields[-1].values.any():
-            size = max(fields[-1].absolute_integrals().sum(), floor)
             errors.append(discretisation.density_errors(fields) / size)
             envelope = np.maximum(envelope, np.abs(fields[-1].values) / size)
     worst = np.max(errors, axis=0)
     worst *= (np.sum(errors, axis=1).max() + _DIFFERENCES) / max(worst.sum(), 1e-300)
-    tails = _with_leverage(
-        stationary, discretisation.tails(shape.with_values(envelope)), worst.sum()
-    )
+    tails = discretisation.tails(shape.with_values(envelope))
+    tails = dataclasses.replace(tails, masses=tails.masses + opened)
+    tails = _with_leverage(stationary, tails, worst.sum())
     obstacle = stationary.errors.obstacle
     if not obstacle and max(discretisation.problem.tol, worst.sum()) < 1.5 * _DIFFERENCES:
         obstacle = f"derivatives are computed to {_DIFFERENCES:g} at best"
