@@ -103,7 +103,9 @@ def next_layout(
     if inner <= _FINE_ENOUGH * tol:
         grown = mesh.layout.replace(cover=cover)
         tree = grown.tree()
-        if len(tree) <= len(mesh.tree) and np.array_equal(tree.grid.roots, mesh.tree.grid.roots):
+        # A grid that comes to a wall lines up with it, and so may move without gaining a cuboid.
+        old, new = ((t.grid.lower, t.grid.upper, t.grid.roots) for t in (mesh.tree, tree))
+        if len(tree) <= len(mesh.tree) and np.array_equal(old, new):
             return "probability reaches the walls of the box that was given"
         return grown, Convergence(order, None, least)
 
