@@ -4,7 +4,7 @@ from safem_fenicsx._dolfinx import require_dolfinx
 
 require_dolfinx()
 
-from safem_fenicsx.lattice._cost import MANY_SOLVES, seconds_to_solve
+from safem_fenicsx.lattice._cost import MANY_SOLVES, Work, seconds_to_solve, work_of
 from safem_fenicsx.lattice._crossing import Crossing, Stretch
 from safem_fenicsx.lattice._first_lattice import (
     lattice_along,

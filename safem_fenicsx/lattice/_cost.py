@@ -49,6 +49,11 @@ class Work:
         """Seconds."""
         return _ITERATION * self.edges * _STEPS_ACROSS * self.longest
 
+    @property
+    def thin(self) -> bool:
+        """Whether the best ordering would take longer than it saves."""
+        return self.factorising < _DISSECTING * self.unknowns
+
     def seconds(self, solves: float = 1) -> float:
         """Those of the whole work, with so many solves."""
         return _EDGE * self.edges + min(self.factorising, solves * self.iterating)
@@ -121,4 +126,4 @@ def choose_method(problem: Problem, work: Work, *, precise: bool, factorised: bo
             "GB. Leave the solver unset, count fewer species, or raise Settings.memory."
         )
     options = keeping_full_precision(options) if precise else options
-    return Method(("direct",), options, thin=work.factorising < _DISSECTING * work.unknowns)
+    return Method(("direct",), options, thin=work.thin)

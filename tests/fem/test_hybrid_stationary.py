@@ -24,8 +24,6 @@ from safem_fenicsx import (
     Settings,
     solve,
 )
-from safem_fenicsx.discretisation import pose
-from safem_fenicsx.fem import hybrid_unknowns
 from safem_fenicsx.results import field_of
 
 
@@ -175,11 +173,3 @@ def test_too_many_layers_are_refused_with_the_counts_and_a_remedy():
         reactions += [Reaction(f"<-> {name}", (8, 1)), Reaction(f"{name} -> {name} + P", 10)]
     with pytest.raises(MeshTooLargeError, match=r"states of A, B.* unknowns.* GB.*discrete="):
         solve(Network(reactions), discrete=list("ABCDEF"), settings=Settings(memory=1e8))
-
-
-@pytest.mark.parametrize("name", ["three stages", "ten enzymes"])
-def test_the_unknowns_are_predicted_from_the_samples(name):
-    (network, _), discrete = CASES[name]
-    p = solve(network, discrete=discrete)
-    problem = pose(network, None, 0, None, None, discrete=discrete)
-    assert 0.5 < hybrid_unknowns(problem, p.samples.points) / p.diagnostics.dofs < 2

@@ -27,13 +27,7 @@ from safem_fenicsx.discretisation import (
 from safem_fenicsx.fem._elements import SHARED, TOUCH, require_one_piece
 from safem_fenicsx.fem._exits import absorbing_generator
 from safem_fenicsx.fem._outflow import Outflow
-from safem_fenicsx.fem._refinement import (
-    Convergence,
-    affordable_layout,
-    good_enough,
-    next_layout,
-    obstacle_to,
-)
+from safem_fenicsx.fem._refinement import Convergence, affordable_layout
 from safem_fenicsx.fem._space import lagrange_spaces
 from safem_fenicsx.fem.estimates._degrees import cell_errors, compared_degrees
 from safem_fenicsx.fem.estimates._escapes import tails_over_time
@@ -42,9 +36,10 @@ from safem_fenicsx.fem.hybrid import _defect, _exits, _truncation, _weighted
 from safem_fenicsx.fem.hybrid._assembly import BlockAssembler
 from safem_fenicsx.fem.hybrid._barriers import Barriers
 from safem_fenicsx.fem.hybrid._derivative import Derivatives
-from safem_fenicsx.fem.hybrid._frozen import counted_box, mesh_problem
+from safem_fenicsx.fem.hybrid._frozen import mesh_problem
 from safem_fenicsx.fem.hybrid._layers import Layers
 from safem_fenicsx.fem.hybrid._moves import Moves
+from safem_fenicsx.fem.hybrid._refinement import next_layers, sharp_at_edges
 from safem_fenicsx.fem.hybrid._response import Response
 from safem_fenicsx.fem.hybrid._rim import Rim
 from safem_fenicsx.fem.hybrid._size import Size
@@ -70,10 +65,6 @@ from safem_fenicsx.meshing import (
 )
 from safem_fenicsx.model import System
 from safem_fenicsx.results import Density, Diagnostics, Slope, Trust, make_density
-
-_RIM_SHARE = 0.07  # of the tolerance, which the last layers may cost
-_RIM_AIM = 0.01  # of the tolerance; a few more layers are cheaper than one more solve
-_FEW_EDGES, _SHARPEST = 4, 2**13  # the most edges at which a first mesh is refined, and by how much
 
 
 @dataclass(frozen=True, eq=False)
@@ -199,7 +190,8 @@ class HybridElements(Evolving[LayeredSpace, LayeredField]):
     def method(self, space: LayeredSpace, *, many_solves: bool = False) -> Method:
         """The layers' couplings leave no good preconditioner, so it is always a factorisation."""
         options = keeping_full_precision(self.problem.settings.petsc_options)
-        return Method(("direct",), options, many_solves=many_solves)
+        thin = self._size.work(self._layers.shape[1]).thin
+        return Method(("direct",), options, many_solves=many_solves, thin=thin)
 
     def hierarchy(self, wells: np.ndarray, *, many_solves: bool = False) -> "LayeredHierarchy":
         return LayeredHierarchy(self, wells)
@@ -323,11 +315,18 @@ class HybridElements(Evolving[LayeredSpace, LayeredField]):
     def finer(self, errors: Errors) -> Self | str:
         if not math.isfinite(errors.total):
             return "the solution on this mesh is not finite"
+        problem, known = self.problem, self.convergence or Convergence(order=self.degree + 1.0)
         try:
-            with failing_together(self.problem.comm):
-                return self._finer(errors)
+            with failing_together(problem.comm):
+                step = next_layers(problem, self.mesh, self._layers, self._rim, errors, known)
         except MemoryError:
             return NO_ROOM
+        if isinstance(step, str):
+            return step
+        layout, states, known = step
+        return dataclasses.replace(
+            self._on(layout, states), convergence=known, refinements=self.refinements + 1
+        )
 
     def affordable(self) -> Self:
         """Fewer layers would leave out what the runs have seen, so too many of them are refused."""
@@ -349,45 +348,8 @@ class HybridElements(Evolving[LayeredSpace, LayeredField]):
 
     def sharpened(self) -> Self:
         """The same with small cells at the edges of exits, where that is cheap: on a line."""
-        mesh, layout = self.mesh, self.layout
-        shortfalls = self._barriers.shortfalls(self._layers).max(axis=0)
-        cells = np.flatnonzero(shortfalls > 1)
-        if not 0 < len(cells) <= _FEW_EDGES:
-            return self
-        # The vertex that an edge's own slope points to.
-        ways = self._barriers.edges[:, cells, 0].sum(axis=0)
-        ends = self._layers.centres[cells] + np.sign(ways)[:, None] * self._layers.sides[cells] / 2
-        sizes = mesh.tree.sizes[mesh.cuboids[cells]] / np.minimum(4 * shortfalls[cells], _SHARPEST)
-        sizes = 2 ** np.floor(np.log2(sizes))
-        spots = ellipsoids(ends, sizes[:, None] * layout.spacing, sizes, layout.graded)
-        return self._on(layout.replace(demands=layout.demands | spots), self.states)
-
-    def _finer(self, errors: Errors) -> Self | str:
-        problem, layers, states = self.problem, self._layers, self.states
-        of_mesh, beyond, places = _truncation.parted(layers, errors.tails)
-        if (error := 2 * beyond.sum()) > _RIM_SHARE * problem.tol:
-            flows = self._rim.flows(np.ones(len(states)), places)
-            flows *= (beyond / np.maximum(flows.sum(axis=1), 1e-300))[:, None]
-            states = self._rim.grown(
-                flows, places, _RIM_AIM * problem.tol / error, counted_box(problem)
-            )
-        size = Size.of(problem, layers.moves, states)
-        known = self.convergence or Convergence(order=self.degree + 1.0)
-        on_mesh = Errors(errors.cells.reshape(layers.shape).sum(axis=0), of_mesh)
-        step: tuple[Layout, Convergence] | str = "more states would not lower the error"
-        if problem.settings.box:
-            step = "probability reaches the walls of the box that was given"
-        if not good_enough(on_mesh, problem.tol):
-            step = next_layout(problem, self.mesh, self.degree, on_mesh, known, size)
-        if isinstance(step, str):
-            if len(states) <= len(self.states):
-                return step
-            if obstacle := obstacle_to(problem, size, layers.shape[1]):
-                return obstacle
-            step = self.layout, dataclasses.replace(known, promise=None)
-        return dataclasses.replace(
-            self._on(step[0], states), convergence=step[1], refinements=self.refinements + 1
-        )
+        layout = sharp_at_edges(self.mesh, self._layers, self._barriers)
+        return self if layout is self.layout else self._on(layout, self.states)
 
     def _on(self, layout: Layout, states: States) -> Self:
         return dataclasses.replace(self, layout=layout, states=states, built=None, kept_spaces=())

@@ -1,6 +1,5 @@
 """How large a hybrid problem is, before any of it is allocated."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,16 +11,13 @@ from safem_fenicsx.fem._forms import quadrature_rule
 from safem_fenicsx.fem.hybrid._moves import Moves
 from safem_fenicsx.fem.solvers._policy import entries, most_cuboids, unknowns
 from safem_fenicsx.fields import States
+from safem_fenicsx.lattice import Work, work_of
 from safem_fenicsx.model import listed
 
 # Bytes for an entry of the matrix with its copies, of its factors, and a rate at a point.
 _PER_ENTRY, _PER_FACTOR, _PER_RATE = 60, 11, 40
 _PATIENCE = 3e8  # entries of the factors that are worth waiting for, when no tolerance was given
-_CELLS = {1: 20, 2: 400, 3: 4000}  # of a usual mesh, by dimension
 FEWEST_CELLS = {1: 4, 2: 30, 3: 300}  # that could show a density at all
-_RADIUS = 5.0  # standard deviations of the counts that a usual tolerance needs
-_WELL_SAMPLED = 10  # samples for each state that they visit
-_FURTHER = 0.5  # of the samples' range, by which the layers reach beyond it
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,13 +49,18 @@ class Size:
         """About how many there are."""
         return self.layers * unknowns(cells, self._dimension, self._degree)
 
+    def work(self, cells: float) -> Work:
+        """That of factorising, with the nodes of the mesh taken for a lattice."""
+        nodes = unknowns(cells, self._dimension, self._degree) ** (1 / self._dimension)
+        sides = np.append(self.sides, np.full(self._dimension, nodes))
+        return work_of(self.unknowns(cells), self._entries(cells), sides)
+
     def bytes_needed(self, cells: float) -> float:
         """About the peak memory of a solve."""
         points = cells * len(quadrature_rule(self._dimension, self._degree)[1])
         rates = points * max(len(self.problem.system.jumps), self.layers)
-        return (
-            _PER_ENTRY * self._entries(cells) + _PER_FACTOR * self._fill(cells) + _PER_RATE * rates
-        )
+        work = self.work(cells)
+        return _PER_ENTRY * work.edges + _PER_FACTOR * work.fill + _PER_RATE * rates
 
     def fits(self, cells: float) -> bool:
         """Whether that is within the budget, and PETSc can count the entries."""
@@ -68,7 +69,7 @@ class Size:
 
     def quick(self, cells: float) -> bool:
         """Whether the solve is worth waiting for, when no tolerance was given."""
-        return self._fill(cells) <= _PATIENCE
+        return self.work(cells).fill <= _PATIENCE
 
     def most_cuboids(self) -> float:
         """More than so many could not be held, even in a single layer."""
@@ -96,38 +97,3 @@ class Size:
 
     def _entries(self, cells: float) -> float:
         return self.blocks * entries(cells, self._dimension, self._degree)
-
-    def _fill(self, cells: float) -> float:
-        """The entries of the factors, if a box of unknowns is cut in halves again and again."""
-        nodes = unknowns(cells, self._dimension, self._degree) ** (1 / self._dimension)
-        sides = np.append(self.sides, np.full(self._dimension, nodes))
-        cut_faces, parts, fill = np.zeros(len(sides)), 1, self._entries(cells)
-        while sides.max() >= 2:
-            axis, faces = sides.argmax(), sides.prod() / sides
-            fill += parts * faces[axis] * (faces[axis] + 2 * cut_faces @ faces)
-            sides[axis], cut_faces[axis], parts = (
-                sides[axis] / 2,
-                cut_faces[axis] / 2 + 1,
-                2 * parts,
-            )
-        return float(fill)
-
-
-def hybrid_unknowns(problem: Problem, points: np.ndarray) -> float:
-    """About the unknowns of a solve for the density that samples (n, d) stand for."""
-    counted, system = problem.counted, problem.system
-    counts, dimension = points[:, counted], int(np.count_nonzero(~counted))
-    low, high = np.rint(counts.min(axis=0)), np.rint(counts.max(axis=0))
-    seen, margin = high - low + 1, np.ceil(_FURTHER * (high - low))
-    low = np.maximum(low - margin, np.ceil(system.lower[counted]))
-    sides = np.minimum(high + margin, np.floor(system.upper[counted])) - low + 1
-    # Of a box in many species, only about an ellipsoid is visited.
-    k, spread = counts.shape[1], np.atleast_2d(np.cov(counts.T, ddof=0))
-    ball = (math.pi * _RADIUS**2) ** (k / 2) / math.gamma(k / 2 + 1)
-    ellipsoid = ball * math.sqrt(np.linalg.det(spread + np.eye(k) / 12))
-    visited = len(States.among(counts))
-    layers = min(sides.prod(), ellipsoid)
-    if visited * _WELL_SAMPLED < len(counts):  # then the samples show which states there are
-        layers = min(layers, visited * (sides / seen).prod())
-    layers = max(layers, visited)
-    return float(layers * unknowns(_CELLS[dimension], dimension, problem.settings.degree or 4))
