@@ -89,8 +89,13 @@ class AbsorbingSet:
         return np.linalg.pinv(self.normals).T
 
 
-def absorbing_sets(system: System, points: np.ndarray, times: np.ndarray) -> list[AbsorbingSet]:
-    """The widest sets that hold at all the times, judged beside and beyond the points (n, d)."""
+def absorbing_sets(
+    system: System, points: np.ndarray, times: np.ndarray, bounding: np.ndarray | bool = True
+) -> list[AbsorbingSet]:
+    """The widest sets that hold at all the times, judged beside and beyond the points (n, d).
+
+    Only those count that have a wall of one of the ``bounding`` coordinates (d,).
+    """
     points = thinned(points, _PROBED)
     # The shifts are off the whole counts, at which a falling factorial vanishes.
     probes = np.vstack([points, points + 1.7, 2 * points + 5, points / 2, points / 50])
@@ -103,7 +108,9 @@ def absorbing_sets(system: System, points: np.ndarray, times: np.ndarray) -> lis
     if not few:
         useful = _stoppable(system, useful, probes, times)
     found: list[AbsorbingSet] = []
-    candidates: set[tuple[int, ...]] = {(wall,) for wall in useful}
+    candidates: set[tuple[int, ...]] = {
+        (wall,) for wall in useful if (system.walls[0][wall] * bounding).any()
+    }
     while candidates:
         faces, candidates = [_face(system, walls) for walls in sorted(candidates)], set()
         for face in faces:

@@ -11,6 +11,7 @@ import warnings
 
 from mpi4py import MPI
 
+import genes
 import numpy as np
 import pytest
 from launch import on_ranks
@@ -93,6 +94,20 @@ def counted_evolution(comm):
     assert result.mean["X"][[0, 2]] == pytest.approx([20 / np.e, 20], rel=1e-3)
 
 
+def counted(comm):
+    p = safem.solve(genes.two_state(1, 2, 30), discrete="all", comm=comm)
+    assert p.mean["M"] == pytest.approx(10, rel=1e-2)
+
+
+def hybrid(comm):
+    rates = {"F -> G": 5, "G -> F": 5, "G -> G + P": "k", "-> P": 500, "P ->": 1}
+    gene, asked = genes.network(rates, {"k": 1000}, initial={"F": 1}), {"discrete": ["G"]}
+    assert safem.solve(gene, comm=comm, **asked).mean["P"] == pytest.approx(1000, rel=1e-3)
+    slopes = safem.sensitivity(gene, "k", comm=comm, **asked)
+    assert slopes.mean["P"] == pytest.approx(0.5, rel=1e-2)
+    return safem.first_passage(gene, {"P": 900}, "P >= 1200", comm=comm, **asked)
+
+
 def accuracy(comm):
     return safem.accuracy_test(BIRTH_DEATH, Settings.paper(H=4, beta1=0.1), comm=comm)
 
@@ -119,7 +134,7 @@ def failure(comm):
 
 ANALYSES = [
     *(stationary, multigrid, passage, survival, spectrum, sensitivity, sweep),
-    *(evolution, stepping, counted_evolution, accuracy, own_mesh, failure),
+    *(evolution, stepping, counted_evolution, counted, hybrid, accuracy, own_mesh, failure),
 ]
 
 

@@ -1,5 +1,6 @@
 """Times, rates, derivatives and evolutions of counted beside continuous species."""
 
+import genes
 import lattice
 import numpy as np
 import pytest
@@ -7,6 +8,7 @@ from hybrid_networks import enzyme, from_law, self_repression, telegraph, three_
 from lattice import Process
 
 from safem_fenicsx import (
+    ExtinctionError,
     Network,
     Reaction,
     SafemError,
@@ -80,6 +82,30 @@ def test_a_passage_among_a_million_molecules_has_the_time_of_pure_drift():
     assert found.mean == pytest.approx(first + first * 1e-3 * (1e3 + again), rel=2e-3)
 
 
+def test_a_passage_goes_on_in_a_gene_that_has_opened_for_good():
+    network = genes.network({"F -> G": 2, "G -> G + P": 1e6, "P ->": 1}, initial={"F": 1})
+    found = first_passage(network, None, "P >= 500000", discrete=["G"], tol=1e-3)
+    assert found.mean == pytest.approx(0.5 + np.log(2), rel=1e-3)
+
+
+def test_a_gene_that_is_lost_leads_only_the_way_its_protein_can_go():
+    rates = {"G -> Lost": 1, "G -> G + P": 500, "P ->": 1}
+    network = genes.network(rates, initial={"G": 1, "P": 500})
+    found = first_passage(network, None, "P <= 100", discrete=["G"])
+    assert found.mean == pytest.approx(1 + np.sum(1 / np.arange(101, 501)), rel=2e-3)
+    for start in ({"G": 1}, {"G": 0, "Lost": 1}):
+        with pytest.raises(ExtinctionError):
+            first_passage(network, start, "P >= 520", discrete=["G"])
+
+
+def test_a_species_can_die_out_once_its_source_is_lost():
+    rates = {"G -> Lost": 1, "G -> G + X": 20, "X -> 2 X": 1.1, "X ->": 1}
+    with pytest.raises(ExtinctionError, match=r"probability 0\.14"):  # as on the lattice
+        first_passage(
+            genes.network(rates, initial={"G": 1, "X": 10}), None, "X >= 200", discrete=["G"]
+        )
+
+
 def test_the_spread_of_a_rare_passage_is_its_mean():
     network, process = self_repression(1e3)
     found = first_passage(network, {"P": 200}, "P >= 265", discrete=["G"])
@@ -107,6 +133,11 @@ def test_a_quasi_stationary_law_and_its_rate(case, absorbing, discrete):
 def test_the_spectrum_of_a_linear_network():
     found = spectrum(three_stage(1e7)[0], 4, discrete=["G", "M"])
     assert found.eigenvalues == pytest.approx([0, -0.2, -0.4, -0.6], rel=1e-2)
+
+
+def test_a_mesh_that_stops_short_of_a_wall_moves_onto_it():
+    found = spectrum(genes.three_stage(1e3), discrete=["G", "M"])
+    assert found.eigenvalues == pytest.approx([0, -1, -2, -3], rel=1e-2)
 
 
 def test_the_slowest_rate_under_fast_binding():

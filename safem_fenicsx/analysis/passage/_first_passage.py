@@ -246,11 +246,16 @@ def _prepared_counted(
     problem = replace(problem, system=replace(system, initial=start))  # it decides the parity
     exits = Exits(named, absorbing, awaited=True)
     if not problem.counted.all():
-        stops = [*named, *map(as_condition, absorbing)]
+        # Runs go on in the sets of counted species, and there a continuous one may still die out.
+        real, final = ~problem.counted, absorbing
+        if awaited := [states for states in absorbing if not states.normals[:, real].any()]:
+            points = np.vstack([start, routes.wells, routes.ends])
+            final = absorbing_sets(system, points, np.zeros(1), real)
+        stops = [*named, *map(as_condition, final)]
         if reached(stops, start[None])[0]:
             raise _extinction(system, 1.0)
         routes = replace(routes, stops=stops)
-        exits = Exits(stops, [states for states in absorbing if states.is_face])
+        exits = Exits(stops, [*awaited, *(one for one in final if one.is_face)], awaited=True)
     return Passage(start, len(named), routes.wells), for_exits(problem, routes, exits, start[None])
 
 

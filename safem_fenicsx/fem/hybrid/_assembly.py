@@ -66,7 +66,7 @@ class BlockAssembler:
         loss, gain = tables(moves.jumps)
         own = moves.by_channel(gains)[:, None, :, None] * loss
         own += moves.by_channel(stays)[:, None, :, None] * gain
-        gains &= ~stays if dead is None else ~stays & ~dead[targets]
+        gains &= ~stays if dead is None else ~stays & ~dead[targets.clip(0)]
         with stage("assembly"), shared_failure(self._space.comm), np.errstate(invalid="ignore"):
             values = np.zeros((len(self._rows), len(self._block.data)))
             places = layers.mesh.points(self._reference, cells)

@@ -108,7 +108,10 @@ def exit_defect(
     if source is None or states is None:
         return paired_defect(layers, g, z, free).real + whole
     flat = Dual(z.field.stacked, z.local.stacked)
-    summed = summed_defects(system, cut, states, g.stacked, flat, source.stacked, at_first_exit)
+    real = ~layers.moves.counted  # z itself tells which layers end a run
+    summed = summed_defects(
+        system, cut, states, g.stacked, flat, source.stacked, at_first_exit, real
+    )
     return summed + whole - counted
 
 

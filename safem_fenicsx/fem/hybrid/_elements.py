@@ -54,6 +54,7 @@ from safem_fenicsx.linalg import (
     petsc_scope,
     pinned,
 )
+from safem_fenicsx.meanfield import AbsorbingSet
 from safem_fenicsx.meshing import (
     Layout,
     TreeMesh,
@@ -379,8 +380,8 @@ class HybridElements(Evolving[LayeredSpace, LayeredField]):
             yield Response(space, K, free, density)
 
     @property
-    def _absorbing(self) -> Sequence[Any]:
-        return self.exits.absorbing if self.exits else ()
+    def _absorbing(self) -> Sequence[AbsorbingSet]:
+        return _exits.final_sets(self.exits, self.problem.counted)
 
     @functools.cached_property
     def _moves(self) -> Moves:
@@ -406,7 +407,7 @@ class HybridElements(Evolving[LayeredSpace, LayeredField]):
             count_simplices(layout.tree(self._size.most_cuboids()), layout.mirrored)
         )
         whole = build(layout, self.problem.comm, self.attached_to[:, ~counted])
-        return _exits.cut_layers(whole, self.exits, counted, self.states)
+        return _exits.cut_layers(whole, self.exits, self._moves, self.states)
 
     @functools.cached_property
     def _layers(self) -> Layers:

@@ -12,14 +12,16 @@ from safem_fenicsx.fem._exits import EDGE_MARGIN, FREE, CutMesh
 from safem_fenicsx.fem._outflow import RESOLVED_LAYER, Outflow, into_absorbing, positions_of
 from safem_fenicsx.fem.hybrid._frozen import frozen_condition, frozen_level, in_layers, lifted
 from safem_fenicsx.fem.hybrid._layers import Layers
+from safem_fenicsx.fem.hybrid._moves import Moves
 from safem_fenicsx.fem.hybrid._space import LayeredSpace, integrated
 from safem_fenicsx.fem.hybrid._terms import flow
-from safem_fenicsx.fields import LayeredField, States, lagrange
+from safem_fenicsx.fields import LayeredField, States, barycentric_slopes, lagrange
 from safem_fenicsx.meanfield import AbsorbingSet, in_absorbing_set, towards
 from safem_fenicsx.meshing import Level, TreeMesh, cut_along
 from safem_fenicsx.model import System
 
 _ON_IT = 1e-6  # molecules from a wall
+_ALONG = 1e-6  # molecules across an edge: a jump of less runs along it
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,11 +49,9 @@ class CutLayers(CutMesh):
         return CutMesh(self.mesh, conditions, self.owners.reshape(len(self.states), -1)[layer])
 
 
-def cut_layers(
-    whole: TreeMesh, exits: Exits | None, counted: np.ndarray, states: States
-) -> CutLayers:
+def cut_layers(whole: TreeMesh, exits: Exits | None, moves: Moves, states: States) -> CutLayers:
     """Cut the mesh along the exits, wherever their edges lie in any layer."""
-    conditions, counts = exits.conditions if exits else (), states.counts
+    conditions, counts, counted = exits.conditions if exits else (), states.counts, moves.counted
     dead = absorbing_layers(exits.absorbing if exits else (), counted, states)
 
     def at_vertices(level: Level, vertices: np.ndarray) -> np.ndarray:
@@ -72,6 +72,10 @@ def cut_layers(
                 at_vertices(level, mesh.vertices)[:, mesh.cells].sum(axis=2)
             ).ravel()
         owners[condition.holds(sides).reshape(owners.shape) & (owners == FREE)] = number
+    if exits and exits.awaited and dead.any():
+        so_far = TreeMesh(whole.layout, whole.tree, mesh, whole.cuboids[parents])
+        met = CutLayers(so_far, conditions, owners.ravel(), counted, states).node_owners(1) != FREE
+        dead &= ~_hopeful(Layers(moves, states, mesh), met.reshape(*owners.shape, -1))
     owners[dead[:, None] & (owners == FREE)] = len(conditions)
     free = (owners == FREE).any(axis=0)
     if not free.any():
@@ -79,6 +83,13 @@ def cut_layers(
     beside = np.isin(mesh.cells, mesh.cells[free]).sum(axis=1) >= mesh.dimension
     kept = TreeMesh(whole.layout, whole.tree, mesh.select(beside), whole.cuboids[parents[beside]])
     return CutLayers(kept, conditions, owners[:, beside].ravel(), counted, states)
+
+
+def final_sets(exits: Exits | None, counted: np.ndarray) -> Sequence[AbsorbingSet]:
+    """The absorbing sets in which a run ends as soon as it enters them."""
+    if exits is None:
+        return ()
+    return [one for one in exits.absorbing if not exits.awaited or one.normals[:, ~counted].any()]
 
 
 def absorbing_layers(
@@ -122,7 +133,7 @@ def absorbed_flow(
         flows.append(outflow.flows(densities, times).reshape(len(times), -1))
     nodes = mesh.points(lagrange(mesh.dimension, first.degree).points)
     dead = absorbing_layers(sets, moves.counted, layers.states)
-    fatal = (layers.targets >= 0) & dead[layers.targets] & ~dead[:, None]
+    fatal = (layers.targets >= 0) & dead[layers.targets.clip(0)] & ~dead[:, None]
     for channel in np.unique(moves.channels[fatal.any(axis=0)]):
         sources, kinds = np.nonzero(fatal & (moves.channels == channel))
         last = Layers(moves, States(counts[sources]), mesh)
@@ -161,6 +172,25 @@ def edge_errors(
     shares = np.abs(arrivals)[dofs] / np.bincount(dofs, minlength=1)[dofs]
     errors = EDGE_MARGIN * shares * np.nan_to_num(misses)
     return np.bincount(np.nonzero(outer)[0], errors, len(z.values))
+
+
+def _hopeful(layers: Layers, met: np.ndarray) -> np.ndarray:
+    """(S,) the layers from which runs can get to an exit, given the vertices (S, c, e + 1) in one.
+
+    The diffusion would take them there even against the direction of every jump.
+    """
+    moves, mesh, targets = layers.moves, layers.mesh, layers.targets
+    within, at_edge = met.all(axis=2), met.sum(axis=2) == mesh.dimension
+    running = (layers.centre_rates > 0) & ~within[..., None]
+    ways = np.einsum("scv,cve->sce", 1.0 * met, barycentric_slopes(mesh, np.arange(met.shape[1])))
+    crossing = ways @ moves.jumps.T > _ALONG * np.linalg.norm(ways, axis=2, keepdims=True)
+    hopeful = (running & crossing & at_edge[..., None]).any(axis=(1, 2))
+    for ends, channel in zip(targets.T, moves.channels, strict=True):
+        hopeful |= (ends >= 0) & (running[..., channel] & within[ends.clip(0)]).any(axis=1)
+    possible = running.any(axis=1)[:, moves.channels] & (targets >= 0)
+    while (more := (possible & hopeful[targets.clip(0)]).any(axis=1) & ~hopeful).any():
+        hopeful |= more
+    return hopeful
 
 
 def _left_of(

@@ -15,6 +15,7 @@ import numpy as np
 from safem_fenicsx._arrays import thinned
 from safem_fenicsx._errors import SolverError
 from safem_fenicsx.discretisation import Exits
+from safem_fenicsx.fem.hybrid._exits import final_sets
 from safem_fenicsx.fem.hybrid._frozen import in_layers, lifted
 from safem_fenicsx.fem.hybrid._moves import BEYOND, Moves
 from safem_fenicsx.fields import States, blocks
@@ -75,8 +76,8 @@ class Rim:
             points = in_layers(moves.counted, states.counts[part], probes)
             rates[part] = np.mean([moves.rates(points, t).mean(axis=1) for t in times], axis=0)
             if exits is not None:
-                flat = points.reshape(-1, points.shape[2])
-                ends = reached(exits.conditions, flat) | in_absorbing_set(exits.absorbing, flat)
+                flat, final = points.reshape(-1, points.shape[2]), final_sets(exits, moves.counted)
+                ends = reached(exits.conditions, flat) | in_absorbing_set(final, flat)
                 ended[part] = ends.reshape(points.shape[:2]).all(axis=1)
         targets = moves.targets(states)
         possible = (targets >= BEYOND) & (targets != np.arange(len(states))[:, None])
@@ -86,7 +87,7 @@ class Rim:
             return rim
         ways_out = rim._is_layer | ((usual > 0) & (targets == BEYOND)).any(axis=1)
         trapped = np.isinf(_ways(rim._graph.T, ways_out, rim._is_layer)[0])
-        return dataclasses.replace(rim, usual=usual * ~(trapped[targets] & (targets >= 0)))
+        return dataclasses.replace(rim, usual=usual * ~(trapped[targets.clip(0)] & (targets >= 0)))
 
     @functools.cached_property
     def blocked(self) -> np.ndarray:
@@ -140,7 +141,7 @@ class Rim:
         roots = self._is_layer if roots is None else np.pad(roots, (0, len(chosen) - self.layers))
         counts = self.states.counts
         inside = roots | ((counts > box[0] - 0.5) & (counts < box[1] + 0.5)).all(axis=1)
-        kept = inside[self.targets] | (self.targets < 0)
+        kept = inside[self.targets.clip(0)] | (self.targets < 0)
         boxed = dataclasses.replace(self, usual=self.usual * kept)
         return States.among(counts[boxed._joined(chosen & inside, roots, rates * kept)])
 

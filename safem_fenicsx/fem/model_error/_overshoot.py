@@ -65,12 +65,13 @@ def summed_defects(
     z: Dual,
     source: Field,
     at_first_exit: float,
+    continuous: np.ndarray | bool = True,
 ) -> float:
-    """The sum of g (A z - L z) over the states.
+    """The sum of g (A z - L z) over the states. Only ``continuous`` coordinates (d,) make traps.
 
     The mesh's errors enter it only as a product, where high derivatives would be mostly noise.
     """
-    traps = absorbing_sets(system, states.counts, np.zeros(1))
+    traps = absorbing_sets(system, states.counts, np.zeros(1), continuous)
 
     def final(counts: np.ndarray) -> np.ndarray:
         ended = np.where(
