@@ -118,6 +118,18 @@ def test_wells_that_the_density_weighs_wrongly_are_counted():
     assert "doubtful" in p.diagnostics.why_discrete
 
 
+@pytest.mark.parametrize(("arrivals", "size"), [(1e-3, 30), (1e-18, 150)])
+def test_a_lost_population_that_waits_for_an_immigrant_is_counted(arrivals, size):
+    counts = np.arange(4.0 * size)
+    up, down = arrivals + 2 * counts, counts + counts**2 / size
+    exact = scipy.special.softmax(np.append(0, np.cumsum(np.log(up[:-1] / down[1:]))))
+    laws = {"-> X": f"{arrivals} + 2 * X", "X ->": f"X + X^2 / {size}"}
+    logistic = Network([Reaction(e, propensity=law) for e, law in laws.items()])
+    assert safem.solve(logistic).probability("X < 0.5") == pytest.approx(exact[0], rel=1e-3)
+    with pytest.warns(safem.ApproximationWarning):
+        safem.solve(logistic, discrete=[])
+
+
 def test_four_abundant_species_are_refused_with_their_counts():
     chain = network({"-> A": 1e6, "A -> B": 1, "B -> C": 2, "C -> D": 4, "D ->": 5})
     with pytest.raises(safem.ModelError, match=r"A about 1e\+06.*4 are abundant.*fixed="):

@@ -20,6 +20,7 @@ from safem_fenicsx.results.trust._moment_rates import (
     soft_walls,
 )
 from safem_fenicsx.results.trust._polynomials import project
+from safem_fenicsx.results.trust._sticky_walls import stuck_share
 from safem_fenicsx.sampling import Samples
 
 _DEGREES = {1: 8, 2: 5, 3: 4}  # of the polynomial correction, by dimension
@@ -66,6 +67,14 @@ def judge(
     for share, hill in [(1.0, field)] if wells is None and time is None else hills(field):
         jumps += share * _jump_error(system, hill, time or 0.0)
         amplified += share * _reflection_error(system, hill.normalised()) if time is None else 0.0
+    stationary = time is None and exits is None
+    stuck, worst = stuck_share(system, mean, covariance) if time is None else (0.0, 0)
+    if 2 * stuck > amplified:
+        amplified, heights = 2 * stuck, wall_heights(system, field.mesh.vertices)[:, worst]
+        if amplified > walls:
+            wall = _stopped(system, worst, field.mesh.vertices[[heights.argmin()]])
+        # A mesh that stops short of that wall cannot measure what it holds.
+        stationary &= bool(heights.min() < 0.5 or amplified < GOOD)
     separation = 0.0 if samples is None else _separation(samples)
     mismatch, apart = None, separation > _APART
     if samples is not None and separation < _APART / 2:
@@ -86,7 +95,6 @@ def judge(
         unjudged=unjudged,
     )
     measure = functools.partial(measured_distance, system, field)
-    stationary = time is None and exits is None
     return with_measurement(trust, measure if stationary else None, error, stepped=bool(stepped))
 
 
@@ -190,16 +198,21 @@ def wall_mass(
     system: System, points: np.ndarray, weights: np.ndarray, heights: np.ndarray
 ) -> tuple[float, str | None]:
     """The probability within one step of a wall, and the species whose wall has most of it."""
-    normals, near = system.walls[0], heights < 1
+    near = heights < 1
     if not near.any():
         return 0.0, None
-    worst = np.argmax(weights @ near)
-    # The species that the wall stops is constant along it, and nearest to zero there.
-    rows = system.species_matrix
-    parallel = np.abs(rows @ normals[worst]) / np.maximum(np.linalg.norm(rows, axis=1), 1e-300)
-    counts = system.counts(points[near[:, worst]]).mean(axis=0)
-    species = np.argmin(np.where(parallel > parallel.max() * (1 - 1e-9), counts, np.inf))
-    return float(weights @ near.any(axis=1)), system.species[species]
+    worst = int(np.argmax(weights @ near))
+    return float(weights @ near.any(axis=1)), _stopped(system, worst, points[near[:, worst]])
+
+
+def _stopped(system: System, wall: int, points: np.ndarray) -> str:
+    """The species that is constant along a wall, and nearest to zero at points (n, d) beside it."""
+    rows, normal = system.species_matrix, system.walls[0][wall]
+    parallel = np.abs(rows @ normal) / np.maximum(np.linalg.norm(rows, axis=1), 1e-300)
+    counts = np.where(
+        parallel > parallel.max() * (1 - 1e-9), system.counts(points).mean(axis=0), np.inf
+    )
+    return system.species[counts.argmin()]
 
 
 def _separation(samples: Samples) -> float:
