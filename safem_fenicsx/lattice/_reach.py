@@ -24,8 +24,10 @@ _NEAR = 2.0  # in noise units: a well with no state of the class this near is no
 
 def nearest(counts: np.ndarray, points: np.ndarray) -> np.ndarray:
     """(k,) the one of the states (n, d) that is nearest to each point (k, d), by the noise."""
-    units = noise_units(counts.astype(float))
-    return np.array([((units - point) ** 2).sum(axis=1).argmin() for point in noise_units(points)])
+    units, sought = noise_units(counts.astype(float)), noise_units(points)
+    if len(units) < len(sought):  # a few wells, and up to a million samples
+        return np.argmin([((sought - unit) ** 2).sum(axis=1) for unit in units], axis=0)
+    return np.array([((units - point) ** 2).sum(axis=1).argmin() for point in sought])
 
 
 def recurrent(graph: Graph, typical: np.ndarray, wells: np.ndarray) -> tuple[np.ndarray, bool]:

@@ -21,6 +21,9 @@ _WORKSPACES = (30, 300)  # per cent over MUMPS's guess at its workspace, which p
 _MOST_ITERATIONS, _MOST_REFINEMENTS = 1500, 30
 _NO_ROOM = "ran out of memory"
 _OUT_OF_STEPS = PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
+# BiCGStab breaks down if a residual is orthogonal to the first, as happens when that is a point
+# load. Going on from there, the first is spread wider.
+_BROKE_DOWN, _MOST_RESTARTS = PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN, 10
 _WORTH_DISSECTING = 30_000  # unknowns; with fewer, METIS takes longer than the work it saves
 # Preconditioners that need no iteration around them, or are too weak for ours to be of any use.
 _APPLIED_ONCE = ("lu", "cholesky", "redundant", "svd", "jacobi", "none")
@@ -73,7 +76,10 @@ class LinearSolver:
         with stage("solve"), translated_errors(self._method.options):
             guess = solution.array_r.copy()
             while True:
-                (self.ksp.solveTranspose if transposed else self.ksp.solve)(rhs, solution)
+                for _ in range(_MOST_RESTARTS):
+                    (self.ksp.solveTranspose if transposed else self.ksp.solve)(rhs, solution)
+                    if self.ksp.getConvergedReason() != _BROKE_DOWN:
+                        break
                 residual = backward_error(self.matrix, solution, rhs, transposed)
                 if self.ksp.getConvergedReason() > 0 and residual < _ACCEPTED:
                     self.residual = max(self.residual, residual)

@@ -17,7 +17,7 @@ from safem_fenicsx.meanfield._exit_paths import (
     exit_paths,
     likely_paths,
 )
-from safem_fenicsx.meanfield._flow import follow, jacobian
+from safem_fenicsx.meanfield._flow import follow, is_drift_alone, jacobian
 from safem_fenicsx.meanfield._integrate import AT_REST, ESCAPED, Trajectory
 from safem_fenicsx.meanfield._noise_units import distances, from_noise_units, noise_units
 from safem_fenicsx.meanfield._portrait import PhasePortrait, find_steady_states, phase_portrait

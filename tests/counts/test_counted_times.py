@@ -97,6 +97,18 @@ def test_a_target_out_of_reach_is_refused(target):
         safem.first_passage(pairs, {}, target, discrete="all")
 
 
+def test_a_target_far_too_rare_is_refused_as_such():
+    with pytest.raises(safem.SafemError, match="too rare for floating point"):
+        safem.first_passage(network({"-> X": 5, "X ->": 1}), {}, "X >= 1e9")
+
+
+def test_an_iteration_that_breaks_down_goes_on():
+    """The memory rules out factors, and the pin's load lies at one state."""
+    rates = {way: k for x in "ABCDE" for way, k in ((f"-> {x}", 0.1), (f"{x} ->", 1))}
+    passage = safem.first_passage(network(rates), {}, "A >= 3", settings=safem.Settings(memory=2e7))
+    assert passage.mean == pytest.approx(10 + 110 + 2210, rel=0.01)
+
+
 def test_a_start_at_which_all_is_lost_is_refused():
     growth = network({"X -> 2 X": 1, "X ->": 1}, initial={"X": 3})
     with pytest.raises(safem.SafemError, match="cannot be reached from X = 0"):
