@@ -36,7 +36,8 @@ from safem_fenicsx.results import POOR, Diagnostics
 
 # The predicted seconds that a split may take: if a doubtful answer is at hand, and if none is.
 _TO_IMPROVE, _TO_ANSWER = 30.0, 120.0
-_FAILURES = SolverError, MeshTooLargeError, NotCountableError  # of one discretisation alone
+# Those of one discretisation alone.
+_FAILURES: tuple[type[SafemError], ...] = SolverError, MeshTooLargeError, NotCountableError
 
 
 class _Diagnosed(Protocol):

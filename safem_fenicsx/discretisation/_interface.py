@@ -119,6 +119,13 @@ class Discretisation(Protocol[S, F]):
     def tails(self, density: F) -> Tails:
         """What a density would have beyond the artificial boundary."""
 
+    def tails_opened(self, density: F, stencil: Stencil) -> np.ndarray | float:
+        """(f,) what a unit of a parameter adds to those by itself, by hastening jumps beyond.
+
+        A diffusion makes none, so there the derivative's own tails tell all.
+        """
+        return 0.0
+
     def balance(self, density: F) -> Balance:
         """A check of a stationary density, or one conditioned on survival, by its moments."""
 
@@ -211,13 +218,6 @@ class Evolving(Discretisation[S, F], Protocol[S, F]):
 
         What lies on none of these cells is lost.
         """
-
-    def tails_opened(self, density: F, stencil: Stencil) -> np.ndarray | float:
-        """(f,) what a unit of a parameter adds to those by itself, by hastening jumps beyond.
-
-        A diffusion makes none, so there the derivative's own tails tell all.
-        """
-        return 0.0
 
     def tails_over_time(
         self, densities: Sequence[F], since: float, times: np.ndarray
