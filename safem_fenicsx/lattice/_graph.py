@@ -149,7 +149,7 @@ def rate_table(system: System, counts: np.ndarray, time: float = 0.0) -> np.ndar
 
 def _of_fixed_size(system: System) -> np.ndarray:
     stand_ins = [k for burst in system.bursts for k in burst.stand_ins]
-    return np.setdiff1d(np.arange(len(system.laws)), stand_ins)
+    return np.array([k for k in range(len(system.laws)) if k not in stand_ins], dtype=int)
 
 
 def _nodes_of(system: System) -> tuple[np.ndarray, np.ndarray]:

@@ -25,7 +25,13 @@ from safem_fenicsx.model.reduction._reduce import reduce
 from safem_fenicsx.model.reduction._residues import class_count, fading_rates, in_class, remainders
 from safem_fenicsx.model.reduction._species import independent_species, names_a_product
 from safem_fenicsx.model.reduction._system import System, describe
-from safem_fenicsx.model.reduction._time import held_at, is_steady, rate_jumps, starting_at
+from safem_fenicsx.model.reduction._time import (
+    held_at,
+    is_steady,
+    rate_jumps,
+    signals,
+    starting_at,
+)
 from safem_fenicsx.model.sbml._load import load_model
 
 __all__ = ["Network", "Reaction", "load_model"]

@@ -113,6 +113,19 @@ def test_rates_may_change_and_jump(law, mean):
         assert_bounded(p, distance(p, "X", poisson.pmf(COUNTS, mean(p.time))) - 1e-9)
 
 
+def test_a_short_pulse_is_seen_long_afterwards():
+    law = "piecewise(4e6, t > 1 and t < 1 + 1e-6, 0)"
+    (p,) = counted(Network([Reaction("-> X", propensity=law)]), [1e9])
+    assert p.mean["X"] == pytest.approx(4, rel=1e-6)
+
+
+def test_a_smooth_pulse_is_seen_in_a_law_that_is_zero_at_the_start():
+    law = "piecewise(5 * F * exp(-((t - 237) / 0.1)^2), X > 8, 0)"
+    reactions = [Reaction("A -> X", rate=50), Reaction("F -> G", propensity=law)]
+    (p,) = counted(Network(reactions, initial={"A": 10, "F": 1}), [300])
+    assert p.mean["G"] == pytest.approx(-np.expm1(-np.sqrt(np.pi) / 2), rel=1e-3)
+
+
 def test_bursts_may_come_at_a_rate_that_changes():
     result = counted(supplied("5 * (1 + sin(3 * t))", "{geometric(4)} X"), [1, 3])
     np.testing.assert_allclose(result.mean["X"], oscillating_mean(result.times), rtol=1e-4)
@@ -139,6 +152,15 @@ def test_a_gene_that_starts_switched_off_is_not_absorbed():
 def test_nor_is_one_that_opens_once_in_ages():
     (p,) = safem.evolve(two_state(1e-7, 1e-7, 100), [1e7])
     assert not p.absorbed and p.mean["G"] == pytest.approx(-np.expm1(-2) / 2, rel=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::safem_fenicsx.ApproximationWarning")
+@pytest.mark.parametrize(("discrete", "threshold"), [(["Y"], 60), ("all", 135)])
+def test_nor_is_a_species_that_waits_for_a_threshold(discrete, threshold):
+    made = Reaction("-> Y", propensity=f"piecewise(1, X > {threshold}, 0)")
+    model = Network([Reaction("<-> X", rate=(100, 1)), made], initial={"X": 20})
+    (p,) = safem.evolve(model, [3], discrete=discrete)
+    assert p.mean["Y"] > 1e-6 and not p.absorbed
 
 
 def test_five_species_are_independent_and_poisson():
@@ -207,6 +229,16 @@ def test_an_exchange_too_fast_for_a_mesh_is_counted():
 def test_a_scarce_species_that_lives_on_is_counted():
     (p,) = safem.evolve(network({"A -> B": 1, "B ->": 0.2}, initial={"A": 40}), [14])
     assert_bounded(p, distance(p, "B", binom.pmf(COUNTS, 40, (np.exp(-2.8) - np.exp(-14)) / 0.8)))
+
+
+def test_no_mesh_is_tried_for_a_molecule_or_two():
+    result = safem.evolve(supplied("piecewise(1e6, t < 1e-5, 0)"), [1.7])
+    assert result.discrete and "mesh" not in result.diagnostics.timings
+
+
+def test_a_start_that_is_absorbed_is_counted():
+    (p,) = safem.evolve(supplied("piecewise(0, t < 5, 1)", "Y", initial={"X": 40}), [0.5])
+    assert_bounded(p, distance(p, "X", binom.pmf(COUNTS, 40, np.exp(-0.5))))
 
 
 def test_an_absorbed_count_that_the_reactions_skip_has_no_likelihood():
@@ -285,6 +317,17 @@ def test_a_lattice_without_room_says_what_it_lost(monkeypatch):
         counted(supplied("2000"), [2])
 
 
+def test_a_variance_that_hinges_on_what_was_lost_is_warned_of():
+    with pytest.warns(safem.AccuracyWarning, match="variance of X .* beyond the lattice"):
+        counted(network({"-> 1000000 X": 1e-12}), [1])
+
+
+def test_a_time_in_which_rounding_takes_all_is_refused():
+    for evolve in (plain.evolve, counted):
+        with pytest.raises(safem.SolverError, match="rounding does not let"):
+            evolve(network({"-> X": 3, "X ->": 1}), [1e18])
+
+
 def test_a_law_that_turns_negative_is_refused():
     with pytest.raises(safem.ModelError, match="negative"):
         counted(supplied("5 - t"), [8])
@@ -328,6 +371,15 @@ def test_a_hybrid_remembers_errors_that_growth_multiplies():
         (p,) = safem.evolve(model, [4], discrete=["G"])
     true = safem.distance(p, counted(model, [4])[0])
     assert true <= p.diagnostics.trust.error <= 2 * true
+
+
+@pytest.mark.filterwarnings("ignore::safem_fenicsx.ApproximationWarning")
+def test_a_hybrid_remembers_the_errors_of_what_came_to_rest_early():
+    sir = network({"S + I -> 2 I": 2 / 150, "I -> R": 1}, initial={"S": 145, "I": 3})
+    (p,), (exact,) = safem.evolve(sir, [20], discrete=["I"]), counted(sir, [20])
+    tails = [f"S > {count + 0.5}" for count in range(138, 145)]
+    ours, true = ([q.probability(tail, absorbed=True) for tail in tails] for q in (p, exact))
+    assert 2 * np.abs(np.subtract(ours, true)).max() <= p.diagnostics.trust.error < 0.1
 
 
 def test_a_hybrid_keeps_the_density_of_what_is_absorbed(shared_tmp_path):

@@ -2,12 +2,18 @@
 
 import dataclasses
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
+
+import numpy as np
 
 from safem_fenicsx._errors import AccuracyWarning, warn
 from safem_fenicsx.analysis._adapt import CAUTION
 from safem_fenicsx.analysis._choice import doubt_of
 from safem_fenicsx.results import Density, Diagnostics
+
+# A variance is warned of if it is uncertain by this many times the tolerance, and by this much.
+_UNCERTAIN_TOLS, _UNCERTAIN = 10, 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,3 +49,18 @@ class Course:
         """Those of the time that may be furthest from the master equation."""
         worst = max((p.diagnostics for p in self.densities), key=doubt_of)
         return dataclasses.replace(worst, model_error=math.log1p(self.doubt))
+
+
+def uncertain_variance(
+    doubts: Iterable[tuple[Density, np.ndarray]], tol: float, cause: str
+) -> tuple[str, ...]:
+    """Warn of the first density whose variances have a large relative uncertainty (d,), if any."""
+    for p, relative in doubts:
+        if relative.max() > max(_UNCERTAIN_TOLS * tol, _UNCERTAIN):
+            message = (
+                f"The variance of {p.coordinates[relative.argmax()]} at time {p.time:g} is "
+                f"uncertain by {relative.max():.0%}{cause} A smaller tol helps."
+            )
+            warn(message, AccuracyWarning)
+            return (message,)
+    return ()

@@ -11,7 +11,7 @@ import numpy as np
 
 from safem_fenicsx._errors import SolverError
 from safem_fenicsx.analysis.evolution._mass_balance import MassBalance
-from safem_fenicsx.analysis.evolution._mesh_densities import of_any_kind, signed_moments
+from safem_fenicsx.analysis.evolution._mesh_densities import of_any_kind, shape_of, signed_moments
 from safem_fenicsx.analysis.evolution._stepping import Stepped
 from safem_fenicsx.analysis.evolution._window import WindowProblem
 from safem_fenicsx.discretisation import Errors, Evolving, Function, Tails
@@ -147,8 +147,10 @@ def _width(density: Function) -> float:
 def _obstacle(task: WindowProblem, stepped: Stepped, balance: MassBalance) -> str:
     if np.abs(balance.leaks).max() - balance.explained <= _SLIGHT_ROUNDING * task.tol:
         return ""
-    end, mean = task.window.checks[-1], signed_moments(stepped.result[-1])[0]
+    end, mean = task.window.checks[-1], signed_moments(shape_of(stepped.result[-1]))[0]
     events = task.schedule.in_frame.propensities(mean, end).sum() * (end - task.start.time)
     if not events > MOST_EVENTS:
         return ""
+    if not stepped.result[-1].integrals().sum() > 0:  # there is nothing to go on from
+        raise too_long(task.schedule.end)
     return ROUNDING_ADDS_UP

@@ -100,7 +100,9 @@ def _course(asked: InitialValueProblem) -> Course:
     def analyse(chosen: Problem) -> Course:
         chosen = chosen.counting(chosen.counted, chosen.why_counted or objection)
         question = dataclasses.replace(asked, problem=chosen)
-        own = schedule.counting(chosen.counted, points)
+        if not chosen.counted.any():
+            return on_meshes(question, schedule)
+        own = schedule.counting(chosen.counted, np.vstack([points, outlook.glimpse().points]))
         if not chosen.counted.all():
             return on_meshes(question, own)
         outlook.require_room()

@@ -50,6 +50,7 @@ class Reached:
     Attributes:
         field: Its probabilities, without what was lost.
         lost: The probability that passed a rim or was dropped.
+        unsure: The part of each variance (d,) that passed a rim, as they stood at the time.
         stepping: The L1 error of the time steps.
         defect: The probability that rounding made or destroyed.
         windows: How many were crossed, in vain too.
@@ -58,6 +59,7 @@ class Reached:
 
     field: CountField
     lost: float = 0.0
+    unsure: np.ndarray | float = 0.0
     stepping: float = 0.0
     defect: float = 0.0
     windows: int = 0
@@ -142,9 +144,14 @@ def _reached(
 ) -> Reached:
     """The distribution at one of a window's times, given that at its beginning."""
     change = crossed.inside[k].sum() + crossed.sunk[k].sum() - window.field.integrals().sum()
+    field = window.holding(crossed.inside[k]).field
+    counts, masses = field.states.counts, field.integrals()
+    mean = masses @ counts / max(masses.sum(), 1e-300)
+    passed = np.maximum(crossed.sunk[k], 0.0) @ (crossed.sinks - mean) ** 2
     return Reached(
-        window.holding(crossed.inside[k]).field,
+        field,
         before.lost + float(crossed.leaks[k]),
+        before.unsure + passed / (masses @ (counts - mean) ** 2 + 1),
         before.stepping + crossed.error,
         before.defect + abs(float(change)),
         count,

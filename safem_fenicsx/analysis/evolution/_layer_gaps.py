@@ -49,6 +49,7 @@ def carry_shifts(
 ) -> LayerGaps:
     """The gaps at a later time, given the pilot runs up to then at least, and the mass."""
     system, shifts, points, now = problem.system, known.shifts, known.points, known.time
+    absorbed = known.absorbed
     for shot in shots:
         if shot.time <= now or now >= time:
             continue
@@ -60,9 +61,17 @@ def carry_shifts(
         shifts = shifts * min(1.0, before / max(_size(shifts, shot.points), 1e-300)) ** 2
         fresh = _misplacement(system, shot.points, until) * ~problem.counted
         shifts = shifts + np.diag(np.maximum(fresh**2 - np.diag(shifts), 0.0))
+        # Runs that come to rest in a layer stay on the mesh, and keep the error that they had.
+        resting = _at_rest(system, shot.points, until) - _at_rest(system, points, until)
+        absorbed += alive * max(resting, 0.0) * min(_size(shifts, shot.points), 2.0)
         points, now = shot.points, until
     lost = max(known.alive - alive, 0.0) * min(_size(shifts, points), 2.0)
-    return LayerGaps(time, points, shifts, alive, known.absorbed + lost)
+    return LayerGaps(time, points, shifts, alive, absorbed + lost)
+
+
+def _at_rest(system: System, points: np.ndarray, time: float) -> float:
+    """The share of the points (n, d) at which nothing reacts."""
+    return float(np.mean(~np.nan_to_num(system.propensities(points, time)).any(axis=1)))
 
 
 def _size(shifts: np.ndarray, points: np.ndarray) -> float:

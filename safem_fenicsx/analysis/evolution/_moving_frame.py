@@ -124,7 +124,7 @@ def mean_path(
         here, spread = solver.y[:d], solver.y[d:].reshape(d, d)
         # The cells stay where they began, so the walls must be far from there too.
         room = min(clearance(system, here, spread), clearance(system, mean, spread))
-        if solver.status == "failed" or not room >= CLEARANCE:
+        if solver.status == "failed" or solver.t == times[-1] or not room >= CLEARANCE:
             break
         times.append(solver.t)
         pieces.append(solver.dense_output())

@@ -9,7 +9,7 @@ import numpy as np
 
 from safem_fenicsx._progress import stage
 from safem_fenicsx.analysis.evolution._conversion import for_lattices
-from safem_fenicsx.analysis.evolution._course import Course
+from safem_fenicsx.analysis.evolution._course import Course, uncertain_variance
 from safem_fenicsx.analysis.evolution._deposits import NEGLIGIBLE, Portion, pooled
 from safem_fenicsx.analysis.evolution._error_budget import ROUNDING_ADDS_UP
 from safem_fenicsx.analysis.evolution._lattice_march import Reached, march_on_lattices
@@ -27,15 +27,25 @@ def on_lattices(asked: InitialValueProblem, schedule: Schedule) -> Course:
     with stage("transfer"):
         start = for_lattices(problem, asked.living, asked.start, with_absorbed=unplaced is None)
     densities, survivors = list[Density](), of_any_kind(start)
-    each = zip(
-        asked.distinct, march_on_lattices(problem, schedule, start, asked.wanted), strict=True
-    )
-    for time, reached in each:
+    found = list(march_on_lattices(problem, schedule, start, asked.wanted))
+    schedule = _confirmed(schedule, found)
+    for time, reached in zip(asked.distinct, found, strict=True):
         with stage("moments"):
             densities.append(_density(asked, schedule, time, reached, survivors, unplaced))
         survivors = field_of(densities[-1])
     problem.option_use.warn_of_unread(problem.settings.petsc_options, problem.comm)
-    return Course.of(densities, _obstacle(reached), tuple(problem.option_use.warnings))
+    doubts = zip(densities, (np.atleast_1d(reached.unsure) for reached in found), strict=True)
+    cause = " or more: it hinges on a small probability beyond the lattice, and so may the mean."
+    unsure = uncertain_variance(doubts, problem.tol, cause)
+    return Course.of(densities, _obstacle(found[-1]), (*unsure, *problem.option_use.warnings))
+
+
+def _confirmed(schedule: Schedule, found: list[Reached]) -> Schedule:
+    """Without the absorbing sets that some state leaves, which may be too rare for runs to find."""
+    everywhere = (reached.field.states.counts for reached in found)
+    within = np.vstack([at[in_absorbing_set(schedule.absorbing, at)] for at in everywhere])
+    every = np.ones(schedule.system.dimension, dtype=bool)
+    return schedule.counting(every, States.among(within).counts) if len(within) else schedule
 
 
 def _obstacle(last: Reached) -> str:

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from safem_fenicsx._errors import AccuracyWarning, SafemError, SolverError, warn
+from safem_fenicsx._errors import SafemError, SolverError
 from safem_fenicsx._progress import stage
 from safem_fenicsx.analysis.evolution._conversion import for_meshes
-from safem_fenicsx.analysis.evolution._course import Course
+from safem_fenicsx.analysis.evolution._course import Course, uncertain_variance
 from safem_fenicsx.analysis.evolution._deposits import (
     AbsorbedBefore,
     Portion,
@@ -35,8 +35,6 @@ from safem_fenicsx.results import Absorbed, Density, best_moments, joint_of, mak
 
 # By dimension, the standard deviations that a density may move beside a wall.
 _LONGEST_TRAVEL = {1: 1e5, 2: 2e4, 3: 3e3}
-# A variance is warned of if it is uncertain by this many times the tolerance, and by this much.
-_UNCERTAIN_TOLS, _UNCERTAIN = 10, 0.1
 
 
 def on_meshes(asked: InitialValueProblem, schedule: Schedule) -> Course:
@@ -148,7 +146,7 @@ def _ill_conditioned(
     asked: InitialValueProblem, densities: list[Density], portions: list[list[Portion]]
 ) -> tuple[str, ...]:
     """Warn of a variance that hinges on a little absorbed probability, far from the rest."""
-    system, tol = asked.system, asked.problem.tol
+    system, doubts = asked.system, []
     for p, absorbed in zip(densities, portions, strict=True):
         mean, covariance = joint_of(p).moments_of(system.coordinates)
         uncertainty = np.zeros(system.dimension)
@@ -157,13 +155,9 @@ def _ill_conditioned(
             uncertainty += (
                 portion.uncertainty * portion.mass * np.maximum(square - np.diag(covariance), 0.0)
             )
-        relative = uncertainty / (np.diag(covariance) + 1)
-        if relative.max() > max(_UNCERTAIN_TOLS * tol, _UNCERTAIN):
-            message = (
-                f"The variance of {system.coordinates[relative.argmax()]} at time {p.time:g} is "
-                f"uncertain by {relative.max():.0%}: it hinges on a small absorbed probability "
-                "that lies far from the rest. The density is unaffected. A smaller tol helps."
-            )
-            warn(message, AccuracyWarning)
-            return (message,)
-    return ()
+        doubts.append((p, uncertainty / (np.diag(covariance) + 1)))
+    cause = (
+        ": it hinges on a small absorbed probability that lies far from the rest. The density is "
+        "unaffected."
+    )
+    return uncertain_variance(doubts, asked.problem.tol, cause)

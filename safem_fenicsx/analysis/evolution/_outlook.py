@@ -9,8 +9,8 @@ import numpy as np
 from safem_fenicsx._arrays import thinned
 from safem_fenicsx._errors import SafemError
 from safem_fenicsx._progress import stage
-from safem_fenicsx.analysis._splits import Glimpse, is_often_at_a_wall
-from safem_fenicsx.analysis.evolution._pilot_runs import drift_slopes
+from safem_fenicsx.analysis._splits import Glimpse, is_often_at_a_wall, splits
+from safem_fenicsx.analysis.evolution._pilot_runs import drift_slopes, with_scarce_reactants
 from safem_fenicsx.analysis.evolution._schedule import Schedule
 from safem_fenicsx.discretisation import Problem
 from safem_fenicsx.lattice import most_over_time, too_many_states
@@ -26,6 +26,8 @@ _RADIUS = 4.0  # standard deviations that a lattice reaches at least
 _EFFORT = 20.0  # stationary solves that cost as much as the steps through the same states
 _EFFORT_IF_DRIVEN = 80.0  # the same under rates that change
 _STIFF = 3e5  # the ratio of rates from which the steps on a mesh take minutes, or fail
+_MOSTLY = 0.5  # of the runs: with more of them at a molecule or two, no density can be trusted
+_QUICK = 5.0  # predicted seconds of a lattice, up to which a density has no speed to offer
 _SLANTING = 0.1  # of a unit vector, along a second axis
 _OVERLAPPING = 3.0  # standard deviations between two looks, up to which they miss no states
 
@@ -59,10 +61,15 @@ class Outlook:
         except SafemError:  # the march finds the cause again, if it concerns a density
             return ""
         system, absorbing = self.problem.system, self.schedule.absorbing
-        for cloud in clouds[np.isin(times, self.wanted)]:
+        spread = np.isin(times, self.wanted) & np.ptp(clouds, axis=1).any(axis=1)
+        for time, cloud in zip(times[spread], clouds[spread], strict=True):
             living = ~in_absorbing_set(absorbing, cloud)
-            if np.ptp(cloud, axis=0).any() and is_often_at_a_wall(system, cloud, living):
+            if is_often_at_a_wall(system, cloud, living):
                 return "much of the probability is at a wall"
+            if with_scarce_reactants(system, cloud, time).mean() > _MOSTLY and self._is_quick:
+                return "much of the probability is beside a wall"
+        if spread.any() and in_absorbing_set(absorbing, self.starts).all() and self._is_quick:
+            return "the start is absorbed, and has no density"
         if _has_fast_exchange(drift_slopes(system, clouds[-1], times[-1]), times[-1]):
             return "an exchange is too fast for the steps on a mesh"
         return ""
@@ -74,6 +81,12 @@ class Outlook:
         states = min(_volume(widest), np.prod(system.upper - system.lower + 1))
         if (states := states / class_count(system.jumps)) > most:
             raise too_many_states(system, widest, states, most)
+
+    @functools.cached_property
+    def _is_quick(self) -> bool:
+        """Whether counting every species is."""
+        seen, every = self.glimpse(), np.ones(self.problem.system.dimension, dtype=bool)
+        return seen.effort * splits(self.problem, seen, every)[0].seconds < _QUICK
 
     @functools.cached_property
     def _looks(self) -> tuple[np.ndarray, np.ndarray]:

@@ -22,6 +22,8 @@ _GROWTH = 1.4  # of the time between snapshots, while little happens
 _RETREAT = 6  # divides that time, when even a batch's first snapshot lay too far
 _SHORTEST = 1e-13  # of the time so far; the clock could not tell less
 _SLOPE_STEP = 1e-3  # of a standard deviation, for the slopes of the drift
+_SCARCE = 2.5  # molecules; about as much of Poisson's law lies below as its diffusion is off in L1
+_IDLE = 1e-9  # of the fastest rate
 _RECENT = 3  # snapshots that give the pace
 _FEWEST_LEFT = 1 / 3  # of the runs; with fewer, the absorbed ones are replaced first
 _IN_A_CORNER = 0.3  # molecules; a diffusion comes close to a corner, and never hits it
@@ -119,6 +121,13 @@ def drift_slopes(system: System, points: np.ndarray, time: float) -> np.ndarray:
     mean, steps = points.mean(axis=0), _SLOPE_STEP * (1 + points.std(axis=0))
     ahead, behind = (system.drift(mean + sign * np.diag(steps), time) for sign in (1, -1))
     return np.nan_to_num((ahead - behind).T / (2 * steps), posinf=0.0, neginf=0.0)
+
+
+def with_scarce_reactants(system: System, points: np.ndarray, time: float) -> np.ndarray:
+    """At which of the points (n, d) a species that still reacts has only a molecule or two."""
+    rates = np.nan_to_num(system.propensities(points, time))
+    reacting = rates @ np.abs(system.jumps @ system.species_matrix.T) > _IDLE * rates.max()
+    return (reacting & (system.counts(points) < _SCARCE)).any(axis=1)
 
 
 def travel_beside_walls(

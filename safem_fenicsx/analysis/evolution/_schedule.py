@@ -9,7 +9,7 @@ import numpy as np
 from safem_fenicsx._arrays import thinned
 from safem_fenicsx.analysis.evolution._moving_frame import MeanPath, MovingSystem, mean_path
 from safem_fenicsx.meanfield import AbsorbingSet, absorbing_sets, in_absorbing_set
-from safem_fenicsx.model import System, rate_jumps
+from safem_fenicsx.model import System, rate_jumps, signals
 
 # By dimension, the standard deviations of travel that cost as much as an operator that changes.
 _WORTH_MOVING = {1: 60.0, 2: 60.0, 3: 200.0}
@@ -19,7 +19,6 @@ _FEWEST_STOPS, _MOST_STOPS = 17, 4000  # each costs every pilot run a step
 _BREAK_EVERY = 16  # stops, over which a rate changes by about a third
 _SHORT_GAPS = 0.1  # the quantile of the breakpoints' gaps that bounds a step of the mean path
 _SAMPLE_TIMES = 64  # of each kind; every law is evaluated at all of them
-_PROBED = 30  # of the starts, beside which it is seen whether counts can leave a set
 _NEVER = 1e-6  # reactions in the whole evolution
 
 
@@ -57,13 +56,13 @@ class Schedule:
         absorbing = absorbing_sets(system, starts, self.sample_times)
         return dataclasses.replace(self, system=system, absorbing=absorbing)
 
-    def counting(self, counted: np.ndarray, starts: np.ndarray) -> "Schedule":
-        """The same without the sets that counted coordinates (d,) leave, however seldom.
+    def counting(self, counted: np.ndarray, points: np.ndarray) -> "Schedule":
+        """The same without the sets that counted coordinates (d,) leave beside the points (n, d).
 
-        To a diffusion, a promoter that opens once in ages looks shut for good.
+        To a diffusion, a promoter that opens once in ages looks shut for good. So does one that
+        waits for another species to pass a threshold, if only the start is looked at.
         """
-        system, probes = self.system, thinned(starts, _PROBED)
-        probes = np.vstack([probes, probes + 2])
+        system, probes = self.system, np.vstack([points, points + 2])
 
         def holds(one: AbsorbingSet) -> bool:
             states = np.rint(one.nearest(probes))
@@ -132,7 +131,9 @@ def _rate_stops(system: System, starts: np.ndarray, end: float) -> np.ndarray:
     grid = np.linspace(0, end, _RATE_GRID + 1)
     # A few molecules more than at the start, so that no law is zero for want of a reactant.
     states = np.array([starts.mean(axis=0), starts.mean(axis=0) + 3, system.initial])
-    rates = system.evaluate(system.laws, np.repeat(states[:, None], len(grid), axis=1), grid)
+    # One may still need more, as beyond a threshold, so what drives it is looked at by itself too.
+    watched = tuple(dict.fromkeys((*system.laws, *signals(system))))
+    rates = system.evaluate(watched, np.repeat(states[:, None], len(grid), axis=1), grid)
     rates = np.abs(np.nan_to_num(rates, posinf=0.0, neginf=0.0))
     scale = rates[:, 1:] + rates[:, :-1] + rates.mean(axis=1, keepdims=True) + 1e-300
     change = np.cumsum((3 * np.abs(np.diff(rates, axis=1)) / scale).max(axis=(0, 2)))

@@ -10,6 +10,7 @@ from safem_fenicsx._parallel import on_root
 from safem_fenicsx.analysis.evolution._deposits import Deposit, Portion
 from safem_fenicsx.analysis.evolution._history import History
 from safem_fenicsx.analysis.evolution._mesh_densities import standing_for
+from safem_fenicsx.analysis.evolution._pilot_runs import with_scarce_reactants
 from safem_fenicsx.analysis.evolution._schedule import Schedule
 from safem_fenicsx.analysis.evolution._start import InitialValueProblem
 from safem_fenicsx.analysis.evolution._switching import switching_errors
@@ -18,8 +19,6 @@ from safem_fenicsx.results import POINTS, Density, Trust, field_of, joint_of
 
 _FEW = 10  # times, each of which was then chosen for its own sake
 _EARLY_ERROR = 0.3  # the part by which a diffusion misses a small probability of dying out early
-_SCARCE = 2.5  # molecules; about as much of Poisson's law lies below as its diffusion is off in L1
-_IDLE = 1e-9  # of the fastest rate
 
 
 def judged(
@@ -168,9 +167,7 @@ def _living_on_scarcely(schedule: Schedule, p: Density, time: float) -> float:
     if place is None or not place.drawn.any():
         return 0.0
     states, masses = place.states[place.drawn], place.masses[place.drawn]
-    rates = np.nan_to_num(system.propensities(states, time))
-    reacting = rates @ np.abs(system.jumps @ system.species_matrix.T) > _IDLE * rates.max()
-    return float(masses @ (reacting & (system.counts(states) < _SCARCE)).any(axis=1))
+    return float(masses @ with_scarce_reactants(system, states, time))
 
 
 def _with_trust(p: Density, trust: Trust) -> Density:

@@ -19,8 +19,9 @@ from safem_fenicsx.model.reduction._discontinuities import steps
 from safem_fenicsx.model.reduction._system import System
 
 _INTERVALS = 2**15  # in which jumps are sought; a pulse shorter than one may be missed
-_BISECTIONS = 45  # of such an interval, which reach the precision of a double
-_SAME_TIME = 1e-12  # jumps closer than this, relative to the last time, are one
+_BISECTIONS = 80  # of such an interval, which reach the precision of a double at any time
+# Jumps that are closer than this part of their time are one. At either end, it is of the last time.
+_SAME_TIME = 1e-12
 
 
 def starting_at(system: System, time: float) -> System:
@@ -55,7 +56,8 @@ def rate_jumps(system: System, since: float, until: float) -> np.ndarray:
             before, after = np.where(same, middle, before), np.where(same, after, middle)
         found.append(after)
     times, slack = np.sort(np.concatenate(found)), _SAME_TIME * until
-    return times[(np.diff(times, prepend=since) > slack) & (times < until - slack)]
+    times = times[(times > since + slack) & (times < until - slack)]
+    return times[np.diff(times, prepend=since) > _SAME_TIME * times]
 
 
 def is_steady(system: System, since: float, until: float) -> bool:
@@ -70,6 +72,19 @@ def is_steady(system: System, since: float, until: float) -> bool:
 
     timed = (law for law in system.laws if contains(law, "time"))
     return not any(contains(simplified(decided(law)), "time") for law in timed)
+
+
+def signals(system: System) -> tuple[Tree, ...]:
+    """The largest parts of the laws that are functions of time alone, other than time itself."""
+
+    def within(tree: Tree) -> list[Tree]:
+        if tree[0] in LEAVES or not contains(tree, "time"):
+            return []
+        if tree[0] in CONDITIONS or contains(tree, "state"):
+            return [part for branch in tree[1:] for part in within(branch)]
+        return [tree]
+
+    return tuple(dict.fromkeys(part for law in system.laws for part in within(law)))
 
 
 @functools.lru_cache(maxsize=64)
