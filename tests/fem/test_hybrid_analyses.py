@@ -86,6 +86,15 @@ def test_a_passage_goes_on_in_a_gene_that_has_opened_for_good():
     network = genes.network({"F -> G": 2, "G -> G + P": 1e6, "P ->": 1}, initial={"F": 1})
     found = first_passage(network, None, "P >= 500000", discrete=["G"], tol=1e-3)
     assert found.mean == pytest.approx(0.5 + np.log(2), rel=1e-3)
+    assert found.diagnostics.model_error < 1e-4  # though runs wait in a pile at the wall
+
+
+@pytest.mark.parametrize(("basal", "start", "end"), [(0, 0, 100), (50, 100, 330)])
+def test_the_model_error_of_a_passage_is_its_gap_from_the_master_equation(basal, start, end):
+    network, process = telegraph(1, 300, basal)
+    found = first_passage(network, {"P": start}, f"P >= {end}", discrete=["G"], tol=1e-4)
+    exact = lattice.mean_time(process._replace(start=(1, start), ends=lambda s: s.P >= end))
+    assert found.diagnostics.model_error == pytest.approx(abs(found.mean / exact - 1), rel=0.2)
 
 
 def test_a_gene_that_is_lost_leads_only_the_way_its_protein_can_go():

@@ -106,7 +106,7 @@ def exit_defect(
         None if source is None or system.bursts else whole_states(layers, g, origin, _MOST_STATES)
     )
     if source is None or states is None:
-        return paired_defect(layers, g, z, free).real + whole
+        return paired_defect(layers, g, z, free).real + _at_walls(layers, g, source, free) + whole
     flat = Dual(z.field.stacked, z.local.stacked)
     real = ~layers.moves.counted  # z itself tells which layers end a run
     summed = summed_defects(
@@ -150,17 +150,7 @@ def _flows(
     layers: Layers, g: LayeredField, time: float
 ) -> Iterator[tuple[int, np.ndarray, Slopes, np.ndarray]]:
     """For each channel that has a defect: U, its derivative, and the loads of its walls on T."""
-    mesh = layers.mesh
-    cells, facing = model_walls(layers.system_in(0), g.layer(0))
-    in_facet, weights = facet_quadrature(mesh.dimension, 2 * g.degree)
-    reference = just_inside(in_facet, facing, 0.0)[:, :, 1:].reshape(-1, mesh.dimension)
-    shapes = basis(mesh.dimension, g.degree, reference).reshape(
-        len(cells), len(weights), g.values.shape[1]
-    )
-    inward, grams = (
-        facet_normals(mesh, cells, facing),
-        np.einsum("fqi,q,fqj->fij", shapes, weights, shapes),
-    )
+    cells, inward, grams = _wall_facets(layers, g)
     for channel, jump in enumerate(layers.moves.jumps):
         extra = (np.abs(inward).max(axis=1) - np.abs(inward @ jump)) / 2
         if jump.any() or extra.any():
@@ -169,6 +159,31 @@ def _flows(
             on_facets = np.einsum("sfi,fij,f->sfj", U[:, cells], grams, extra)
             np.add.at(at_walls, (slice(None), cells), on_facets)
             yield channel, U, Slopes(layers, g.degree, jump), at_walls
+
+
+def _at_walls(
+    layers: Layers, g: LayeredField, source: LayeredField | None, weights: np.ndarray
+) -> float:
+    """The half molecule more of g times −L z. In a pile, it cancels that of the layer's U T."""
+    if source is None:
+        return 0.0
+    cells, inward, grams = _wall_facets(layers, g)
+    halves = (weights * _smoothness(layers))[:, cells] * np.abs(inward).max(axis=1) / 2
+    ours, theirs = g.by_layer[:, cells], source.by_layer[:, cells]
+    return float(np.einsum("sf,sfi,fij,sfj->", halves, ours, grams, theirs))
+
+
+def _wall_facets(layers: Layers, g: LayeredField) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The cells (f,) at walls, the normals (f, e), and the basis's mean products on the facets."""
+    mesh = layers.mesh
+    cells, facing = model_walls(layers.system_in(0), g.layer(0))
+    in_facet, weights = facet_quadrature(mesh.dimension, 2 * g.degree)
+    reference = just_inside(in_facet, facing, 0.0)[:, :, 1:].reshape(-1, mesh.dimension)
+    shapes = basis(mesh.dimension, g.degree, reference).reshape(
+        len(cells), len(weights), g.values.shape[1]
+    )
+    grams = np.einsum("fqi,q,fqj->fij", shapes, weights, shapes)
+    return cells, facet_normals(mesh, cells, facing), grams
 
 
 def _overshoots(

@@ -271,7 +271,6 @@ class HybridElements(Evolving[LayeredSpace, LayeredField]):
         if self.exits is None:
             return _defect.paired_defect(self._layers, primal, dual)
         origin = self.problem.system.initial if origin is None else origin
-        source = source if self._outflows else None
         return _defect.exit_defect(
             self._layers, self._cut, origin, primal, dual, source, at_first_exit
         )
