@@ -109,6 +109,13 @@ def test_an_iteration_that_breaks_down_goes_on():
     assert passage.mean == pytest.approx(10 + 110 + 2210, rel=0.01)
 
 
+def test_the_start_decides_the_parity():
+    pairs = network({"-> 2 X": 3, "2 X ->": 1})
+    rates = np.diag([3.0, 3, 3], 1) + np.diag([6.0, 20, 42], -1)  # among 1, 3, 5 and 7
+    passage = safem.first_passage(pairs, {"X": 1}, "X == 7")
+    assert (passage.mean, passage.std) == pytest.approx(moments_of_time(rates, 0))
+
+
 def test_a_start_at_which_all_is_lost_is_refused():
     growth = network({"X -> 2 X": 1, "X ->": 1}, initial={"X": 3})
     with pytest.raises(safem.SafemError, match="cannot be reached from X = 0"):

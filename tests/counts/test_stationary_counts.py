@@ -205,6 +205,11 @@ def test_a_sweep_counts_only_where_it_must():
     assert line.variance["X"] == pytest.approx(line.values, rel=0.01)
 
 
+def test_a_sweep_shares_no_mesh_with_a_value_that_must_be_counted():
+    line = safem.sweep(network({"-> X": "k", "X ->": 1}, {"k": 1}), "k", [3, 9, 10, 11, 12])
+    assert line[0].discrete == ("X",) and line[2].discrete == () and line.warnings == ()
+
+
 def test_the_likelihood_is_exact():
     counts = np.array([0, 0, 1, 5, 17, 30, 44])
     found = safem.solve(genes.two_state(0.3, 0.7, 30)).log_likelihood({"M": counts}, outliers=1e-12)
