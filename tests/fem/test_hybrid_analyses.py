@@ -149,6 +149,13 @@ def test_a_mesh_that_stops_short_of_a_wall_moves_onto_it():
     assert found.eigenvalues == pytest.approx([0, -1, -2, -3], rel=1e-2)
 
 
+def test_the_parity_of_a_counted_species_is_a_mode_like_any_other():
+    rates = {"-> 2 M": 3, "2 M ->": 0.1, "-> M": 0.01, "M -> M + P": 20, "P ->": 1}
+    found = spectrum(genes.network(rates), 2, discrete=["M"])
+    assert found.eigenvalues[1] == pytest.approx(-0.02, rel=1e-3)
+    assert found.model_error < 1e-2
+
+
 def test_the_slowest_rate_under_fast_binding():
     network, process = self_repression(1e4)
     found = spectrum(network, 2, discrete=["G"])

@@ -1,5 +1,6 @@
 """Stationary densities of counted beside continuous species, their errors and their trust."""
 
+import genes
 import lattice
 import numpy as np
 import pytest
@@ -101,6 +102,14 @@ def test_the_error_counts_what_a_slow_protein_makes_of_the_last_layers():
     distance = between(p, solve(network, discrete=["M"], tol=1e-4))
     assert distance > 20 * scipy.stats.poisson.sf(9, 3)
     assert distance / 1.5 < p.diagnostics.error_estimate < 5 * distance
+
+
+def test_the_error_counts_the_switches_that_the_last_layers_refuse():
+    """Such a run would soon be back among the layers, but with its promoter in the other state."""
+    rates = {"F -> G": 0.3, "G -> F": 0.6, "G -> G + M": 30, "M ->": 1, "M -> M + P": 1000}
+    network = genes.network(rates | {"P ->": 0.1}, initial={"F": 1})
+    p, exact = (solve(network, discrete=["G", "M"], tol=tol) for tol in (None, 1e-5))
+    assert 2 * abs(p.mean["G"] - 1 / 3) < between(p, exact) < 1.2 * p.diagnostics.error_estimate
 
 
 def test_layers_are_added_where_the_samples_lack_them():

@@ -133,7 +133,7 @@ def _analyse(count: int, timings: dict[str, float], problem: Problem, preview: P
 def _missed_parity(problem: Problem, preview: Preview, last: complex) -> float:
     """The logarithm of how much more slowly a parity is forgotten than the last mode decays."""
     rates = problem.system.propensities(preview.points).mean(axis=0)
-    jumping, diffusing = fading_rates(problem.system.jumps, rates)
+    jumping, diffusing = fading_rates(problem.system.jumps, rates, ~problem.counted)
     slowest = jumping[diffusing > _UNSEEN * jumping].min(initial=np.inf)
     return math.log(max(-last.real / max(slowest, 1e-300), 1.0))
 

@@ -47,25 +47,25 @@ class Response:
     def balance(self, beyond: Beyond) -> Balance:
         """The shift of the means that the ends cause, as the L1 size of the tilt that gives it."""
         space, masses, layers = self.space, self._masses, beyond.layers
-        worst, slowest = np.zeros(len(beyond.tails.masses)), 1e-100
+        blames, slowest = [], 1e-100
         for f in self._directions():
             variance, source = max(masses @ f**2, _THINNEST), space.field(f)
             load = space.summed(integrated(layers.mesh, space.degree, source.by_layer))
             z = self.K.solve(load * self.free, transposed=True)
             slowest = max(slowest, abs(masses @ (f * z)) / variance)
             tails = beyond.weighted(space.field(z), np.abs(source.values).mean(axis=1))
-            blame = 2 * tails.masses / MARGIN * abs(masses @ np.abs(f)) / variance
-            worst = max(worst, blame, key=np.sum)
+            blames.append(2 * tails.masses / MARGIN * abs(masses @ np.abs(f)) / variance)
+        # The directions are uncorrelated, so their tilts add in squares.
+        shifts = np.sum(blames, axis=1)
+        blame = shifts @ np.array(blames) / max(np.linalg.norm(shifts), 1e-300)
         moves = layers.moves
         noise = np.square(moves.jumps[:, None] * self.density.degree / layers.sides).sum(axis=2) / 2
         pace = np.einsum(
             "sc,scC,Cc->", beyond.masses, layers.centre_rates, noise + moves.switching[:, None]
         )
-        shift = min(float(worst.sum()), 2.0)
-        worst, shift, slowest = space.comm.bcast(
-            (worst, shift, slowest)
-        )  # LAPACK may round otherwise
-        return Balance(shift, beyond.tails, worst, slowest, (1 / max(pace, 1e-300), slowest))
+        blame, slowest = space.comm.bcast((blame, slowest))  # LAPACK may round otherwise
+        shift = min(float(blame.sum()), 2.0)
+        return Balance(shift, beyond.tails, blame, slowest, (1 / max(pace, 1e-300), slowest))
 
     @functools.cached_property
     def _basins(self) -> np.ndarray:

@@ -56,11 +56,18 @@ def _basis_of(jumps: bytes, dimension: int) -> np.ndarray:
     return basis.astype(np.int64)
 
 
-def fading_rates(jumps: np.ndarray, rates: np.ndarray) -> np.ndarray:
-    """(2, k) how fast each class is forgotten at these rates (m,), by jumps and by diffusion."""
+def fading_rates(
+    jumps: np.ndarray, rates: np.ndarray, continuous: np.ndarray | bool = True
+) -> np.ndarray:
+    """(2, k) how fast each class is forgotten at these rates (m,), by jumps and by diffusion.
+
+    Those are left out that can be told without the ``continuous`` coordinates (d,).
+    """
     waves = _waves(jumps)
     phases, unseen = jumps @ waves.T, _unseen(jumps, waves)
     hidden = (unseen & (np.abs(phases) > 1)).any(axis=0) & ~unseen.all(axis=0)
+    for counted in phases.T[~(waves * continuous).any(axis=1)]:
+        hidden &= (np.cos(phases - counted[:, None]) < 1 - 1e-9).any(axis=0)
     return np.array([rates @ (1 - np.cos(phases)), rates @ phases**2 / 2])[:, hidden]
 
 
