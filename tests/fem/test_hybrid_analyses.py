@@ -12,6 +12,7 @@ from safem_fenicsx import (
     Network,
     Reaction,
     SafemError,
+    Settings,
     evolve,
     first_passage,
     quasi_stationary,
@@ -113,6 +114,12 @@ def test_a_species_can_die_out_once_its_source_is_lost():
         first_passage(
             genes.network(rates, initial={"G": 1, "X": 10}), None, "X >= 200", discrete=["G"]
         )
+
+
+def test_the_solver_that_is_recorded_is_the_one_that_was_used():
+    asked = {"discrete": ["G"], "settings": Settings(solver="iterative")}
+    found = first_passage(telegraph(5, 300, 50)[0], {"P": 200}, "P >= 250", **asked)
+    assert found.diagnostics.settings.solver == "direct"
 
 
 def test_the_spread_of_a_rare_passage_is_its_mean():

@@ -56,7 +56,7 @@ def hybrid_around(
     layout = _in_one_piece(problem, layout, seen.points, seen.wells)
     ways = _along(problem, [*preview.paths, *lines, *preview.wells[:, None]])
     states = first_states(problem, preview.points, ways, problem.tol)
-    return HybridElements(problem, layout, states, preview.wells)
+    return HybridElements(_solved_directly(problem), layout, states, preview.wells)
 
 
 def hybrid_along(
@@ -80,7 +80,7 @@ def hybrid_along(
         layout = _in_one_piece(problem, layout, seen.settled, seen.wells)
     start = routes.runs[0][:1] if len(routes.runs) else None
     states = first_states(problem, points, ways, problem.tol, exits=exits, starts=start)
-    first = HybridElements(problem, layout, states, attached_to, exits)
+    first = HybridElements(_solved_directly(problem), layout, states, attached_to, exits)
     return first.sharpened() if len(layout.spacing) == 1 and problem.settings.H is None else first
 
 
@@ -123,6 +123,11 @@ def first_states(
         return rim.grown(flows, places, _RIM * tol / beyond, counted_box(problem), roots)
 
     return on_root(problem.comm, choose)
+
+
+def _solved_directly(problem: Problem) -> Problem:
+    """The problem with the only solver that layers have, which its result then records."""
+    return dataclasses.replace(problem, settings=problem.settings.replace(solver="direct"))
 
 
 def _in_one_piece(
