@@ -68,6 +68,14 @@ def test_error_and_trust_give_the_distance_from_the_master_equation(name):
     assert trust.error / 2 - error < distance < 1.2 * trust.error + error
 
 
+@pytest.mark.parametrize("tol", [1e-2, 1e-6])
+def test_the_trust_does_not_fade_as_the_cells_shrink_below_a_molecule(tol):
+    network, process = telegraph(5, 4, 10)
+    p = solve(network, discrete=["G"], tol=tol)
+    distance = from_law(p, process, lattice.stationary(process._replace(upper=(1, 60))))
+    assert p.diagnostics.trust.error == pytest.approx(distance, rel=0.3)
+
+
 def test_ten_million_proteins_have_their_exact_moments():
     p = solve(three_stage(1e7)[0], discrete=["G", "M"])
     # Paulsson's three terms, for the rates 2, 1 and 0.2 at which G, M and P relax.

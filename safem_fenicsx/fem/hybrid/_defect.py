@@ -15,6 +15,7 @@ import numpy as np
 
 from safem_fenicsx.discretisation import Dual
 from safem_fenicsx.fem._exits import FREE
+from safem_fenicsx.fem.estimates._degrees import bands
 from safem_fenicsx.fem.hybrid._exits import CutLayers
 from safem_fenicsx.fem.hybrid._layers import Layers
 from safem_fenicsx.fem.hybrid._moves import BEYOND, WALLED, Moves
@@ -34,7 +35,8 @@ from safem_fenicsx.fields import (
 )
 from safem_fenicsx.model import in_class
 
-_SMOOTH = 1.5  # molecules; in a smaller cell, high derivatives say nothing of a jump
+_SMOOTH = 1.5  # molecules; if a function bends within fewer, its derivatives say nothing of a jump
+_BENT = 0.1  # of the linear part: the cubic part of a function that bends within its cell
 _MOST_STATES = 1e5  # that are summed one by one
 _RATES = 1e7  # states times moves: more would take over a gigabyte
 _EDGES = 12  # layers that stand for all those in which an exit has an edge
@@ -48,7 +50,7 @@ def defect_loads(
     ``weights`` (S, c) say how much of each cell counts.
     """
     mesh, moves, loads = layers.mesh, layers.moves, np.zeros_like(g.by_layer)
-    weights = (weights * _smoothness(layers))[..., None]
+    weights = (weights * _smoothness(layers, g))[..., None]
     for channel, U, along, at_walls in _flows(layers, g, time):
         bend = along(along(U))
         second = integrated(mesh, g.degree, bend) * weights
@@ -67,7 +69,8 @@ def paired_defect(
     layers: Layers, g: LayeredField, z: Dual[LayeredField], weights: np.ndarray | float = 1.0
 ) -> complex:
     """The number for one z, with the derivatives left on that."""
-    total, weights = 0j, (weights * np.ones(layers.shape) * _smoothness(layers))[..., None]
+    total, smooth = 0j, _smoothness(layers, g, z.local)
+    weights = (weights * np.ones(layers.shape) * smooth)[..., None]
     for channel, U, along, at_walls in _flows(layers, g, 0.0):
         loads, at_walls = integrated(layers.mesh, g.degree, U) * weights, at_walls * weights
         for chance, sources, T, slope in steps(layers, channel, z.local, z.field):
@@ -106,7 +109,8 @@ def exit_defect(
         None if source is None or system.bursts else whole_states(layers, g, origin, _MOST_STATES)
     )
     if source is None or states is None:
-        return paired_defect(layers, g, z, free).real + _at_walls(layers, g, source, free) + whole
+        at_walls = _at_walls(layers, g, source, free * _smoothness(layers, g, z.local))
+        return paired_defect(layers, g, z, free).real + at_walls + whole
     flat = Dual(z.field.stacked, z.local.stacked)
     real = ~layers.moves.counted  # z itself tells which layers end a run
     summed = summed_defects(
@@ -139,11 +143,22 @@ def whole_states(
     return WholeStates(counts[kept], cells, reference[place], rates, np.maximum(targets, BEYOND))
 
 
-def _smoothness(layers: Layers) -> np.ndarray:
-    """(c,) about 1 in cells of several molecules, and falling as a third derivative rises below."""
+def _smoothness(layers: Layers, *fields: LayeredField) -> np.ndarray:
+    """(c,) about 1, unless the cell is small and one of the fields bends within a molecule or two.
+
+    It is the same in all layers, or a fast reaction and its reverse would no longer cancel.
+    """
     mesh = layers.mesh
     heights = mesh.volumes * mesh.dimension / layers.sides.prod(axis=1) * layers.sides.min(axis=1)
-    return 1 / (1 + (_SMOOTH / heights) ** 4)
+    bends = np.full(len(heights), 1e-30)
+    for field in fields:
+        parts = bands(field.stacked).reshape(*layers.shape, -1).sum(axis=0)
+        bends = np.maximum(bends, parts[:, 3:].sum(axis=1) / np.maximum(parts[:, 1], 1e-300))
+    normals, offsets = layers.system_in(0).walls
+    # Nothing is smooth across a wall, and a pile against one is judged by itself.
+    room = (layers.centres @ normals.T + offsets).min(axis=1, initial=np.inf)
+    lengths = np.maximum(np.minimum(heights * np.sqrt(_BENT / bends), room), heights)
+    return 1 / (1 + (_SMOOTH / lengths) ** 4)
 
 
 def _flows(
@@ -168,7 +183,7 @@ def _at_walls(
     if source is None:
         return 0.0
     cells, inward, grams = _wall_facets(layers, g)
-    halves = (weights * _smoothness(layers))[:, cells] * np.abs(inward).max(axis=1) / 2
+    halves = weights[:, cells] * np.abs(inward).max(axis=1) / 2
     ours, theirs = g.by_layer[:, cells], source.by_layer[:, cells]
     return float(np.einsum("sf,sfi,fij,sfj->", halves, ours, grams, theirs))
 
