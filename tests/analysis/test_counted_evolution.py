@@ -14,6 +14,10 @@ from scipy.stats import binom, nbinom, poisson
 
 import safem_fenicsx as safem
 from safem_fenicsx import Network, Reaction, Settings, models
+from safem_fenicsx.analysis.evolution._lattice_march import march_on_lattices
+from safem_fenicsx.analysis.evolution._schedule import Schedule
+from safem_fenicsx.analysis.evolution._start import pose_evolution
+from safem_fenicsx.fields import CountField, States
 
 COUNTS = np.arange(2500)
 FORK = network({"A -> B": 0.4, "A -> C": 0.6}, initial={"A": 60})
@@ -50,6 +54,17 @@ def test_induction_is_poisson_at_every_time(tol):
         assert_bounded(p, distance(p, "X", poisson.pmf(COUNTS, -2000 * np.expm1(-p.time))), tol)
         assert p.diagnostics.trust.exact and not p.absorbed
     assert result[-1].diagnostics.states < 1700  # those on the way were dropped
+
+
+def test_what_is_dropped_behind_counts_as_lost():
+    asked = pose_evolution(
+        network({"X ->": 1}, initial={"X": 2000}), [3], None, "all", None, 0, None, None
+    )
+    problem, origin = asked.problem, np.full((1, 1), 2000.0)
+    start = CountField(States.among(origin), np.ones((1, 1)))
+    schedule = Schedule.of(problem.system, origin, 3.0)
+    (end,) = march_on_lattices(problem, schedule, start, asked.wanted)
+    assert end.lost == pytest.approx(1 - end.field.integrals().sum(), rel=1e-3)
 
 
 def test_death_is_binomial_until_all_is_absorbed():

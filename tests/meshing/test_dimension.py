@@ -16,7 +16,7 @@ FOUR = Network([Reaction(f"<-> {name}", (50, 1)) for name in "ABCD"])
         plain.solve,
         plain.spectrum,
         plan_mesh,
-        lambda network: safem.evolve(network, [1.0]),
+        lambda network: plain.evolve(network, [1.0]),
         lambda network: plain.first_passage(network, target="A > 60"),
         lambda network: safem.fem.fokker_planck_form(network, None),
     ],
