@@ -80,8 +80,8 @@ class Trust:
             size = f"up to {size}"
         return (
             f"The Fokker-Planck density may be {size} from the master "
-            f"equation in L1, because {self._cause()}. Solve the master equation or simulate "
-            "instead, or check the result against Gillespie runs."
+            f"equation in L1, because {self._cause()}. Count more species with discrete=, if "
+            "their states fit, or check the result against Gillespie runs."
         )
 
     def _cause(self) -> str:

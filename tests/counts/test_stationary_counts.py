@@ -223,3 +223,12 @@ def test_a_given_box_is_never_grown():
     exact = scipy.stats.poisson.pmf(np.arange(13), 10)
     assert off_by(p, "X", exact / exact.sum()) < 1e-12
     assert p.diagnostics.error_estimate > 2 * (1 - exact.sum())
+
+
+def test_a_long_stay_beyond_the_rim_counts_in_the_error():
+    reactions = [Reaction("-> G", propensity="3e-10 * (1 - G)"), Reaction("G ->", rate=7e-10)]
+    gene = Network([*reactions, Reaction("<-> X", rate=(5, 1))])
+    settings = Settings(box={"G": (0, 0.5), "X": (0, 50)})
+    with pytest.warns(safem.AccuracyWarning, match="the box is fixed"):
+        p = safem.solve(gene, discrete="all", settings=settings)
+    assert p.mean["G"] == 0 and p.diagnostics.error_estimate > 2 * 0.3

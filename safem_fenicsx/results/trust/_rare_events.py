@@ -21,7 +21,7 @@ def with_model_error(diagnostics: Diagnostics, what: str, model_error: float) ->
     message = (
         f"The master equation's {what} may differ from this Fokker-Planck one by "
         f"{_size(model_error)}, because the jumps are not small against the slopes on the way. "
-        "Allow for that, or solve the master equation."
+        "Allow for that, or count more species with discrete=, if their states fit."
     )
     warn(message, ApproximationWarning)
     return dataclasses.replace(diagnostics, warnings=(*diagnostics.warnings, message))
