@@ -52,7 +52,8 @@ def _escapes(system: System, mesh: TreeMesh, dwell: Tails, times: np.ndarray) ->
     beyond = stretch(dwell.points, grid.graded) + dwell.lengths[:, None] * grid.spacing
     noise = [system.diffusion(dwell.points, time) for time in thinned(times, _NOISE_TIMES)]
     rates = np.diagonal(np.mean(noise, axis=0), axis1=1, axis2=2)
-    rates = rates / (unstretch(beyond, grid.graded) - dwell.points) ** 2
+    with np.errstate(divide="ignore", invalid="ignore"):  # a tail may have no length at all
+        rates = rates / (unstretch(beyond, grid.graded) - dwell.points) ** 2
     escapes = dwell.masses * np.nan_to_num(rates).mean(axis=1) / 2  # half return, at the least
     # Where the density falls by more than a cell can show, what is left of it is mostly ripple.
     return escapes * np.exp(-2 * np.maximum(dwell.sizes / dwell.lengths - _STEEPEST, 0.0))
