@@ -108,6 +108,14 @@ def test_a_gene_that_is_lost_leads_only_the_way_its_protein_can_go():
             first_passage(network, start, "P >= 520", discrete=["G"])
 
 
+def test_a_protein_that_can_only_fall_does_not_diffuse_up_to_a_target():
+    fall = Reaction("P ->", propensity="max(P - 400, 0)")
+    reactions = [Reaction("G -> Lost", 1), Reaction("G -> G + P", 100), fall]
+    network = Network(reactions, initial={"G": 1, "P": 500})
+    with pytest.raises(ExtinctionError):
+        first_passage(network, None, "P >= 510", discrete=["G"])
+
+
 def test_a_species_can_die_out_once_its_source_is_lost():
     rates = {"G -> Lost": 1, "G -> G + X": 20, "X -> 2 X": 1.1, "X ->": 1}
     with pytest.raises(ExtinctionError, match=r"probability 0\.14"):  # as on the lattice

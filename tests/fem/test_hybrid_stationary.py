@@ -120,6 +120,14 @@ def test_the_error_counts_the_switches_that_the_last_layers_refuse():
     assert 2 * abs(p.mean["G"] - 1 / 3) < between(p, exact) < 1.2 * p.diagnostics.error_estimate
 
 
+def test_the_error_counts_a_switch_whose_rate_jumps():
+    opening = Reaction("F -> G", propensity="F * piecewise(5, P < 15013, 0.2)")
+    rates = {"G -> F": 2, "G -> G + P": 25000, "-> P": 5000, "P ->": 1}
+    network = Network([opening, *(Reaction(*each) for each in rates.items())], initial={"F": 1})
+    p, exact = (solve(network, discrete=["G"], tol=tol) for tol in (None, 3e-4))
+    assert between(p, exact) < p.diagnostics.error_estimate
+
+
 def test_layers_are_added_where_the_samples_lack_them():
     network = three_stage(1000)[0]
     few = {"G": np.ones(50), "M": np.zeros(50), "P": np.linspace(300, 2000, 50)}
