@@ -9,6 +9,7 @@ from safem_fenicsx.discretisation import Problem
 from safem_fenicsx.lattice import MANY_SOLVES, predicted_states, seconds_to_solve
 from safem_fenicsx.meshing import MOST_AXES
 from safem_fenicsx.model import System
+from safem_fenicsx.results import wall_heights
 
 _FEW = 2.5  # jumps from a wall, within which a count is scarce
 _OFTEN = 0.02  # of the samples: with more of them that near, a density cannot be trusted
@@ -110,7 +111,4 @@ def _steps(system: System) -> np.ndarray:
 
 def _jumps_from_walls(system: System, points: np.ndarray) -> np.ndarray:
     """(n, w) how many of the shortest jumps towards each wall fit before it."""
-    normals, offsets = system.walls
-    steps = np.abs(system.jumps @ normals.T)
-    shortest = np.where(steps > 1e-9, steps, np.inf).min(axis=0)
-    return np.floor((points @ normals.T + offsets) / shortest + 1e-9)
+    return np.floor(wall_heights(system, points) + 1e-9)

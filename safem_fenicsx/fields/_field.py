@@ -25,6 +25,8 @@ def lagrange(dimension: int, degree: int) -> basix.finite_element.FiniteElement:
 
 def basis(dimension: int, degree: int, reference: np.ndarray) -> np.ndarray:
     """Values (q, nodes) of the basis functions at points (q, d) of the reference simplex."""
+    if not len(reference):  # Basix 0.9 would end the process
+        return np.empty((0, lagrange(dimension, degree).dim))
     return lagrange(dimension, degree).tabulate(0, np.ascontiguousarray(reference))[0, :, :, 0]
 
 

@@ -3,7 +3,7 @@
 from safem_fenicsx.results._absorbed import Absorbed, Sheet, joined
 from safem_fenicsx.results._accuracy import DOUBLED, AccuracyTest
 from safem_fenicsx.results._density import Density, Mode, joint_of, load_density, write_marginals
-from safem_fenicsx.results._diagnostics import POOR, Diagnostics, Trust
+from safem_fenicsx.results._diagnostics import GOOD, POOR, Diagnostics, Trust
 from safem_fenicsx.results._distance import distance
 from safem_fenicsx.results._distribution import Distribution
 from safem_fenicsx.results._evolution import Evolution
@@ -26,6 +26,8 @@ from safem_fenicsx.results.trust import (
     reaction_rates,
     reflection_rates,
     slow_modes,
+    stopped_by,
+    stuck_share,
     wall_heights,
     wall_mass,
     with_measurement,

@@ -167,3 +167,19 @@ def test_a_bad_choice_is_refused(discrete, message):
 def test_the_command_takes_the_choice(flag, counted, capsys):
     assert main(["solve", "birth_death", "--discrete", flag, "--json", "--no-figure", "-q"]) == 0
     assert json.loads(capsys.readouterr().out)["discrete"] == counted
+
+
+def test_a_hybrid_sees_a_population_that_waits_for_an_immigrant():
+    laws = {"-> X": "1e-4 + (1.9 + 0.2 * G) * X", "X ->": "X + X^2 / 40"}
+    reactions = [Reaction(e, propensity=law) for e, law in laws.items()]
+    model = Network([*reactions, Reaction("F <-> G", rate=(1, 1))], initial={"F": 1})
+    with pytest.warns(safem.ApproximationWarning):
+        p = safem.solve(model, discrete=["G"])
+    lost = safem.solve(model, discrete="all").probability("X == 0")
+    assert lost > 0.1 and p.diagnostics.trust.error > lost and p.diagnostics.trust.wall == "X"
+
+
+def test_a_hybrid_warns_of_the_states_that_a_rare_reaction_opens():
+    rates = {"-> M": 2, "M ->": 1, "-> 30 M": "k", "M -> M + P": 100, "-> P": 1000, "P ->": 1}
+    with pytest.warns(safem.AccuracyWarning):
+        safem.sensitivity(network(rates, {"k": 1e-12}), "k", discrete=["M"])

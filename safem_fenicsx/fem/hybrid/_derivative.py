@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from petsc4py import PETSc
 
-from safem_fenicsx._errors import SafemError
+from safem_fenicsx._errors import NotCountableError
 from safem_fenicsx.discretisation import Stencil
 from safem_fenicsx.fem._derivative import LAW_STEP, MOMENT_STEP, READING_STEP, free_directions
 from safem_fenicsx.fem.hybrid._layers import Layers
@@ -114,7 +114,7 @@ class Derivatives:
             return np.column_stack(system.walls)[self._layers.walls_met(system)]
 
         if not all(np.array_equal(met(other), met(stencil.system)) for other in stencil.systems):
-            raise SafemError(
+            raise NotCountableError(
                 f"{stencil.name} moves a wall that the density reaches, as a conserved total does, "
                 "and with counted species there is no derivative by it. Compare solves at whole "
                 "values with sweep, or use discrete=[]."

@@ -215,6 +215,14 @@ class HybridElements(Evolving[LayeredSpace, LayeredField]):
     def tails(self, density: LayeredField) -> Tails:
         return self._beyond(density).tails
 
+    def tails_opened(self, density: LayeredField, stencil: Stencil) -> np.ndarray:
+        def beyond_layers(system: System) -> np.ndarray:
+            other = self.for_problem(dataclasses.replace(self.problem, system=system))
+            masses = other.tails(density).masses
+            return masses * (np.arange(len(masses)) >= len(masses) - len(self.states))
+
+        return np.abs(stencil.slope(beyond_layers))
+
     def tails_over_time(
         self, densities: Sequence[LayeredField], since: float, times: np.ndarray
     ) -> tuple[Tails, np.ndarray]:
@@ -310,7 +318,9 @@ class HybridElements(Evolving[LayeredSpace, LayeredField]):
         stationary = time is None and self.exits is None
         facts: dict[str, Any] = {"time": time or 0.0, "wells": wells, "unjudged": unjudged}
         judge = functools.partial(judge_layers, self._layers, density, jumps, **facts)
-        return on_root(comm, lambda: judge(error=error, stationary=stationary))
+        return on_root(
+            comm, lambda: judge(error=error, stationary=stationary, lasting=time is None)
+        )
 
     def finer(self, errors: Errors) -> Self | str:
         if not math.isfinite(errors.total):

@@ -4,12 +4,15 @@ import numpy as np
 
 from safem_fenicsx.fem.hybrid._defect import whole_states
 from safem_fenicsx.fem.hybrid._layers import Layers
-from safem_fenicsx.fields import LayeredField, draw_with_cells
+from safem_fenicsx.fields import LayeredField, draw_with_cells, layered_moments
 from safem_fenicsx.model import switches
 from safem_fenicsx.results import (
+    GOOD,
     MOST_STATES,
     Trust,
     distance_on,
+    stopped_by,
+    stuck_share,
     wall_heights,
     wall_mass,
     with_measurement,
@@ -26,6 +29,7 @@ def judge_layers(
     *,
     error: float,
     stationary: bool,
+    lasting: bool,
     time: float = 0.0,
     wells: float | None = None,
     unjudged: str | None = None,
@@ -38,6 +42,7 @@ def judge_layers(
         jumps: The L1 change that the dropped terms of the jumps make.
         error: That of the solve, which is no fault of the equation.
         stationary: Whether it is the null vector, which the master equation's can be compared with.
+        lasting: Whether it is of the long run, with or without exits.
         time: Otherwise, its time.
         wells: ``Trust.wells``.
         unjudged: ``Trust.unjudged``.
@@ -46,15 +51,20 @@ def judge_layers(
     cells, places = draw_with_cells(positive.stacked, _DRAWS, np.random.default_rng(0))
     points, weights = density.points(cells, places), np.full(_DRAWS, 1 / _DRAWS)
     heights = wall_heights(system, points)
-    heights[:, ~system.walls[0][:, ~counted].any(axis=1)] = np.inf  # those of counts are exact
+    inexact = system.walls[0][:, ~counted].any(axis=1)  # the walls of counts alone are exact
+    heights[:, ~inexact] = np.inf
     walls, wall = wall_mass(system, points, weights, heights)
     # What piles up within a molecule of a wall belongs on the wall, and is not in its place at all.
     piled = (weights @ (heights < 1) - weights @ ((heights >= 1) & (heights < 2))).max()
+    stuck, worst = stuck_share(system, *layered_moments(positive), inexact) if lasting else (0.0, 0)
+    if stuck > max(piled, walls):
+        wall = stopped_by(system, worst, points[[heights[:, worst].argmin()]])
+        stationary &= 2 * stuck < GOOD  # the mesh may stop short of what that wall holds
     trust = Trust(
         jumps=float(min(jumps + _on_steps(layers, points, time), 2.0)),
         walls=walls,
         wall=wall,
-        amplified=float(2 * max(piled, 0.0)),
+        amplified=float(2 * max(piled, stuck)),
         wells=wells,
         unjudged=unjudged,
     )

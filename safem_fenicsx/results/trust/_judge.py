@@ -72,7 +72,7 @@ def judge(
     if 2 * stuck > amplified:
         amplified, heights = 2 * stuck, wall_heights(system, field.mesh.vertices)[:, worst]
         if amplified > walls:
-            wall = _stopped(system, worst, field.mesh.vertices[[heights.argmin()]])
+            wall = stopped_by(system, worst, field.mesh.vertices[[heights.argmin()]])
         # A mesh that stops short of that wall cannot measure what it holds.
         stationary &= bool(heights.min() < 0.5 or amplified < GOOD)
     separation = 0.0 if samples is None else _separation(samples)
@@ -202,10 +202,10 @@ def wall_mass(
     if not near.any():
         return 0.0, None
     worst = int(np.argmax(weights @ near))
-    return float(weights @ near.any(axis=1)), _stopped(system, worst, points[near[:, worst]])
+    return float(weights @ near.any(axis=1)), stopped_by(system, worst, points[near[:, worst]])
 
 
-def _stopped(system: System, wall: int, points: np.ndarray) -> str:
+def stopped_by(system: System, wall: int, points: np.ndarray) -> str:
     """The species that is constant along a wall, and nearest to zero at points (n, d) beside it."""
     rows, normal = system.species_matrix, system.walls[0][wall]
     parallel = np.abs(rows @ normal) / np.maximum(np.linalg.norm(rows, axis=1), 1e-300)

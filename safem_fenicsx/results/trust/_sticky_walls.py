@@ -9,7 +9,7 @@ import itertools
 import numpy as np
 
 from safem_fenicsx.meanfield import exit_paths
-from safem_fenicsx.meshing import height
+from safem_fenicsx.meshing import MOST_AXES, height
 from safem_fenicsx.model import Condition, System
 
 _STICKY = 20.0  # the odds of a wall against the counts beside it, from which they are looked into
@@ -17,9 +17,15 @@ _BENT = 0.9  # of the action is counted in several species, where the best way m
 _ROUNDING = 1e-9  # molecules
 
 
-def stuck_share(system: System, mean: np.ndarray, covariance: np.ndarray) -> tuple[float, int]:
-    """About the most probability that such a wall or corner holds, and one of its walls."""
-    walls, sizes = range(len(system.walls[1])), range(1, system.dimension + 1)
+def stuck_share(
+    system: System, mean: np.ndarray, covariance: np.ndarray, among: np.ndarray | None = None
+) -> tuple[float, int]:
+    """About the most probability that such a wall or corner holds, and one of its walls.
+
+    It looks at all the walls, or ``among`` some (w,).
+    """
+    walls = range(len(system.walls[1])) if among is None else np.flatnonzero(among).tolist()
+    sizes = range(1, min(system.dimension, MOST_AXES) + 1)
     corners = (list(some) for size in sizes for some in itertools.combinations(walls, size))
     return max((_share(system, corner, mean, covariance), corner[0]) for corner in corners)
 
