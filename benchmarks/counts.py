@@ -27,7 +27,7 @@ sys.path.append(str(ROOT / "tests"))
 import genes
 
 GOAL, PROTEINS = 2e-2, 1e4
-LEFT_OUT = GOAL / 8  # by the peer's box, on each of its three open sides
+LEFT_OUT = GOAL / 10  # by the peer's box, on each of its three open sides
 STAGES = ("sampling", "placement", "assembly", "factorisation", "solve", "estimate")
 
 

@@ -22,7 +22,7 @@ from safem_fenicsx.model import System, class_count, describe, listed
 _TILE = 0.4  # standard deviations, with the other species held fixed
 _LEAST_COST = 1.0  # of such a tile: what a Gaussian falls by, 2.5 deviations out
 _CREDIT = 24.0  # of the samples, though only a cheap lattice spends it all
-_MARGIN = 2.2  # times the states in the samples' tiles: half as wide again, in two species
+_MARGIN = 2.6  # times the states in the samples' tiles: 5.6 deviations for 3.5, in two species
 _RADIUS, _WIDER = 4.5, 0.4  # deviations that a lattice comes to span, and more for each species
 _WAYS = 4  # times the states of several wells, with those on the ways between them
 _NARROW = 2  # the range of a species that no Gaussian describes

@@ -74,7 +74,8 @@ class CountSpace(Space[CountField]):
         )
         rows = np.append(graph.targets[edges], own) - self.owned.start
         entries = rows * self.size + np.append(graph.sources[edges], own)
-        entries, places = np.unique(entries, return_inverse=True)
+        # Asking for the indices makes the sort a merge, and each kind of edge is in order already.
+        entries, _, places = np.unique(entries, return_index=True, return_inverse=True)
         starts = np.searchsorted(entries, np.arange(len(own) + 1) * self.size)
         return (
             edges,
