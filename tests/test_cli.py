@@ -91,11 +91,12 @@ def test_info_shows_laws_and_steady_states(run):
 
 
 @pytest.mark.serial
-def test_info_describes_a_model_that_cannot_be_solved(run, shared_tmp_path):
-    cycle = "".join(f"{a} -> {b}; {a}; {a} = 20\n" for a, b in zip("ABCDE", "BCDEA", strict=True))
+@pytest.mark.parametrize(("size", "verdict"), [(5, "stable "), (50, "No stationary solve")])
+def test_info_describes_a_model_of_many_species(run, shared_tmp_path, size, verdict):
+    cycle = "".join(f"X{k} -> X{(k + 1) % size}; X{k}; X{k} = 2\n" for k in range(size))
     (shared_tmp_path / "m.ant").write_text(cycle)
     status, out, _ = run("info m.ant --system-size 1")
-    assert status == 0 and "A + B + C + D + E = 100" in out and "No stationary solve" in out
+    assert status == 0 and f"= {2 * size}\n" in out and verdict in out
 
 
 @pytest.mark.parametrize(

@@ -38,14 +38,14 @@ class Description:
 
 def _describe(network: Network, options: argparse.Namespace) -> Description:
     from safem_fenicsx._parallel import communicator, on_root
-    from safem_fenicsx.meshing import require_meshable
+    from safem_fenicsx.meshing import require_surveyable
     from safem_fenicsx.sampling import steady_states
 
     def describe() -> Description:
         coordinates = None
         try:
             coordinates = reduce(network, quiet=True).coordinates
-            require_meshable(network)
+            require_surveyable(network)
             return Description(network, coordinates, steady_states(network), None)
         except SafemError as error:  # the reactions are still worth seeing
             return Description(network, coordinates, None, str(error))

@@ -7,18 +7,15 @@ import numpy as np
 
 from safem_fenicsx._errors import ModelError, SafemError
 from safem_fenicsx._settings import Settings
-from safem_fenicsx.meshing import MOST_AXES, require_meshable
+from safem_fenicsx.meshing import MOST_AXES, require_meshable, require_surveyable
 from safem_fenicsx.model import (
     Network,
     System,
-    independent_species,
     listed,
     quoted,
     reduce,
     suggestion,
 )
-
-_MOST_SURVEYED = 40  # with more, even finding out how many states there are takes long
 
 Discrete = str | Collection[str]
 """The species to count one by one: "auto", "all", or their names."""
@@ -33,12 +30,8 @@ def reduce_counting(
         asked = ()  # they describe a mesh of all the species
     if not asked:
         require_meshable(network, **reduction)
-    if asked == "auto" and independent_species(network, _MOST_SURVEYED, **reduction) is None:
-        raise ModelError(
-            f"The network has more than {_MOST_SURVEYED} independent species once conservation "
-            "laws are eliminated, which nearly always means too many states. Hold some constant "
-            'with fixed=, or reduce the model. If it has very few molecules, try discrete="all".'
-        )
+    if asked == "auto":
+        require_surveyable(network, **reduction)
     system = reduce(network, **reduction)
     if isinstance(asked, str):
         return system, system.coordinates if asked == "all" else None

@@ -1,7 +1,7 @@
 """Region, box, tree, closure and the DOLFINx mesh."""
 
 from safem_fenicsx.meshing._closure import count_simplices
-from safem_fenicsx.meshing._dimension import MOST_AXES, require_meshable
+from safem_fenicsx.meshing._dimension import MOST_AXES, require_meshable, require_surveyable
 from safem_fenicsx.meshing._distribute import distribute
 from safem_fenicsx.meshing._grid import stretch, unstretch
 from safem_fenicsx.meshing._layout import (
