@@ -18,6 +18,7 @@ from safem_fenicsx._errors import (
     SafemError,
     SolverError,
     recorded,
+    warn,
 )
 from safem_fenicsx._progress import note
 from safem_fenicsx.analysis._first import look_ahead
@@ -36,6 +37,7 @@ from safem_fenicsx.results import POOR, Diagnostics
 
 # The predicted seconds that a split may take: if a doubtful answer is at hand, and if none is.
 _TO_IMPROVE, _TO_ANSWER = 30.0, 120.0
+_WHOLE = 1e-9  # of a count: a smaller fraction is rounding
 # Those of one discretisation alone.
 _FAILURES: tuple[type[SafemError], ...] = SolverError, MeshTooLargeError, NotCountableError
 
@@ -97,7 +99,7 @@ def counting_as_needed(
         judged: The diagnostics of a result that say how far it can be trusted.
     """
     if not problem.automatic:
-        return analyse(problem)
+        return analyse(_vetted(problem))
     system, answers, refusals = problem.system, list[tuple[float, Recorded[R]]](), []
     counted, asked = np.zeros((2, system.dimension), dtype=bool)
     asked[list(needed)] = True
@@ -106,7 +108,7 @@ def counting_as_needed(
         # What the master equation itself refuses, such as a target out of reach, is final.
         passed = _FAILURES if chosen.counted.all() else (*_FAILURES, *failures)
         try:
-            answer = recorded(lambda: analyse(chosen), dropped=passed)
+            answer = recorded(lambda: analyse(_vetted(chosen)), dropped=passed)
         except passed as error:
             note(f"  that failed: {error}")
             refusals.append(error.with_traceback(None))
@@ -147,6 +149,20 @@ def counting_as_needed(
     if not (answers or refusals):
         raise _too_large(system, seen, few | asked, options[0])
     return _best(answers, refusals)
+
+
+def _vetted(problem: Problem) -> Problem:
+    """The problem, after a warning if a conserved total keeps a counted species off whole counts."""
+    system, counted = problem.system, {*problem.discrete} - {*problem.system.observables}
+    for name, count in zip(system.species, system.counts(system.initial), strict=True):
+        if name in counted and abs(count - round(count)) > _WHOLE * (1 + abs(count)):
+            warn(
+                f"{name} is counted, but a conserved total that is no whole number leaves it "
+                f"counts such as {count:.6g}. The rates and conditions take those as they are. "
+                "Give whole initial counts."
+            )
+            break
+    return problem
 
 
 def _in_part(problem: Problem, seen: Glimpse, few: np.ndarray, asked: np.ndarray) -> Split | None:

@@ -13,7 +13,7 @@ from safem_fenicsx._errors import MeshTooLargeError, SafemError
 from safem_fenicsx._parallel import communicator, one_thread_per_rank, shared_failure
 from safem_fenicsx._settings import DEFAULT_TOL, Settings, check_arguments, with_defaults
 from safem_fenicsx.discretisation._discrete import Discrete, reduce_counting
-from safem_fenicsx.linalg import OptionUse, by_name, memory_budget
+from safem_fenicsx.linalg import OptionUse, allocation_errors, by_name, memory_budget
 from safem_fenicsx.model import Network, System
 
 
@@ -125,7 +125,8 @@ def pose(
 def within_memory() -> Iterator[None]:
     """Refuse, as too large, the work of a block that runs out of memory."""
     try:
-        yield
+        with allocation_errors():
+            yield
     except MemoryError as error:
         raise MeshTooLargeError(
             f"Memory ran out ({str(error) or 'an allocation failed'}). Ask for a looser tol or a "

@@ -11,7 +11,13 @@ from safem_fenicsx.linalg._lifetimes import destroy, own_communicator, owned, pe
 from safem_fenicsx.linalg._mass import projected
 from safem_fenicsx.linalg._memory import memory_budget
 from safem_fenicsx.linalg._mixture import Mixture, stationary, stationary_slope
-from safem_fenicsx.linalg._options import OptionUse, by_name, configured, keeping_full_precision
+from safem_fenicsx.linalg._options import (
+    OptionUse,
+    allocation_errors,
+    by_name,
+    configured,
+    keeping_full_precision,
+)
 from safem_fenicsx.linalg._pinned import Pinned, pinned
 from safem_fenicsx.linalg._runge_kutta import RungeKutta
 from safem_fenicsx.linalg._solver import (

@@ -19,6 +19,7 @@ from safem_fenicsx._errors import SafemError, SolverError, warn
 _PREFIXES = (f"safem{count}_" for count in itertools.count())
 _READ: ContextVar[set[str] | None] = ContextVar("read", default=None)
 _OUT_OF_MEMORY = 55  # PETSC_ERR_MEM
+_NO_MEMORY = "PETSc could not allocate memory"
 # SLEPc is handed an operator that is already shifted and inverted, and the error estimate relies on
 # the control of the time steps. So of these families, only what changes neither is passed on.
 _GUARDED = re.compile(r"(eps|st|ts|snes)_.*")
@@ -99,11 +100,23 @@ def translated_errors(given: Mapping[str, Any]) -> Iterator[None]:
         if not isinstance(error, PETSc.Error):
             raise
         if error.ierr == _OUT_OF_MEMORY:
-            raise MemoryError("PETSc could not allocate memory") from error
+            raise MemoryError(_NO_MEMORY) from error
         remedy = (
             f"Check petsc_options={dict(given)}." if given else "The mesh may not fit in memory."
         )
         raise SolverError(f"PETSc failed. {remedy}\n{error}") from error
+
+
+@contextmanager
+def allocation_errors() -> Iterator[None]:
+    """Raise PETSc's failure to allocate as a MemoryError. DOLFINx passes it on as mere text."""
+    try:
+        yield
+    except RuntimeError as error:
+        passed_on = f"PETSc error code is: {_OUT_OF_MEMORY}," in str(error)
+        if passed_on or (isinstance(error, PETSc.Error) and error.ierr == _OUT_OF_MEMORY):
+            raise MemoryError(_NO_MEMORY) from error
+        raise
 
 
 @dataclass(frozen=True, eq=False)

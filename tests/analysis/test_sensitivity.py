@@ -7,6 +7,7 @@ from mpi4py import MPI
 import exact
 import matplotlib.pyplot as plt
 import numpy as np
+import plain
 import pytest
 
 import safem_fenicsx as safem
@@ -236,12 +237,12 @@ def test_a_conserved_total_moves_the_wall_and_the_eliminated_species():
 @pytest.mark.slow
 def test_an_oblique_wall_that_moves_matches_finite_differences():
     def read(N):
-        p = safem.solve(network.replace(parameters={"N": N}), tol=1e-4)
+        p = plain.solve(network.replace(parameters={"N": N}), tol=1e-4)
         return np.array([*p.mean.values()]), p.covariance, p.marginal("C").pdf(counts)
 
     cycle = [Reaction(equation, rate=1) for equation in ("A -> B", "B -> C", "C -> A")]
     network = Network([*cycle, Reaction("B -> A", rate=0.3)], {"N": 9}, {"A": "N"})
-    counts, s = {"C": np.linspace(0.3, 6, 12)}, safem.sensitivity(network, "N", tol=3e-3)
+    counts, s = {"C": np.linspace(0.3, 6, 12)}, plain.sensitivity(network, "N", tol=3e-3)
     mean, covariance, marginal = differences(read, {"N": 9}, "N", step=2e-2)
     assert [*s.mean.values()] == pytest.approx(mean, rel=3e-3)
     assert s.covariance == pytest.approx(covariance, rel=3e-3)

@@ -183,3 +183,11 @@ def test_a_hybrid_warns_of_the_states_that_a_rare_reaction_opens():
     rates = {"-> M": 2, "M ->": 1, "-> 30 M": "k", "M -> M + P": 100, "-> P": 1000, "P ->": 1}
     with pytest.warns(safem.AccuracyWarning):
         safem.sensitivity(network(rates, {"k": 1e-12}), "k", discrete=["M"])
+
+
+@pytest.mark.parametrize("discrete", ["auto", "all"])
+def test_a_total_that_is_not_whole_is_warned_of(discrete):
+    cycle = [Reaction(equation, rate=1) for equation in ("A -> B", "B -> C", "C -> A")]
+    with pytest.warns(safem.SafemWarning, match="no whole number"):
+        p = safem.solve(Network(cycle, initial={"A": 4.5}), discrete=discrete)
+    assert sum(p.mean.values()) == pytest.approx(4.5)
