@@ -81,7 +81,9 @@ print(json.dumps([budget, p.mean["X1"], [str(each.message) for each in caught]])
 def test_a_solve_under_ulimit_gives_its_best_result(kind, foreseen):
     done = on_ranks(1, "-c", LIMITED, kind, foreseen)
     assert done.returncode == 0, done.stderr
-    budget, mean, warnings = json.loads(done.stdout.splitlines()[-1])
+    # MPI's transport may complain of the limit on stdout too.
+    (answer,) = (line for line in done.stdout.splitlines() if line.endswith("]]"))
+    budget, mean, warnings = json.loads(answer)
     assert 5e7 < budget < 2.5e8
     assert mean == pytest.approx(120, rel=1e-3)
     assert len(warnings) == 1 and "does not fit in memory" in warnings[0]
