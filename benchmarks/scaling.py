@@ -21,7 +21,7 @@ from common import forget_peak, from_tests, in_new_process, memory, print_table,
 
 import safem_fenicsx as safem
 from safem_fenicsx import _progress, models
-from safem_fenicsx.analysis._first import for_long_run, look_ahead, placed
+from safem_fenicsx.analysis._first import for_long_run, look_ahead
 from safem_fenicsx.analysis._stationary import attempt_stationary
 from safem_fenicsx.discretisation._problem import pose
 from safem_fenicsx.meshing._layout import build
@@ -80,11 +80,10 @@ def by_stage(finer: str) -> dict:
     warm_up(models.linear_chain())
     problem = pose(models.linear_chain(), None, 0, None, MPI.COMM_SELF)
     _progress._TIMINGS.set(timings := Timings())
-    preview = placed(problem, look_ahead(problem))
-    layout = preview.layout.replace(spacing=preview.layout.spacing / float(finer))
-    attempt = attempt_stationary(
-        for_long_run(problem, replace(preview, layout=layout)), preview.wells
-    )
+    preview = look_ahead(problem)
+    first = for_long_run(problem, preview)
+    layout = first.layout.replace(spacing=first.layout.spacing / float(finer))
+    attempt = attempt_stationary(replace(first, layout=layout), preview.wells)
     return {"dofs": attempt.dofs, "timings": timings, "peaks": timings.peaks}
 
 
@@ -142,8 +141,9 @@ def tree() -> None:
         for H in (6, 7, 8):
             settings = safem.Settings.paper(H=H, T=1e4, Q=1, B=100)
             problem = pose(models.linear_chain(), None, 0, settings, MPI.COMM_SELF)
-            preview = placed(problem, look_ahead(problem))
-            seconds, meshed = timed(lambda s=preview: build(s.layout, MPI.COMM_SELF, s.wells), 3)
+            preview = look_ahead(problem)
+            parts = for_long_run(problem, preview).layout, MPI.COMM_SELF, preview.wells
+            seconds, meshed = timed(lambda parts=parts: build(*parts), 3)
             yield H, len(meshed.cuboids), seconds, seconds / len(meshed.cuboids) * 1e6
 
     print_table(["H", "Tetrahedra", "Seconds", "Seconds per million"], rows())

@@ -13,6 +13,7 @@ from safem_fenicsx._errors import SafemError
 
 _CHOICES = {
     "sampler": ("gillespie", "tau", "langevin", "partitioned"),
+    "axes": ("species", "dynamics"),
     "grading": ("sqrt", "linear"),
     "diagonal": ("oriented", "fixed"),
     "refinement": ("tight", "paper"),
@@ -52,6 +53,7 @@ class Settings:
         H: Levels of the tree: one number, or one for each coordinate.
         max_cuboids: Refinement stops before the tree has more cuboids than this.
         degree: Polynomial degree, 1 to 4.
+        axes: The tree lies along the "species", or in coordinates that follow the "dynamics".
         grading: Cuboids are halved in the square root of the counts ("sqrt") or in the counts
             ("linear").
         diagonal: The path diagonal follows the noise ("oriented") or is "fixed".
@@ -77,6 +79,7 @@ class Settings:
     H: int | tuple[int, ...] | None = None
     max_cuboids: int | None = None
     degree: int | None = None
+    axes: str | None = None
     grading: str | None = None
     diagonal: str | None = None
     refinement: str | None = None

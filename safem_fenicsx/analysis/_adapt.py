@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
-from safem_fenicsx._errors import AccuracyWarning, MeshTooLargeError, warn
+from safem_fenicsx._errors import AccuracyWarning, MeshTooLargeError, SolverError, warn
 from safem_fenicsx._parallel import slowest
 from safem_fenicsx._progress import note, stage
 from safem_fenicsx.discretisation import NO_ROOM, Discretisation, Errors, Problem, within_memory
@@ -56,6 +56,7 @@ def adapt(
     solve_on: Callable[[Discretisation], Attempt[Result]],
     *,
     quiet: bool = False,
+    charged: bool = True,
 ) -> Outcome[Result]:
     """Refine until the tolerance is met, or warn. Collective.
 
@@ -64,6 +65,7 @@ def adapt(
         solve_on: What it returns must be the same on all ranks. The PETSc objects that it makes
             end when it returns.
         quiet: Record the warning without issuing it.
+        charged: Whether the solves use up the problem's patience, or each has the whole of it.
     """
     problem, history = first.problem, list[tuple[int, float]]()
     best: Attempt[Result] | None = None
@@ -72,11 +74,17 @@ def adapt(
     while not isinstance(following, str):
         try:
             with within_memory(), petsc_scope(problem.comm), problem.option_use.recording():
+                problem.patience.spend(following.seconds * charged)
                 latest = solve_on(following)
         except MeshTooLargeError as error:
             following = _smaller(following, error, problem.budget, best)
             if best is None and isinstance(following, str):
                 raise
+            continue
+        except SolverError as error:
+            if best is None:
+                raise
+            following = f"the solve on a finer mesh failed ({str(error).split('. ')[0]})"
             continue
         history.append((latest.dofs, latest.error))
         first_errors = first_errors or latest.errors

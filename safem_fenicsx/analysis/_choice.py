@@ -74,7 +74,8 @@ def in_the_long_run(
         return analyse(chosen, ahead.replayed())
 
     runs = 0 if preview.samples is None else len(preview.samples.starts)
-    return counting_as_needed(problem, attempt, Glimpse(preview.points, preview.wells, runs))
+    glimpse = Glimpse(preview.points, preview.wells, runs)
+    return counting_as_needed(problem, attempt, glimpse, parting=preview.parting)
 
 
 def counting_as_needed(
@@ -83,6 +84,7 @@ def counting_as_needed(
     glimpse: Glimpse | Callable[[], Glimpse],
     *,
     needed: tuple[int, ...] = (),
+    parting: tuple[int, ...] = (),
     hopeless: bool = False,
     failures: tuple[type[SafemError], ...] = (),
     judged: Callable[[R], Diagnostics] = lambda result: result.diagnostics,  # type: ignore[attr-defined]
@@ -94,6 +96,7 @@ def counting_as_needed(
         analyse: The whole analysis, given a problem that says what is counted.
         glimpse: Where the runs go; or how to find out, if that is to wait until it is needed.
         needed: Coordinates that the question itself needs counted.
+        parting: Coordinates without whose counting the wells' weights are known to be wrong.
         hopeless: Whether the Fokker-Planck answer is known to be not worth a try.
         failures: Further refusals that counting more species may overcome.
         judged: The diagnostics of a result that say how far it can be trusted.
@@ -101,8 +104,8 @@ def counting_as_needed(
     if not problem.automatic:
         return analyse(_vetted(problem))
     system, answers, refusals = problem.system, list[tuple[float, Recorded[R]]](), []
-    counted, asked = np.zeros((2, system.dimension), dtype=bool)
-    asked[list(needed)] = True
+    counted, asked, apart = np.zeros((3, system.dimension), dtype=bool)
+    asked[list(needed)] = apart[list(parting)] = True
 
     def tried(chosen: Problem) -> Diagnostics | None:
         # What the master equation itself refuses, such as a target out of reach, is final.
@@ -119,7 +122,7 @@ def counting_as_needed(
     def settled() -> bool:
         return bool(answers) and answers[-1][0] <= POOR
 
-    hopeless |= system.dimension > MOST_AXES or asked.any() or has_few_states(system).any()
+    hopeless |= system.dimension > MOST_AXES or (asked | apart | has_few_states(system)).any()
     hopeless = hopeless or (isinstance(glimpse, Glimpse) and is_always_at_a_wall(system, glimpse))
     found = None if hopeless else tried(problem.counting(counted, ""))
     if settled():
@@ -130,12 +133,13 @@ def counting_as_needed(
         if hopeless:
             raise
         return _best(answers, refusals)
-    few, cause = scarce(system, seen.points), _cause(system, hopeless, answers)
+    few, cause = scarce(system, seen.points), _cause(system, hopeless, apart, answers)
+    problem.patience.extend()
     while not settled():
         few |= _blamed(system, found)
-        options = splits(problem, seen, counted | asked | few)
+        options = splits(problem, seen, counted | asked | apart | few)
         options = [split for split in options if split.counted.sum() > counted.sum()]
-        patience = _TO_IMPROVE if answers else _TO_ANSWER
+        patience = min(_TO_IMPROVE if answers else _TO_ANSWER, problem.patience.left)
         if not options or seen.effort * options[0].seconds > patience:
             break
         counted = options[0].counted
@@ -152,7 +156,7 @@ def counting_as_needed(
 
 
 def _vetted(problem: Problem) -> Problem:
-    """The problem, after a warning if a conserved total keeps a counted species off whole counts."""
+    """The problem, after a warning if a conserved total leaves a counted species fractions."""
     system, counted = problem.system, {*problem.discrete} - {*problem.system.observables}
     for name, count in zip(system.species, system.counts(system.initial), strict=True):
         if name in counted and abs(count - round(count)) > _WHOLE * (1 + abs(count)):
@@ -193,8 +197,12 @@ def _blamed(system: System, diagnostics: Diagnostics | None) -> np.ndarray:
     return system.species_matrix[system.species.index(trust.wall)] != 0
 
 
-def _cause(system: System, hopeless: bool, answers: list[tuple[float, Recorded[R]]]) -> str:
+def _cause(
+    system: System, hopeless: bool, apart: np.ndarray, answers: list[tuple[float, Recorded[R]]]
+) -> str:
     """What was amiss with the plain Fokker-Planck equation, apart from scarce species."""
+    if apart.any():
+        return f"the weights of the wells hinge on single molecules of {_named(system, apart)}"
     if hopeless:
         return f"a mesh holds at most {MOST_AXES} species" if system.dimension > MOST_AXES else ""
     if not answers:

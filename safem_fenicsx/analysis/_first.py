@@ -22,9 +22,10 @@ from safem_fenicsx.fem import (
     hybrid_along,
     hybrid_around,
 )
-from safem_fenicsx.fields import Field, LayeredField
+from safem_fenicsx.fields import Field, LayeredField, moments
 from safem_fenicsx.lattice import lattice_along, lattice_around
-from safem_fenicsx.meshing import Preview, given_box, survey, with_layout, within_box
+from safem_fenicsx.meshing import Preview, chart_near, fixed_box, given_box, survey, within_box
+from safem_fenicsx.model import starting_at
 
 
 def look_ahead(problem: Problem, *, every_well: bool = False) -> Preview:
@@ -34,16 +35,15 @@ def look_ahead(problem: Problem, *, every_well: bool = False) -> Preview:
     """
     system, settings, comm = problem.system, problem.settings, problem.comm
     with within_memory():
-        return survey(system, settings, problem.seed, comm, every_well=every_well)
+        return survey(system, settings, problem.tol, problem.seed, comm, every_well=every_well)
 
 
-def placed(problem: Problem, preview: Preview) -> Preview:
-    """The preview with the layout of a mesh, if all the species are continuous. Collective."""
-    if problem.counted.any():
-        box = given_box(problem.system, problem.settings)
-        return preview if box is None else within_box(preview, problem.system, box)
-    with within_memory():
-        return with_layout(preview, problem.system, problem.settings, problem.tol, problem.comm)
+def boxed(problem: Problem, preview: Preview) -> Preview:
+    """The preview without the wells that lie beyond a box which the settings fix."""
+    system, settings = problem.system, problem.settings
+    counts = problem.counted.any()
+    box = given_box(system, settings) if counts else fixed_box(system, settings, preview.extremes)
+    return preview if box is None else within_box(preview, system, box)
 
 
 def for_long_run(
@@ -52,14 +52,22 @@ def for_long_run(
     lines: Sequence[np.ndarray] = (),
     *,
     density_alone: bool = False,
+    aim: float | None = None,
+    beyond: float | None = None,
 ) -> Discretisation:
-    """One that covers the wells and some lines (k, d), for the stationary density or for more."""
-    with stage("placement"):
+    """One that covers the wells and some lines (k, d), for the stationary density or for more.
+
+    A mesh of all the species is placed for a density whose error is ``aim``, if not ``tol``; and
+    reaches as far as for one whose error is ``beyond``, if not that.
+    """
+    with stage("placement"), within_memory():
         if problem.counted.all():
             return lattice_around(problem, preview, lines)
         if problem.counted.any():
             return hybrid_around(problem, preview, lines)
-        return elements_around(problem, preview, lines, density_alone=density_alone)
+        return elements_around(
+            problem, preview, lines, density_alone=density_alone, aim=aim, beyond=beyond
+        )
 
 
 def for_exits(problem: Problem, routes: Routes, exits: Exits, within: np.ndarray) -> Discretisation:
@@ -73,9 +81,14 @@ def for_exits(problem: Problem, routes: Routes, exits: Exits, within: np.ndarray
 
 
 def for_window(
-    problem: Problem, start: Function | np.ndarray, mass: float, tol: float, truncation: float
+    problem: Problem,
+    start: Function | np.ndarray,
+    mass: float,
+    tol: float,
+    truncation: float,
+    time: float = 0.0,
 ) -> WindowPlacer:
-    """What places one for a window of time, given a density of some mass or a point (d,).
+    """What places one for a window of time, given a density of some mass or a point (d,) then.
 
     Some species must be continuous. It aims at an L1 error of ``tol`` from the cells' size,
     and of ``truncation`` from their end.
@@ -84,4 +97,6 @@ def for_window(
         assert isinstance(start, LayeredField | np.ndarray)
         return HybridWindows(problem, start, mass, tol, truncation)
     assert isinstance(start, Field | np.ndarray)
-    return WindowElements(problem, start, mass, tol, truncation)
+    mean = start if isinstance(start, np.ndarray) else moments(start)[0]
+    choice = chart_near(starting_at(problem.system, time), mean, problem.settings)
+    return WindowElements(problem, start, mass, tol, truncation, choice)

@@ -14,7 +14,7 @@ from safem_fenicsx._progress import showing, stage, stopwatch
 from safem_fenicsx._settings import Settings
 from safem_fenicsx.analysis._adapt import DISJOINT, Attempt, Outcome, adapt, report
 from safem_fenicsx.analysis._choice import in_the_long_run
-from safem_fenicsx.analysis._first import for_long_run, placed
+from safem_fenicsx.analysis._first import boxed, for_long_run
 from safem_fenicsx.analysis._well_weights import WeightErrors, weight_errors
 from safem_fenicsx.discretisation import (
     Discrete,
@@ -121,7 +121,7 @@ def find_stationary(problem: Problem, timings: dict[str, float]) -> Stationary:
     """Sample, choose what to count, and refine until the tolerance is met. Collective."""
 
     def analyse(problem: Problem, preview: Preview) -> Stationary:
-        preview = placed(problem, preview)
+        preview = boxed(problem, preview)
         first = for_long_run(problem, preview, density_alone=True)
         outcome = adapt(first, functools.partial(with_best_boundary, wells=preview.wells))
         return Stationary(conclude(preview, outcome, timings), preview, outcome)
@@ -134,8 +134,10 @@ def with_best_boundary(
 ) -> Attempt[StationarySolution]:
     """Solve, and again with another boundary condition if that may do better. Collective."""
     attempt = attempt_stationary(discretisation, wells)
-    if (other := discretisation.alternative(attempt.errors)) is None:
+    other, patience = discretisation.alternative(attempt.errors), discretisation.problem.patience
+    if other is None or not patience.allows(other.seconds):
         return attempt
+    patience.spend(other.seconds)
     return min(attempt, attempt_stationary(other, wells), key=lambda each: each.error)
 
 
@@ -205,6 +207,7 @@ def conclude(
         diagnostics,
         error_estimate=min(diagnostics.error_estimate, DISJOINT) if preview.decided else DISJOINT,
         wall_mass=solution.wall_mass,
+        left_out=preview.left_out,
         settings=diagnostics.settings.replace(**used),
     )
     return discretisation.density(

@@ -54,6 +54,8 @@ class Routes:
         runs: Lines (k, d) that go with the drift, or not far against it.
         paths: Lines (k, d) far against the drift.
         ends: (n, d) where the runs and the paths end.
+        returns: Those of the runs that lead back from a path. Coarse cells there would be a short
+            cut for ripples, from the well to the exit.
     """
 
     stops: Sequence[Condition]
@@ -62,3 +64,4 @@ class Routes:
     runs: Sequence[np.ndarray]
     paths: Sequence[np.ndarray]
     ends: np.ndarray
+    returns: Sequence[np.ndarray] = ()

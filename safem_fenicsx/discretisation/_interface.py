@@ -59,6 +59,11 @@ class Discretisation(Protocol[S, F]):
     def worth_sharing(self) -> bool:
         """Whether many small steps on it are quicker on several ranks than on one."""
 
+    @property
+    def seconds(self) -> float:
+        """About how long a stationary density takes on it, on one core."""
+        return 0.0
+
     # The cells.
 
     @property

@@ -13,8 +13,11 @@ from safem_fenicsx._errors import MeshTooLargeError, SafemError
 from safem_fenicsx._parallel import communicator, one_thread_per_rank, shared_failure
 from safem_fenicsx._settings import DEFAULT_TOL, Settings, check_arguments, with_defaults
 from safem_fenicsx.discretisation._discrete import Discrete, reduce_counting
+from safem_fenicsx.discretisation._patience import Patience
 from safem_fenicsx.linalg import OptionUse, allocation_errors, by_name, memory_budget
 from safem_fenicsx.model import Network, System
+
+_PRECISE = 1.5  # times as long as a density: for factors in double precision, and more solves
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +38,7 @@ class Problem:
         counted_names: The coordinates that are counted one by one. The others are continuous.
         why_counted: The reason, for the summary.
         automatic: Whether the analysis is still to choose which are.
+        patience: The work that it may take.
     """
 
     network: Network
@@ -50,6 +54,7 @@ class Problem:
     counted_names: tuple[str, ...] = ()
     why_counted: str = ""
     automatic: bool = False
+    patience: Patience = field(default_factory=Patience)
 
     @property
     def counted(self) -> np.ndarray:
@@ -118,6 +123,7 @@ def pose(
         counted_names=counted or (),
         why_counted="as asked" if counted else "",
         automatic=counted is None,
+        patience=Patience(tol is None and settings.memory is None, _PRECISE if precise else 1.0),
     )
 
 

@@ -15,6 +15,7 @@ from safem_fenicsx._errors import MeshTooLargeError, SolverError
 from safem_fenicsx._parallel import shared_failure
 from safem_fenicsx._progress import stage
 from safem_fenicsx.fem._coefficients import coefficients
+from safem_fenicsx.fem._damping import damp_along_the_flow
 from safem_fenicsx.fem._form_cache import bind
 from safem_fenicsx.fem._forms import generator_form, mass_form, quadrature_rule
 from safem_fenicsx.fem._space import LagrangeSpace
@@ -77,8 +78,11 @@ def require_finite(matrix: PETSc.Mat) -> PETSc.Mat:
 
 
 def generator(system: System, space: LagrangeSpace) -> PETSc.Mat:
-    """The matrix A. Collective."""
-    return generator_over_time(system, space)(0.0)
+    """The matrix A of constant rates, with its ripples damped. Collective."""
+    matrix = generator_over_time(system, space)(0.0)
+    with stage("assembly"):
+        damp_along_the_flow(matrix, system, space)
+    return matrix
 
 
 def mass_matrix(space: LagrangeSpace) -> PETSc.Mat:

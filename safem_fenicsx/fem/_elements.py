@@ -12,7 +12,7 @@ from petsc4py import PETSc
 
 from safem_fenicsx._errors import SolverError
 from safem_fenicsx._parallel import failing_together
-from safem_fenicsx._progress import note, stopwatch
+from safem_fenicsx._progress import note, stage, stopwatch
 from safem_fenicsx.discretisation import (
     NO_ROOM,
     AbsorbingGenerator,
@@ -73,6 +73,7 @@ class FiniteElements(Evolving[LagrangeSpace, Field]):
         drained: Whether a strong drift passes through the artificial boundary, in the long run.
         passing: Whether any drift does so over time, since the density is on the move.
         convergence: What the meshes before this one have shown.
+        others: What places a first layout in each of the charts to fall back on.
         built: The mesh, if another discretisation has made it already.
         kept_spaces: The spaces, while it is ``reusable``.
         kept_factors: The factorisations likewise, if there is room for them.
@@ -87,6 +88,7 @@ class FiniteElements(Evolving[LagrangeSpace, Field]):
     passing: bool = False
     refinements: int = 0
     convergence: Convergence | None = None
+    others: Sequence[Callable[[], Layout]] = ()
     built: _exits.CutMesh | None = None
     kept_spaces: Sequence[LagrangeSpace] = ()
     kept_factors: EarlierFactors | None = None
@@ -101,6 +103,10 @@ class FiniteElements(Evolving[LagrangeSpace, Field]):
         return unknowns(self.cells, self._system.dimension, self.degree) >= SHARED
 
     @property
+    def seconds(self) -> float:
+        return self._cost.seconds(self.cells)
+
+    @property
     def mesh(self) -> TreeMesh:
         """The tree and its simplices."""
         return self._cut.mesh
@@ -111,13 +117,13 @@ class FiniteElements(Evolving[LagrangeSpace, Field]):
 
     @property
     def box(self) -> dict[str, tuple[float, float]]:
-        return self.mesh.tree.grid.box(self._system.coordinates)
+        return self.mesh.box(self._system.coordinates)
 
     def locate(self, points: np.ndarray) -> np.ndarray:
         return locator(self.mesh.simplices)(points)[0]
 
     def near(self, points: np.ndarray) -> np.ndarray:
-        spots = ellipsoids(points, np.full(points.shape[1], TOUCH))
+        spots = ellipsoids(self.layout.chart.places(points), np.full(points.shape[1], TOUCH))
         return spots.meets(*self.mesh.tree.corners())[self.mesh.cuboids]
 
     def walls_met(self, system: System) -> np.ndarray:
@@ -125,7 +131,7 @@ class FiniteElements(Evolving[LagrangeSpace, Field]):
 
     def spaces(self) -> Sequence[LagrangeSpace]:
         degrees = [1] if self.compares_meshes else _degrees.compared_degrees(self.degree)
-        choose_method(self.problem, self.cells, degrees[-1])  # refuses before DOLFINx allocates
+        self._method(degrees[-1])  # refuses before DOLFINx allocates
         return self.kept_spaces or lagrange_spaces(self.mesh.simplices, degrees, self.problem.comm)
 
     def mass(self, space: LagrangeSpace) -> PETSc.Mat:
@@ -171,17 +177,18 @@ class FiniteElements(Evolving[LagrangeSpace, Field]):
     def method(self, space: LagrangeSpace, *, many_solves: bool = False) -> Method:
         # Single precision saves on the factorisation, and costs iterations in every solve.
         chosen = self.problem.settings.solver or self.problem.settings.petsc_options
-        precise = many_solves and not chosen and fits(self.problem, self.cells, precise=True)
-        return choose_method(self.problem, self.cells, space.degree, precise=precise)
+        roomy = fits(self.problem, self.cells, precise=True, tube=self._tube)
+        return self._method(space.degree, precise=many_solves and not chosen and roomy)
 
     def hierarchy(self, wells: np.ndarray, *, many_solves: bool = False) -> DegreeHierarchy:
         spaces, vertices = self.spaces(), self._vertices_of(wells)
-        choose_method(self.problem, self.cells, spaces[-1].degree, precise=len(vertices) > 1)
+        self._method(spaces[-1].degree, precise=len(vertices) > 1)
         return DegreeHierarchy(
             self.problem,
             spaces,
             vertices,
             many_solves=many_solves,
+            tube=self._tube,
             earlier=self.kept_factors,
             drained=self._boundary if self.drained else None,
         )
@@ -216,7 +223,7 @@ class FiniteElements(Evolving[LagrangeSpace, Field]):
         return balance(self._system, density, self._boundary, comm, fed, with_exits=with_exits)
 
     def dual_weighted_errors(self, primal: Field, dual: Field) -> np.ndarray:
-        return _dual_weighted.cell_errors(self._system, primal, dual)
+        return _dual_weighted.cell_errors(self._system, self.mesh, primal, dual)
 
     def dual_weighted_tails(self, primal: Field, dual: Field, source: np.ndarray | float) -> Tails:
         return _dual_weighted.boundary_errors(self._boundary, primal, dual, source)
@@ -256,27 +263,26 @@ class FiniteElements(Evolving[LagrangeSpace, Field]):
     def finer(self, errors: Errors) -> Self | str:
         try:
             with failing_together(self.problem.comm):
-                known, cost = self._known, MeshCost(self.problem)
+                known, cost = self._known, self._cost
                 step = next_layout(self.problem, self.mesh, self.degree, errors, known, cost)
         except MemoryError:
             return NO_ROOM
         if isinstance(step, str):
             return step
         count = self.refinements + 1
-        return dataclasses.replace(self._on(step[0]), convergence=step[1], refinements=count)
+        finer = dataclasses.replace(self._on(step[0]), convergence=step[1], refinements=count)
+        return finer._unfolded()
 
     def affordable(self) -> Self:
-        layout = affordable_layout(self.problem, self.layout, MeshCost(self.problem))
-        return self if layout is self.layout else self._on(layout)
+        layout = affordable_layout(self.problem, self.layout, self._cost)
+        return (self if layout is self.layout else self._on(layout))._unfolded()
 
     def alternative(self, errors: Errors) -> Self | None:
         """A boundary that reflects can trap a flow, and one that drains can empty a slow mode.
 
         So whenever refining has stopped helping, the other kind is worth a try.
         """
-        settings = self.problem.settings
-        # Losses would swamp rare transfers, and the walls of a given box are meant to reflect.
-        if len(self.attached_to) > 1 or settings.box or not settings.adapt:
+        if not may_drain(self.problem, self.attached_to):
             return None
         stuck = errors.total > max(self._known.least_error, self.problem.tol)
         if not (stuck and len(_outflow.pressed(self._boundary))):
@@ -290,7 +296,7 @@ class FiniteElements(Evolving[LagrangeSpace, Field]):
     @contextmanager
     def reusable(self) -> Iterator[Self]:
         factors = EarlierFactors()
-        roomy = fits(self.problem, _ROOM_TO_KEEP * self.cells)
+        roomy = fits(self.problem, _ROOM_TO_KEEP * self.cells, tube=self._tube)
         kept: dict[str, Any] = {
             "kept_spaces": self.spaces(),
             "kept_factors": factors if roomy else None,
@@ -304,6 +310,17 @@ class FiniteElements(Evolving[LagrangeSpace, Field]):
     @property
     def _system(self) -> System:
         return self.problem.system
+
+    @property
+    def _tube(self) -> bool:
+        return bool(self.layout.chart.period)
+
+    def _method(self, degree: int, *, precise: bool = False) -> Method:
+        return choose_method(self.problem, self.cells, degree, precise=precise, tube=self._tube)
+
+    @property
+    def _cost(self) -> MeshCost:
+        return MeshCost(self.problem, self.layout.chart)
 
     @property
     def _known(self) -> Convergence:
@@ -341,6 +358,15 @@ class FiniteElements(Evolving[LagrangeSpace, Field]):
             self, layout=layout, built=None, kept_spaces=(), kept_factors=None
         )
 
+    def _unfolded(self) -> Self:
+        """These, or else the first elements in the next chart."""
+        if not (self.others and self.mesh.folded):
+            return self
+        note("  the mesh folds; trying other coordinates")
+        with stage("placement"):
+            first = self._on(self.others[0]())
+        return dataclasses.replace(first, others=self.others[1:], convergence=None).affordable()
+
     def _vertices_of(self, wells: np.ndarray) -> np.ndarray:
         simplices = self.mesh.simplices
         vertices = np.unique(nearest_vertices(simplices, wells)).astype(int)
@@ -358,6 +384,11 @@ class FiniteElements(Evolving[LagrangeSpace, Field]):
                 (space,), options = hierarchy.spaces, self.problem.settings.petsc_options
                 wells = stationary(hierarchy.factorise(space), space.cell_loads(), None, options)
             return _degrees.coarsening_errors(density, space.field(wells.unknowns).normalised())
+
+
+def may_drain(problem: Problem, wells: np.ndarray) -> bool:
+    """Losses would swamp rare transfers, and the walls of a given box are meant to reflect."""
+    return len(wells) == 1 and not problem.settings.box and bool(problem.settings.adapt)
 
 
 def require_one_piece(mesh: Simplices, wells: np.ndarray) -> None:

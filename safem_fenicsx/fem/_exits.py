@@ -4,7 +4,7 @@ The mesh is cut along each exit's edge, and every unknown in an exit is fixed.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from petsc4py import PETSc
@@ -84,7 +84,7 @@ def cut_mesh(whole: TreeMesh, conditions: Sequence[Condition]) -> CutMesh:
     if not (owners == FREE).any():
         raise SolverError("No cell lies outside the target. Leave the box and H unset.")
     beside = np.isin(mesh.cells, mesh.cells[owners == FREE]).sum(axis=1) >= mesh.dimension
-    kept = TreeMesh(whole.layout, whole.tree, mesh.select(beside), whole.cuboids[parents[beside]])
+    kept = replace(whole, simplices=mesh.select(beside), cuboids=whole.cuboids[parents[beside]])
     return CutMesh(kept, conditions, owners[beside])
 
 

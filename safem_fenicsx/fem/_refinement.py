@@ -6,9 +6,11 @@ from typing import Protocol
 
 import numpy as np
 
-from safem_fenicsx.discretisation import NO_ROOM, Errors, Problem, Tails
-from safem_fenicsx.fem.solvers._policy import fits, unknowns
+from safem_fenicsx.discretisation import NO_ROOM, TOO_LONG, Errors, Problem, Tails
+from safem_fenicsx.fem.solvers._policy import fits, seconds_needed
 from safem_fenicsx.meshing import (
+    SPECIES,
+    Chart,
     Layout,
     Region,
     Simplices,
@@ -22,7 +24,6 @@ from safem_fenicsx.meshing import (
 # By dimension.
 _AIM = {1: 0.2, 2: 0.4, 3: 0.6}  # of the tolerance: a little under it, to need no further mesh
 _BOLDEST = {1: 1e4, 2: 300.0, 3: 40.0}  # the most that one step tries to divide the error by
-_PATIENCE = {1: 1e6, 2: 1e6, 3: 2.5e5}  # unknowns worth waiting for, when no tolerance was given
 # The most that one step adds to the cover, in root cuboids and as a share of the grid's width.
 _FARTHEST = {1: (8, 1.0), 2: (2, 1 / 2), 3: (1, 1 / 6)}
 
@@ -58,8 +59,8 @@ class Cost(Protocol):
     def fits(self, cells: int) -> bool:
         """Whether its memory is within the budget."""
 
-    def quick(self, cells: int) -> bool:
-        """Whether it is worth waiting for, when no tolerance was given."""
+    def seconds(self, cells: int) -> float:
+        """About how long it takes on one core."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,19 +68,20 @@ class MeshCost(Cost):
     """That of one mesh of all the coordinates."""
 
     problem: Problem
+    chart: Chart
 
     def fits(self, cells: int) -> bool:
-        return fits(self.problem, cells)
+        return fits(self.problem, cells, tube=bool(self.chart.period))
 
-    def quick(self, cells: int) -> bool:
+    def seconds(self, cells: int) -> float:
         dimension, degree = self.problem.system.dimension, self.problem.settings.degree or 0
-        return unknowns(cells, dimension, degree) <= _PATIENCE[dimension]
+        return seconds_needed(cells, dimension, degree, tube=bool(self.chart.period))
 
 
 def obstacle_to(problem: Problem, cost: Cost, cells: int) -> str:
     """Why a finer mesh of so many cells is not to be tried, if it is not."""
-    if not (problem.tol_given or problem.settings.memory is not None or cost.quick(cells)):
-        return "a finer mesh would take minutes, which needs tol to be given explicitly"
+    if not problem.patience.allows(cost.seconds(cells)):
+        return TOO_LONG
     return "" if cost.fits(cells) else NO_ROOM
 
 
@@ -103,6 +105,8 @@ def next_layout(
     if inner <= _FINE_ENOUGH * tol:
         grown = mesh.layout.replace(cover=cover)
         tree = grown.tree()
+        if not problem.patience.allows(cost.seconds(count_simplices(tree, grown.mirrored))):
+            return TOO_LONG
         # A grid that comes to a wall lines up with it, and so may move without gaining a cuboid.
         old, new = ((t.grid.lower, t.grid.upper, t.grid.roots) for t in (mesh.tree, tree))
         if len(tree) <= len(mesh.tree) and np.array_equal(old, new):
@@ -110,7 +114,14 @@ def next_layout(
         return grown, Convergence(order, None, least)
 
     # A finer grid must go on covering these.
-    cover |= occupied(mesh.simplices, errors.tails.inside, allowance, _WITHIN, mesh.layout.graded)
+    cover |= occupied(
+        mesh.simplices,
+        errors.tails.inside,
+        allowance,
+        _WITHIN,
+        mesh.layout.graded,
+        mesh.layout.chart,
+    )
     target = max(_AIM[dimension] * tol, inner / _BOLDEST[dimension])
     if inner > _UNRESOLVED:
         target = max(target, inner / _BLIND_STEP)
@@ -129,20 +140,31 @@ def next_layout(
 
 
 def affordable_layout(problem: Problem, layout: Layout, cost: Cost) -> Layout:
-    """Coarsen an automatic first mesh that exceeds the memory or the cap on cuboids."""
-    for _ in range(_MOST_COARSENINGS if problem.settings.H is None else 0):
+    """Coarsen an automatic first mesh that exceeds the memory, the patience or max_cuboids."""
+    for coarsenings in range(_MOST_COARSENINGS if problem.settings.H is None else 0):
         tree = layout.tree()
-        if len(tree) <= layout.max_cuboids and cost.fits(count_simplices(tree, layout.mirrored)):
+        cells = count_simplices(tree, layout.mirrored)
+        # A coarser tube would be unstable, and so no guide to a better one.
+        pilot, seconds = coarsenings > 0 and not layout.chart.period, cost.seconds(cells)
+        quick = not problem.settings.adapt or problem.patience.allows(seconds, pilot=pilot)
+        if len(tree) <= layout.max_cuboids and cost.fits(cells) and quick:
             break
         layout = layout.replace(spacing=_COARSENING * layout.spacing)
     return layout
 
 
 def occupied(
-    mesh: Simplices, masses: np.ndarray, budget: float, reach: float, graded: bool
+    mesh: Simplices,
+    masses: np.ndarray,
+    budget: float,
+    reach: float,
+    graded: bool,
+    chart: Chart = SPECIES,
 ) -> Region:
     """The cells that hold all of the masses (cells,) but ``budget``, to ``reach`` of their size."""
-    corners = mesh.vertices[mesh.cells[_all_but(masses, budget)]]
+    corners = chart.places(mesh.vertices)[mesh.cells[_all_but(masses, budget)]]
+    if chart.period:
+        corners[:, :, 0] = np.unwrap(corners[:, :, 0], period=chart.period)
     radii = reach * np.ptp(stretch(corners, graded), axis=1)
     return ellipsoids(corners.mean(axis=1), radii, graded=graded)
 
@@ -172,5 +194,8 @@ def _growth(mesh: TreeMesh, tails: Tails, budget: float) -> Region:
     decays = np.log(max(tails.error / budget, 1.0))
     reach = np.maximum(decays * tails.lengths, tails.sizes / 2)[heavy]
     roots, share = _FARTHEST[len(grid.roots)]
-    radii = np.minimum(reach, max(roots, share * grid.roots.max()))[:, None] * grid.spacing
-    return ellipsoids(tails.points[heavy], radii, graded=grid.graded)
+    radii = (
+        np.minimum(reach, max(roots, share * grid.roots[int(grid.periodic) :].max()))[:, None]
+        * grid.spacing
+    )
+    return mesh.layout.around(tails.points[heavy], radii)

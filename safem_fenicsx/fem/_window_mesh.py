@@ -14,6 +14,9 @@ from safem_fenicsx.fem._refinement import occupied
 from safem_fenicsx.fields import Field
 from safem_fenicsx.meanfield import AbsorbingSet
 from safem_fenicsx.meshing import (
+    ON_AXES,
+    SPECIES,
+    Choice,
     Footprint,
     Region,
     footprint_of,
@@ -48,6 +51,7 @@ class WindowElements(WindowPlacer[Footprint]):
         mass: Its probability.
         tol: The L1 error to aim at.
         truncation: The L1 error that the artificial boundary may make.
+        choice: The chart.
     """
 
     problem: Problem
@@ -55,6 +59,7 @@ class WindowElements(WindowPlacer[Footprint]):
     mass: float
     tol: float
     truncation: float
+    choice: Choice = ON_AXES
 
     def footprint(self, time: float, points: np.ndarray, *, first_wanted: bool) -> Footprint:
         footprint = footprint_of(
@@ -65,6 +70,7 @@ class WindowElements(WindowPlacer[Footprint]):
             tol=min(self.tol / self.mass, _LOOSEST),
             tail=min(self._tail / self.mass, _LOOSEST),
             narrowest=_NARROWEST if first_wanted else _ON_THE_WAY,
+            choice=self.choice,
         )
         after_a_point = first_wanted and isinstance(self.start, np.ndarray)
         return footprint.narrowed(_AFTER_A_POINT) if after_a_point else footprint
@@ -109,10 +115,11 @@ class WindowElements(WindowPlacer[Footprint]):
         """The cells that hold all of the start but its tail, and but its ripples."""
         if not isinstance(self.start, Field):
             return []
-        masses, graded = self.start.integrals(), self.problem.settings.grading == "sqrt"
+        masses, chart = self.start.integrals(), self.choice.chart
+        graded = self.problem.settings.grading == "sqrt" and chart == SPECIES
         ripples = -_RIPPLES * masses[masses < 0].sum()
         left_out = min(max(self._tail, ripples), _LOOSEST * masses.sum())
-        return [occupied(self.start.mesh, np.abs(masses), left_out, _REACH, graded)]
+        return [occupied(self.start.mesh, np.abs(masses), left_out, _REACH, graded, chart)]
 
     def _covered(self, passed: Sequence[Footprint]) -> list[Region]:
         return [*self._held, *(each.cover for each in passed)]

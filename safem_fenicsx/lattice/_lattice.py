@@ -16,6 +16,7 @@ from petsc4py import PETSc
 
 from safem_fenicsx._progress import stage
 from safem_fenicsx.discretisation import (
+    TOO_LONG,
     AbsorbingGenerator,
     Balance,
     Discretisation,
@@ -38,7 +39,6 @@ from safem_fenicsx.model import System
 from safem_fenicsx.results import Density, Diagnostics, Slope, make_density
 
 _SHARED = 50_000  # unknowns; with fewer, the ranks would spend their time waiting for each other
-_LONGEST = 60.0  # predicted seconds of a lattice that grows no further, unless the user asks
 _ITERATED = 1e-10  # the relative residual that an iteration leaves
 _SAME_END = 1e-12  # relative: two values of a dual that are told from the same pin or exit
 
@@ -225,14 +225,16 @@ class Lattice(Discretisation[CountSpace, CountField]):
             if self._iterates:
                 return "the states are too many to factorise, and an iteration is too rough"
             return "the time scales lie too far apart for floating point"
-        unbidden = not (self.problem.tol_given or self.problem.settings.memory)
-        if unbidden and self._work.seconds() > _LONGEST:
-            return "more states would take minutes (give tol to allow them)"
         with stage("placement"):
             domain = grown(self.problem, self.domain, errors.tails)
         if isinstance(domain, str):
             return domain
-        return dataclasses.replace(self, domain=domain, refinements=count)
+        larger = dataclasses.replace(self, domain=domain, refinements=count)
+        return larger if self.problem.patience.allows(larger.seconds) else TOO_LONG
+
+    @property
+    def seconds(self) -> float:
+        return self._work.seconds()
 
     def affordable(self) -> Self:
         return self

@@ -97,6 +97,10 @@ class LinearSolver:
             return self.kind
         return getattr(self.preconditioner, "kind", "iterative")
 
+    def has_given_up(self, kind: str) -> bool:
+        """Whether that method of the chain was tried, and failed."""
+        return kind in self._method.chain and kind != self.kind and (kind, None) not in self._left
+
     def __enter__(self) -> "LinearSolver":
         return self
 
@@ -227,11 +231,15 @@ def _rounding_error(precision: str) -> float:
 def backward_error(
     matrix: PETSc.Mat, solution: PETSc.Vec, rhs: PETSc.Vec | None = None, transposed: bool = False
 ) -> float:
-    """‖A x − b‖ against the size of the terms that should cancel, ‖diag(A) x‖ + ‖b‖."""
+    """‖A x − b‖ against the size of the terms that should cancel.
+
+    With scrambled signs they no longer do. The diagonal would not tell: a drift adds little to it.
+    """
     residual, terms = owned(solution.duplicate()), owned(solution.duplicate())
-    matrix.getDiagonal(terms)
-    (matrix.multTranspose if transposed else matrix.mult)(solution, residual)
-    terms.pointwiseMult(terms, solution)
+    multiply = matrix.multTranspose if transposed else matrix.mult
+    residual.array[:] = solution.array_r * _scrambled_signs(*solution.getOwnershipRange())
+    multiply(residual, terms)
+    multiply(solution, residual)
     if rhs is not None:
         residual.axpy(-1.0, rhs)
     # A rare passage's times may be too large to square.
@@ -242,3 +250,8 @@ def backward_error(
     error = residual.norm() / scale if scale else 0.0
     destroy(residual, terms)
     return error if np.isfinite(error) else np.inf
+
+
+@functools.lru_cache(maxsize=4)
+def _scrambled_signs(first: int, last: int) -> np.ndarray:
+    return np.random.default_rng(0).choice(np.array([-1, 1], dtype=np.int8), last)[first:]

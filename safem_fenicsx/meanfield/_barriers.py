@@ -9,12 +9,16 @@ from safem_fenicsx.meanfield._attractors import Attractor
 from safem_fenicsx.meanfield._flow import jacobian
 from safem_fenicsx.meanfield._noise_units import distances, noise_units
 from safem_fenicsx.meanfield._portrait import PhasePortrait
+from safem_fenicsx.meanfield._saddle_paths import SaddlePath
 from safem_fenicsx.model import System
 
 _NODES = 32  # of a path that is minimised
 _FINER = 16  # times as many measure it, since a coarse path's midpoints dodge part of the cost
-_MISSED = 0.2  # the share of the action that a better path may yet save
+# The share of the action that a better path may yet save; and that if both searches, on both
+# numbers of nodes, agree to within the last.
+_MISSED, _MISSED_BY_ALL, _AGREED = 0.2, 0.1, 0.02
 _LINE_NODES, _LINE_ERROR = 4000, 1e-3  # of the integral in one dimension
+_RARE = 40.0  # the action of an excursion whose share of the time is below any tolerance
 _AT_SADDLE = 1.0  # in ``noise_units``: how near to a steady state a saddle path must pass
 
 
@@ -38,20 +42,39 @@ def barriers(
 ) -> dict[tuple[Attractor, Attractor], Barrier]:
     """The barrier of each ordered pair of joined wells. One under ``lowest`` may stay unknown."""
     bounds: dict[tuple[Attractor, Attractor], Barrier] = {}
-    saddles = portrait.steady_states[~portrait.stable]
     for path in portrait.saddle_paths:
-        (a, b), points = path.ends, path.points
+        a, b = path.ends
         if a is b:
             continue
-        gaps = distances(points, saddles).min(axis=1, initial=np.inf)
-        top, found = int(gaps.argmin()), [Barrier()] * 2
-        if gaps[top] < _AT_SADDLE and not (a.period or b.period):
-            found = _both_sides(system, [points[: top + 1], points[top:][::-1]], lowest)
+        found = _over(system, portrait, path, lowest)
         for pair, new in zip(((a, b), (b, a)), found, strict=True):
             old = bounds.get(pair, new)
             best = min(old, new, key=lambda barrier: barrier.most)
             bounds[pair] = replace(best, least=min(old.least, new.least))
     return bounds
+
+
+def without_rare_loops(system: System, portrait: PhasePortrait) -> PhasePortrait:
+    """The portrait less the excursions over a saddle and back that no run ever makes."""
+
+    def is_rare(path: SaddlePath) -> bool:
+        loop = path.ends[0] is path.ends[1]
+        return loop and all(side.least > _RARE for side in _over(system, portrait, path, _RARE))
+
+    kept = tuple(path for path in portrait.saddle_paths if not is_rare(path))
+    return replace(portrait, saddle_paths=kept)
+
+
+def _over(
+    system: System, portrait: PhasePortrait, path: SaddlePath, lowest: float
+) -> list[Barrier]:
+    """The barriers from either end of a path."""
+    points, saddles = path.points, portrait.steady_states[~portrait.stable]
+    gaps = distances(points, saddles).min(axis=1, initial=np.inf)
+    top = int(gaps.argmin())
+    if gaps[top] >= _AT_SADDLE or any(end.period for end in path.ends):
+        return [Barrier()] * 2
+    return _both_sides(system, [points[: top + 1], points[top:][::-1]], lowest)
 
 
 def _both_sides(system: System, climbs: list[np.ndarray], lowest: float) -> list[Barrier]:
@@ -78,19 +101,26 @@ def _minimised(system: System, climb: np.ndarray, limit: float) -> Barrier:
     guesses = resampled(climb, _NODES), resampled(climb[[0, -1]], _NODES)
     coarse = np.array([minimum_action_path(system, guess) for guess in guesses])
     fine = np.array([resampled(path, _FINER * _NODES) for path in coarse])
-    least = min(limit, (1 - _MISSED) * float(action(system, coarse).min()))
-    actions = action(system, fine)
+    rough, actions = action(system, coarse), action(system, fine)
+    agreed = max(*rough, *actions) < (1 + _AGREED) * min(*rough, *actions)
+    least = min(limit, (1 - (_MISSED_BY_ALL if agreed else _MISSED)) * float(rough.min()))
     return Barrier(least, float(actions.min()), extra_action(system, fine[actions.argmin()]))
 
 
 def _parabola(system: System, well: np.ndarray, saddle: np.ndarray) -> float:
     """By how much the logarithm of the well's Gaussian, in ``noise_units``, falls to the saddle."""
+    if (covariance := linear_noise(system, well)) is None:
+        return 0.0
+    offset = 2 * noise_units(well) * (noise_units(saddle) - noise_units(well))
+    return float(offset @ np.linalg.solve(covariance, offset) / 2)
+
+
+def linear_noise(system: System, well: np.ndarray) -> np.ndarray | None:
+    """(d, d) the covariance of a well's Gaussian, unless the drift does not hold it."""
     from scipy.linalg import solve_continuous_lyapunov
 
     J = jacobian(system, well, drift_only=True)
     if not np.linalg.eigvals(J).real.max() < 0:
-        return 0.0
-    covariance = solve_continuous_lyapunov(J, -2 * system.diffusion(well))
-    offset = 2 * noise_units(well) * (noise_units(saddle) - noise_units(well))
+        return None
     # Counts are whole, so no width is below that of one molecule.
-    return float(offset @ np.linalg.solve(covariance + np.eye(len(J)) / 12, offset) / 2)
+    return solve_continuous_lyapunov(J, -2 * system.diffusion(well)) + np.eye(len(J)) / 12

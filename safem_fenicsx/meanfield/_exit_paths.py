@@ -1,6 +1,6 @@
 """Paths to an exit against the drift, guessed as the straight lines of least action.
 
-They only place the first mesh. Where the true path bends, the mesh grows towards it.
+They only place the first mesh. Where the true path lies elsewhere, the mesh grows towards it.
 """
 
 from collections.abc import Sequence
@@ -8,13 +8,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from safem_fenicsx.meanfield._action import action
+from safem_fenicsx.meanfield._action import action, minimum_action_path, resampled
+from safem_fenicsx.meanfield._flow import follow
 from safem_fenicsx.meanfield._noise_units import distances, from_noise_units, noise_units
 from safem_fenicsx.meanfield._targets import entries, reached, towards
 from safem_fenicsx.model import Condition, System
 
 HOPELESS_ACTION = 2500.0  # its time overflows, even if the true path is far cheaper
 _DETOUR = 1.6  # by this factor a straight line's action can lie above the least
+_WORTH_BENDING = 5.0  # of action; less is found within the cover of the line
+_STEPS_BACK, _STRIDE = 400, 0.5
 _NODES = 33  # of a line
 _PROBES = 400  # ends tried in each round
 _ROUNDS = 3  # the first at every distance, the others near the best ends so far
@@ -55,6 +58,22 @@ def likely_paths(paths: Sequence[ActionPath], tol: float) -> list[ActionPath]:
     """Those that may be taken more often than a tenth of ``tol`` times the best."""
     least = min((path.action for path in paths), default=0.0)
     return [path for path in paths if path.action <= _DETOUR * least + np.log(10 / tol)]
+
+
+def bent(system: System, path: ActionPath) -> ActionPath:
+    """The path of least action with the same ends, if that is much cheaper, as a spiral is."""
+    points = minimum_action_path(system, resampled(path.points, 2 * _NODES - 1))
+    least = float(action(system, points))
+    return ActionPath(points, least) if least < path.action - _WORTH_BENDING else path
+
+
+def ways_back(system: System, path: ActionPath) -> list[np.ndarray]:
+    """The lines (k, d) along which the drift carries the runs that give a path up.
+
+    A boundary across those would lead the runs along itself instead, perhaps to the exit.
+    """
+    starts = path.points[1:-1]
+    return [follow(system, start, _STEPS_BACK, stride=_STRIDE).points for start in starts]
 
 
 def _lines(origins: np.ndarray, ends: np.ndarray) -> np.ndarray:

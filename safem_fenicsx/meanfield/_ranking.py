@@ -1,22 +1,28 @@
-"""Wells so deep that no mesh can weigh them, ranked by the heights of their barriers.
+"""Wells that no mesh need weigh, or can, ranked by the heights of their barriers.
 
 The chance of a transfer is about exp(-S), where S is the least action of a path from the well to
 the saddle. Beyond S = 700 it underflows, and the mesh along the way grows with S to no purpose.
 """
 
 import itertools
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from safem_fenicsx._settings import DEFAULT_TOL
 from safem_fenicsx.meanfield._attractors import Attractor
-from safem_fenicsx.meanfield._barriers import barriers
-from safem_fenicsx.meanfield._noise_units import distances
+from safem_fenicsx.meanfield._barriers import Barrier, barriers, linear_noise
+from safem_fenicsx.meanfield._noise_units import distances, noise_units
 from safem_fenicsx.meanfield._portrait import PhasePortrait
 from safem_fenicsx.model import System, describe
 
 _DEEP = 700.0  # exp(-700) is the end of floating point
-_DECISIVE = 100.0  # a difference of barriers that no prefactor makes up for
+_DECISIVE = 100.0  # a difference of barriers that leaves a well no weight worth computing
+_PREFACTOR = 7.0  # the most that a weight's logarithm owes to anything but barriers and volumes
+_SLIGHT = 18.0  # a smaller difference may leave a weight of 1e-6, which results state in full
+_DEAR, _MISWEIGHED = 100.0, 0.3  # a barrier too high to mesh just to see; and an L1 distance
+_APART = 5.0  # in ``noise_units``, along a coordinate that tells two wells apart
 _LASTING = 20.0  # a well with a higher barrier outlasts any experiment
 
 
@@ -29,21 +35,27 @@ class Ranking:
         notice: What the user must be told, if anything.
         decided: False if a well was left out although it may hold the probability.
         contested: Whether the master equation may give weight to a well that has none here.
+        left_out: The wells that surely have no weight, in words.
+        parting: The coordinates in which wells differ, if the master equation weighs them far
+            otherwise than the Fokker-Planck equation would.
     """
 
     portrait: PhasePortrait
     notice: str = ""
     decided: bool = True
     contested: bool = False
+    left_out: tuple[str, ...] = ()
+    parting: tuple[int, ...] = ()
 
 
-def rank_wells(system: System, portrait: PhasePortrait) -> Ranking:
+def rank_wells(system: System, portrait: PhasePortrait, tol: float = DEFAULT_TOL) -> Ranking:
     """Leave out the wells that have no weight, or whose weight cannot be known. Not collective."""
     wells, home = list(portrait.living), portrait.home
     if len(wells) < 2 or len(wells) < len(portrait.wells):
         return Ranking(portrait)
-    bounds = barriers(system, portrait, _DECISIVE)
+    bounds = barriers(system, portrait, _SLIGHT)
     notice = contest = ""
+    left_out, parting = [], np.zeros(system.dimension, dtype=bool)
     cheap = _DEEP if system.dimension == 1 else 0.0  # on a line, even a weight of 1e-200 is cheap
 
     def neighbours(well: Attractor) -> list[Attractor]:
@@ -51,21 +63,32 @@ def rank_wells(system: System, portrait: PhasePortrait) -> Ranking:
 
     # What flows into a dead end flows back, so its barrier and its neighbour's give its weight.
     for well in wells * len(wells):
-        if well in wells and len(neighbours(well)) == 1:
-            (other,) = neighbours(well)
-            out, back = bounds[well, other], bounds[other, well]
-            if back.least > max(cheap, out.most + _DECISIVE):
-                wells.remove(well)
-                kept_out = back.least * (1 + back.extra / back.most)
-                if kept_out < out.most + out.extra + _LASTING:
-                    contest = _contested(system, well)
-                if well is home:
-                    if out.least > _LASTING:
-                        notice = notice or _abandoned(system, well, out.least)
-                    home = other
+        if not (well in wells and len(neighbours(well)) == 1):
+            continue
+        (other,) = neighbours(well)
+        out, back = bounds[well, other], bounds[other, well]
+        if not (math.isfinite(out.most) and back.least > cheap):
+            continue
+        slack = _PREFACTOR + _log_volumes(system, well, other)
+        odds = out.most - back.least + slack
+        counted_odds = odds + out.extra - back.extra * back.least / back.most
+        if max(odds, counted_odds) < math.log(tol) and back.most - out.most > _SLIGHT:
+            bound = math.ceil(max(odds, counted_odds) / math.log(10))
+            left_out.append(f"the well near {describe(system, well.well)} (weight under 1e{bound})")
+        elif back.least > out.most + _DECISIVE:
+            contest, parting = _contested(system, well), parting | _parting(well, other)
+        else:
+            parting |= _is_misweighed(out, back) & _parting(well, other)
+            continue
+        wells.remove(well)
+        if well is home:
+            if out.least > _LASTING:
+                notice = notice or _abandoned(system, well, out.least)
+            home = other
     left = [bounds[pair] for pair in itertools.permutations(wells, 2) if pair in bounds]
     if not left or min(barrier.least for barrier in left) < _DEEP:
-        return Ranking(_with_only(portrait, wells), contest or notice, contested=bool(contest))
+        found = bool(contest), tuple(left_out), tuple(np.flatnonzero(parting).tolist())
+        return Ranking(_with_only(portrait, wells), contest or notice, True, *found)
     kept = home if home is not None and home in wells else wells[0]
     others = "; ".join(describe(system, well.well) for well in wells if well is not kept)
     notice = (
@@ -74,6 +97,26 @@ def rank_wells(system: System, portrait: PhasePortrait) -> Ranking:
         f"alone. For another ({others}), start there with initial=."
     )
     return Ranking(_with_only(portrait, [kept]), notice, decided=False)
+
+
+def _log_volumes(system: System, well: Attractor, other: Attractor) -> float:
+    """The logarithm of how many times wider a well is than another; 0 if that is not known."""
+    ours, theirs = linear_noise(system, well.well), linear_noise(system, other.well)
+    if ours is None or theirs is None:
+        return 0.0
+    return float(np.linalg.slogdet(ours)[1] - np.linalg.slogdet(theirs)[1]) / 2
+
+
+def _is_misweighed(out: Barrier, back: Barrier) -> bool:
+    """Whether two deep wells' weights under the two equations are far apart."""
+    odds = out.most - back.most + np.array([-1.0, 0.0, 1.0])  # for a usual prefactor
+    changes = np.tanh((odds + out.extra - back.extra) / 2) - np.tanh(odds / 2)
+    return min(out.most, back.most) > _DEAR and bool(np.abs(changes).max() > _MISWEIGHED)
+
+
+def _parting(well: Attractor, other: Attractor) -> np.ndarray:
+    gaps = np.abs(noise_units(well.well) - noise_units(other.well))
+    return gaps >= min(_APART, gaps.max())
 
 
 def _abandoned(system: System, well: Attractor, barrier: float) -> str:

@@ -1,5 +1,6 @@
 """Region, box, tree, closure and the DOLFINx mesh."""
 
+from safem_fenicsx.meshing._choice import ON_AXES, Choice, chart_near, charts_for
 from safem_fenicsx.meshing._closure import count_simplices
 from safem_fenicsx.meshing._dimension import MOST_AXES, require_meshable, require_surveyable
 from safem_fenicsx.meshing._distribute import distribute
@@ -12,7 +13,7 @@ from safem_fenicsx.meshing._layout import (
     islands,
     nearest_vertices,
 )
-from safem_fenicsx.meshing._placement import evenly, given_box, height, place
+from safem_fenicsx.meshing._placement import evenly, fixed_box, given_box, height, place, trail_of
 from safem_fenicsx.meshing._plan import MeshPlan, plan_mesh
 from safem_fenicsx.meshing._preview import (
     CHECKED_SAMPLES,
@@ -39,5 +40,6 @@ from safem_fenicsx.meshing._swept import (
     swept_cuboids,
     swept_layout,
 )
+from safem_fenicsx.meshing.charts._chart import SPECIES, Chart, Charted
 
 __all__ = ["MeshPlan", "plan_mesh"]

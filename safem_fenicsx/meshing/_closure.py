@@ -55,6 +55,8 @@ def triangulate(
         origins[group, None] + half[group, None] * (points @ strides)
         for group, (points, _) in zip(members, templates, strict=False)
     ]
+    if tree.grid.periodic:
+        keys = [k - (k % extent[0] == extent[0] - 1) * (extent[0] - 1) for k in keys]
     own_keys = _distinct(np.concatenate([np.empty(0, np.int64), *(k.ravel() for k in keys)]))
     vertex_keys = _distinct(concatenate(comm, own_keys))
 

@@ -29,12 +29,14 @@ class Grid:
         upper: (d,) its highest counts.
         roots: (d,) root cuboids along each axis.
         graded: Whether "evenly" means in the square root of the counts.
+        periodic: Whether the first axis closes on itself.
     """
 
     lower: np.ndarray
     upper: np.ndarray
     roots: np.ndarray
     graded: bool
+    periodic: bool = False
 
     @property
     def spacing(self) -> np.ndarray:
@@ -47,10 +49,11 @@ class Grid:
         spare_bits = 62 - np.log2(self.roots + 1.0).sum()
         return min(30, int(spare_bits / len(self.roots)) - 1)
 
-    def box(self, names: tuple[str, ...]) -> dict[str, tuple[float, float]]:
-        """The lower and upper end of each named axis."""
-        ends = zip(self.lower.tolist(), self.upper.tolist(), strict=True)
-        return dict(zip(names, ends, strict=True))
+    def wrapped(self, level: int, indices: np.ndarray) -> np.ndarray:
+        """The indices (n, d) of cuboids of a level, with those beyond a period brought back."""
+        if not self.periodic:
+            return indices
+        return np.column_stack([indices[:, 0] % (self.roots[0] << level), indices[:, 1:]])
 
     def position(self, steps: np.ndarray) -> np.ndarray:
         """Counts (n, d) at distances (n, d) from the lower corner, measured in root cuboids."""

@@ -36,13 +36,14 @@ class Octree:
         return 0.5**self.levels
 
     def corners(self) -> tuple[np.ndarray, np.ndarray]:
-        """The lower and upper corners (n, d) of the cuboids, in molecules."""
+        """The lower and upper corners (n, d) of the cuboids, in the grid's units."""
         return _corners(self.grid, self.indices, self.sizes[:, None])
 
     def is_split(self, level: int, indices: np.ndarray) -> np.ndarray:
         """Whether the cuboids (m, d) of a level were split. None outside the box was."""
         if level >= len(self.split):
             return np.zeros(len(indices), dtype=bool)
+        indices = self.grid.wrapped(level, indices)
         inside = _inside(self.grid, level, indices)
         return inside & _among(self.split[level], _keys(self.grid, level, indices))
 
@@ -111,6 +112,7 @@ def _leaves(
             needed = ((indices >> 1)[:, None] + outward[:, None] * _offsets(dimension)).reshape(
                 -1, dimension
             )
+            needed = grid.wrapped(level - 1, needed)
             needed = needed[_inside(grid, level - 1, needed)]
     split.reverse()
 

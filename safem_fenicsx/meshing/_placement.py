@@ -11,8 +11,11 @@ import numpy as np
 from safem_fenicsx._arrays import thinned
 from safem_fenicsx._errors import MeshTooLargeError, SafemError
 from safem_fenicsx._settings import Settings
+from safem_fenicsx.meshing._choice import ON_AXES, Choice
 from safem_fenicsx.meshing._clusters import Clusters, find_clusters
 from safem_fenicsx.meshing._gaussians import (
+    AIM,
+    TAIL,
     WIDEST,
     best_mirroring,
     beyond_the_samples,
@@ -24,12 +27,12 @@ from safem_fenicsx.meshing._grid import stretch, unstretch
 from safem_fenicsx.meshing._layout import Box, Layout
 from safem_fenicsx.meshing._region import Region, ellipsoids
 from safem_fenicsx.meshing._sizing import cheapest
+from safem_fenicsx.meshing._tube_layout import tube_cover
+from safem_fenicsx.meshing.charts._chart import SPECIES, Charted
+from safem_fenicsx.meshing.charts._tube import Tube
 from safem_fenicsx.model import System
 
-# The share of the tolerance that the first mesh aims at. Below three dimensions cells are cheap.
-AIM = {1: 0.02, 2: 0.2, 3: 0.7}
-# The shares that may lie beyond the cover: round the samples, and beside a line between wells.
-_TAIL, _TRAIL_TAIL = 0.1, 0.25
+_TRAIL_TAIL = 0.25  # the share of the tolerance that may lie beside the cover of a line
 SPOT = 0.01  # of a cuboid: a demand of this radius splits only the one that it lies in
 _SLIVER, _LOOSER = 0.1, 1.5  # a cluster of a smaller share, or a line, may have so much wider cells
 _STEEP_LEVELS = 3  # halvings where a line is steep; the error estimate asks for any more
@@ -52,6 +55,8 @@ def place(
     settings: Settings,
     tol: float,
     comm: MPI.Intracomm = MPI.COMM_SELF,
+    choice: Choice = ON_AXES,
+    beyond: float | None = None,
 ) -> Layout:
     """Choose the region, the box and the cuboid sizes, as far as the settings leave them open.
 
@@ -63,38 +68,24 @@ def place(
         settings: As ``with_defaults`` returns them.
         tol: The L1 error to aim at.
         comm: The ranks that share the work.
+        choice: The chart; the species' axes, if the settings speak of those.
+        beyond: What takes the place of ``tol`` for the reach of the cover.
     """
-    graded, degree = settings.grading == "sqrt", settings.degree or 4
-    ranges = np.maximum(extremes[1] - extremes[0], 1.0)
-    walls = (system.lower, system.upper)
-    given = given_box(system, settings)
-    box = given
-    if box is None and settings.beta2 is not None:
-        margin = settings.beta2 * ranges
-        box = np.maximum(extremes[0] - margin, walls[0]), np.minimum(extremes[1] + margin, walls[1])
-
-    kept, clusters = _clustered(points, graded, _MOST_CLUSTERED if settings.H is None else _ENOUGH)
-    unit = np.exp(np.log(clusters.widths[clusters.labels]).mean(axis=0))
-
-    if settings.beta1 is not None:
-        cover = ellipsoids(points, settings.beta1 * ranges)
-    else:
-        cover = beyond_the_samples(system, kept, clusters, _TAIL * tol, graded)
-    trail = np.vstack([evenly(path, unit, graded) for path in paths] or [points[:0]])
-    if len(trail) and (settings.beta1 is None or not settings.far_cells):
-        cover |= ellipsoids(trail, gaussian_radius(system, _TRAIL_TAIL * tol) * unit, graded=graded)
-
-    layout = Layout(
-        cover=cover,
-        demands=cover,
-        spacing=unit,
-        origin=unstretch(clusters.centres[clusters.shares.argmax()], graded),
-        walls=walls,
-        limits=given or (box if box is not None and not settings.adapt else walls),
-        box=box,
+    chart, degree = choice.chart, settings.degree or 4
+    beyond = beyond or tol
+    graded, seen = settings.grading == "sqrt" and chart == SPECIES, Charted(system, chart)
+    normals, offsets = system.walls
+    if chart == SPECIES:  # the grid itself ends at the others
+        normals, offsets = system.wall_normals, system.wall_offsets
+    common = functools.partial(
+        Layout,
+        chart=chart,
+        fast=choice.fast,
+        walls=(system.lower, system.upper),
+        limits=fixed_box(system, settings, extremes) or chart.limits(system),
+        box=_spanned_box(system, settings, extremes),
         clips=tuple(
-            functools.partial(height, normal, offset)
-            for normal, offset in zip(system.wall_normals, system.wall_offsets, strict=True)
+            functools.partial(height, *wall) for wall in zip(normals, offsets, strict=True)
         ),
         graded=graded,
         mirrored=(False,) * system.dimension,
@@ -102,19 +93,42 @@ def place(
         far_cells=bool(settings.far_cells),
         max_cuboids=settings.max_cuboids or np.inf,
     )
+    if isinstance(chart, Tube):
+        cover, unit = tube_cover(system, chart, thinned(points, _KEPT), degree, tol)
+        origin = np.append(
+            0.0, np.ceil(2 * cover.radii[0, 1:] / unit[1:]) * unit[1:] / 2
+        )  # the rim
+        return common(cover=cover, demands=cover, spacing=unit, origin=origin)
+
+    most = _MOST_CLUSTERED if settings.H is None else _ENOUGH
+    kept, clusters = _clustered(seen, thinned(points, most), graded)
+    unit = np.exp(np.log(clusters.widths[clusters.labels]).mean(axis=0))
+
+    if settings.beta1 is not None:
+        cover = ellipsoids(points, settings.beta1 * _ranges(extremes))
+    else:
+        cover = beyond_the_samples(seen, kept, clusters, TAIL * beyond, graded)
+    trail = np.vstack([evenly(chart.places(path), unit, graded) for path in paths] or [points[:0]])
+    radius = gaussian_radius(system.dimension, _TRAIL_TAIL * tol)
+    if len(trail) and (settings.beta1 is None or not settings.far_cells):
+        cover |= ellipsoids(trail, radius * unit, graded=graded)
+
+    origin = unstretch(clusters.centres[clusters.shares.argmax()], graded)
+    layout = common(cover=cover, demands=cover, spacing=unit, origin=origin)
     if settings.diagonal == "oriented":
-        layout = layout.replace(mirrored=best_mirroring(system, clusters, unit, graded, degree))
+        layout = layout.replace(mirrored=best_mirroring(seen, clusters, unit, graded, degree))
     if settings.H is not None:
         return _with_levels(layout, system, settings.H)
 
     def demands(sizes: np.ndarray, root: float) -> Region:
         wanted = sizes[clusters.labels]
         region = ellipsoids(kept[wanted < 1], SPOT * unit, wanted[wanted < 1], graded)
-        steep = _steepness(system, trail, unit * root, graded)
+        steep = _steepness(seen, trail, unit * root, graded)
         levels = np.clip(
             np.ceil(np.log2(steep / (_LOOSER * WIDEST[degree]) + 1e-9)), 0, _STEEP_LEVELS
         )
-        return region | ellipsoids(trail, unit, 0.5**levels, graded)
+        # A coarser cell beside the line would let through far more than the line itself.
+        return region | ellipsoids(trail, (radius + root) * unit, 0.5**levels, graded)
 
     widths, errors = cluster_errors(clusters, unit, layout.mirrored, degree)
     # A sliver of the samples does not set the size for all.
@@ -151,11 +165,12 @@ def _require_affordable(layout: Layout, degree: int) -> None:
     )
 
 
-def _clustered(points: np.ndarray, graded: bool, most: int) -> tuple[np.ndarray, Clusters]:
-    """Enough of the samples, and their clusters. Only the crowded clusters are thinned."""
-    points = thinned(points, most)
+def _clustered(seen: Charted, samples: np.ndarray, graded: bool) -> tuple[np.ndarray, Clusters]:
+    """The places of enough of the samples, and their clusters. Only crowded ones are thinned."""
+    points = seen.chart.places(samples)
     stretched = stretch(points, graded)
-    clusters = find_clusters(stretched, stretch(points + 1, graded) - stretched)
+    molecule = 1.0 if seen.chart == SPECIES else np.linalg.norm(seen.gradients(points), axis=2)
+    clusters = find_clusters(stretched, stretch(points + molecule, graded) - stretched)
     if len(points) <= _ENOUGH:
         return points, clusters
     chances = np.maximum(_KEPT, _KEPT_EACH / clusters.shares)[clusters.labels] / len(points)
@@ -163,6 +178,24 @@ def _clustered(points: np.ndarray, graded: bool, most: int) -> tuple[np.ndarray,
     kept = (np.arange(len(points)) * _GOLDEN % 1 < chances) | (clusters.distances > _OUTLIER)
     labels, distances = clusters.labels[kept], clusters.distances[kept]
     return points[kept], dataclasses.replace(clusters, labels=labels, distances=distances)
+
+
+def fixed_box(system: System, settings: Settings, extremes: Box) -> Box | None:
+    """The box that the settings forbid a mesh to leave, given the extremes of the runs."""
+    fixed = settings.box is not None or not settings.adapt
+    return _spanned_box(system, settings, extremes) if fixed else None
+
+
+def _spanned_box(system: System, settings: Settings, extremes: Box) -> Box | None:
+    if settings.box is not None or settings.beta2 is None:
+        return given_box(system, settings)
+    margin = settings.beta2 * _ranges(extremes)
+    lower, upper = extremes[0] - margin, extremes[1] + margin
+    return np.maximum(lower, system.lower), np.minimum(upper, system.upper)
+
+
+def _ranges(extremes: Box) -> np.ndarray:
+    return np.maximum(extremes[1] - extremes[0], 1.0)
 
 
 def given_box(system: System, settings: Settings) -> Box | None:
@@ -211,6 +244,14 @@ def height(normal: np.ndarray, offset: float, points: np.ndarray) -> np.ndarray:
     return points @ normal + offset
 
 
+def trail_of(layout: Layout, line: np.ndarray, unit: np.ndarray) -> np.ndarray:
+    """The places (n, d) along a line of counts (k, d), ``evenly`` in a layout's own units."""
+    places = layout.chart.places(line)
+    if layout.chart.period:
+        places[:, 0] = np.unwrap(places[:, 0], period=layout.chart.period)
+    return evenly(places, unit, layout.graded)
+
+
 def evenly(path: np.ndarray, unit: np.ndarray, graded: bool) -> np.ndarray:
     """Points along a line, half a unit apart, or as near that as their limit allows."""
     stretched = stretch(path, graded)
@@ -219,7 +260,7 @@ def evenly(path: np.ndarray, unit: np.ndarray, graded: bool) -> np.ndarray:
     return unstretch(np.column_stack([np.interp(places, along, x) for x in stretched.T]), graded)
 
 
-def _steepness(system: System, points: np.ndarray, size: np.ndarray, graded: bool) -> np.ndarray:
+def _steepness(system: Charted, points: np.ndarray, size: np.ndarray, graded: bool) -> np.ndarray:
     """By how much log p changes along the flow, across a cuboid at each point."""
     lengths = cuboid_sides(points, size, graded)
     drift = system.drift(points) / lengths

@@ -68,7 +68,7 @@ class MeshPlan(Picklable):
     @property
     def box(self) -> dict[str, tuple[float, float]]:
         """The box Ω, in the form that ``Settings(box=...)`` takes."""
-        return self._meshed.tree.grid.box(self.coordinates)
+        return self._meshed.box(self.coordinates)
 
     @property
     def cuboids(self) -> tuple[np.ndarray, np.ndarray]:
@@ -113,7 +113,7 @@ def plan_mesh(
     settings: Settings | None = None,
     comm: MPI.Intracomm | None = None,
 ) -> MeshPlan:
-    """Simulate, and place the mesh that ``solve`` would try first. Collective.
+    """Simulate, and place the first mesh of ``solve``, along the species' axes. Collective.
 
     The arguments are those of ``solve``. ``Settings(samples=...)`` skips the simulations.
     """

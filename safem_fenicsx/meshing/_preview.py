@@ -13,7 +13,13 @@ from safem_fenicsx._errors import AccuracyWarning, SafemError, SafemWarning, war
 from safem_fenicsx._parallel import on_root
 from safem_fenicsx._progress import note, stage
 from safem_fenicsx._settings import Settings
-from safem_fenicsx.meanfield import PhasePortrait, Ranking, phase_portrait, rank_wells
+from safem_fenicsx.meanfield import (
+    PhasePortrait,
+    Ranking,
+    phase_portrait,
+    rank_wells,
+    without_rare_loops,
+)
 from safem_fenicsx.meshing._layout import Box, Layout
 from safem_fenicsx.meshing._placement import place
 from safem_fenicsx.model import System, check_laws, require_autonomous
@@ -37,6 +43,8 @@ class Preview:
         decided: False if a well was left out although it may hold the probability.
         contested: Whether the master equation may put the probability in a well that was left out.
         incomplete: Whether a well of unknown weight was left out, by the ranking or by the box.
+        left_out: The wells that surely have no weight, in words.
+        parting: The coordinates to count, if the wells' weights are known to need it.
         placed: The first mesh of all the coordinates, once ``with_layout`` has placed it.
     """
 
@@ -50,6 +58,8 @@ class Preview:
     decided: bool = True
     contested: bool = False
     incomplete: bool = False
+    left_out: tuple[str, ...] = ()
+    parting: tuple[int, ...] = ()
     placed: Layout | None = None
 
     @property
@@ -63,11 +73,17 @@ def preview_of(
     system: System, settings: Settings, tol: float, seed: int, comm: MPI.Intracomm
 ) -> Preview:
     """Survey, sample and place. Collective. ``settings`` come from ``with_defaults``."""
-    return with_layout(survey(system, settings, seed, comm), system, settings, tol, comm)
+    return with_layout(survey(system, settings, tol, seed, comm), system, settings, tol, comm)
 
 
 def survey(
-    system: System, settings: Settings, seed: int, comm: MPI.Intracomm, *, every_well: bool = False
+    system: System,
+    settings: Settings,
+    tol: float,
+    seed: int,
+    comm: MPI.Intracomm,
+    *,
+    every_well: bool = False,
 ) -> Preview:
     """Find the wells and sample them, in any number of species. Collective.
 
@@ -76,11 +92,13 @@ def survey(
     require_autonomous(system)
     with stage("starts"):
         note("finding steady states and cycles")
-        portrait = on_root(comm, lambda: phase_portrait(system))
+        portrait = on_root(comm, lambda: without_rare_loops(system, phase_portrait(system)))
         ranking = Ranking(portrait)
         own = settings.samples is not None or settings.starts is not None
         if not (every_well or own or settings.box is not None):
-            ranking = on_root(comm, lambda: rank_wells(system, portrait))
+            ranking = on_root(comm, lambda: rank_wells(system, portrait, tol))
+            for well in ranking.left_out:
+                note(f"  leaving out {well}")
     with stage("sampling"):
         samples, points, extremes = sample(system, ranking.portrait, settings, seed, comm)
         check_laws(system, thinned(points, CHECKED_SAMPLES))
@@ -101,7 +119,18 @@ def survey(
     wells = ranking.portrait.wells
     wells = wells if len(wells) else np.median(points, axis=0)[None]
     doubts = ranking.decided, ranking.contested, ranking.contested or not ranking.decided
-    return Preview(portrait, samples, points, extremes, paths, wells, tuple(warnings), *doubts)
+    return Preview(
+        portrait,
+        samples,
+        points,
+        extremes,
+        paths,
+        wells,
+        tuple(warnings),
+        *doubts,
+        ranking.left_out,
+        ranking.parting,
+    )
 
 
 def with_layout(

@@ -11,7 +11,7 @@ from safem_fenicsx.meshing._search import any_touching, heap, z_order
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """A union of n pieces, each a box grown by an ellipsoid. All lengths are in molecules.
+    """A union of n pieces, each a box grown by an ellipsoid. All lengths are in places.
 
     A sample's piece is a box of no size, so just the ellipsoid.
 
@@ -38,6 +38,11 @@ class Region:
             return np.zeros(len(lower), dtype=bool)
         lower, upper = (np.array(corner, dtype=np.float64, order="C") for corner in (lower, upper))
         return any_touching(*self._hierarchy, lower, upper, float(finer_than))
+
+    def drawn_out(self, axes: np.ndarray, bounds: tuple[np.ndarray, np.ndarray]) -> "Region":
+        """The region with each piece reaching from bound to bound (d,) along some axes (d,)."""
+        lower, upper = np.where(axes, bounds[0], self.lower), np.where(axes, bounds[1], self.upper)
+        return Region(lower, upper, self.radii, self.sizes)
 
     def __or__(self, other: "Region") -> "Region":
         return Region(

@@ -9,13 +9,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from safem_fenicsx._settings import Settings
+from safem_fenicsx.meshing._choice import ON_AXES, Choice
 from safem_fenicsx.meshing._clusters import Clusters, find_clusters
-from safem_fenicsx.meshing._gaussians import WIDEST, beyond_the_samples, cluster_errors
+from safem_fenicsx.meshing._gaussians import AIM, WIDEST, beyond_the_samples, cluster_errors
 from safem_fenicsx.meshing._grid import stretch, unstretch
 from safem_fenicsx.meshing._layout import Layout
-from safem_fenicsx.meshing._placement import AIM, SPOT, place
+from safem_fenicsx.meshing._placement import SPOT, place
 from safem_fenicsx.meshing._region import Region, ellipsoids
 from safem_fenicsx.meshing._sizing import cheapest
+from safem_fenicsx.meshing.charts._chart import SPECIES, Charted
 from safem_fenicsx.model import System, starting_at
 
 _ALIKE, _SLACK = 1.25, 1.1  # the runs cannot tell sizes apart within the first factor
@@ -30,9 +32,10 @@ class Footprint:
         system: The network, with its clock at 0 then.
         settings: As ``with_defaults`` returns them.
         tol: The L1 error to aim at.
-        points: (n, d) the runs.
+        points: (n, d) the runs, in counts.
         clusters: Theirs, whose widths are to be resolved.
         cover: The region that the density fills.
+        choice: The chart in whose places the clusters and the cover lie.
     """
 
     system: System
@@ -41,6 +44,7 @@ class Footprint:
     points: np.ndarray
     clusters: Clusters
     cover: Region
+    choice: Choice = ON_AXES
 
     @functools.cached_property
     def layout(self) -> Layout:
@@ -63,17 +67,25 @@ def footprint_of(
     tol: float,
     tail: float,
     narrowest: float,
+    choice: Choice = ON_AXES,
 ) -> Footprint:
     """That of runs (n, d), leaving out a probability of ``tail``.
 
     No standard deviation under ``narrowest`` molecules is resolved.
     """
-    graded = settings.grading == "sqrt"
-    stretched = stretch(points, graded)
-    resolution = (stretch(points + narrowest, graded) - stretched) * 12**0.5  # of a uniform cloud
+    graded, seen = (
+        settings.grading == "sqrt" and choice.chart == SPECIES,
+        Charted(system, choice.chart),
+    )
+    places = choice.chart.places(points)
+    stretched, step = (
+        stretch(places, graded),
+        narrowest * np.linalg.norm(seen.gradients(places), axis=2),
+    )
+    resolution = (stretch(places + step, graded) - stretched) * 12**0.5  # of a uniform cloud
     clusters = find_clusters(stretched, resolution)
-    cover = beyond_the_samples(system, points, clusters, tail, graded)
-    return Footprint(starting_at(system, time), settings, tol, points, clusters, cover)
+    cover = beyond_the_samples(seen, places, clusters, tail, graded)
+    return Footprint(starting_at(system, time), settings, tol, points, clusters, cover, choice)
 
 
 def swept_cuboids(base: Layout, footprints: Sequence[Footprint], also: Sequence[Region]) -> int:
@@ -108,7 +120,7 @@ def swept_layout(footprints: Sequence[Footprint], also: Sequence[Region]) -> Lay
 
 def split_at(layout: Layout, point: np.ndarray) -> Layout:
     """The layout with one more split at a point start, where most of the first error is made."""
-    tree, graded = layout.tree(), layout.graded
+    tree, graded, point = layout.tree(), layout.graded, layout.chart.places(point[None])[0]
     lower, upper = tree.corners()
     size = tree.sizes[((lower <= point) & (point <= upper)).all(axis=1)].min(initial=1.0)
     corner = stretch(point, graded) + size * layout.spacing / 2
@@ -124,7 +136,7 @@ def split_at(layout: Layout, point: np.ndarray) -> Layout:
 def _as_stationary(footprints: Sequence[Footprint]) -> Layout:
     points, last = np.vstack([each.points for each in footprints]), footprints[-1]
     extremes = points.min(axis=0), points.max(axis=0)
-    return place(last.system, points, extremes, (), last.settings, last.tol)
+    return place(last.system, points, extremes, (), last.settings, last.tol, choice=last.choice)
 
 
 def _sizes(
@@ -152,4 +164,4 @@ def _demands(layout: Layout, footprints: Sequence[Footprint], sizes: np.ndarray)
     labels = [each.clusters.labels + first for each, first in zip(footprints, firsts, strict=True)]
     points, wanted = np.vstack([each.points for each in footprints]), sizes[np.concatenate(labels)]
     fine = wanted < 1 - 1e-3
-    return ellipsoids(points[fine], SPOT * layout.spacing, wanted[fine], layout.graded)
+    return layout.around(points[fine], SPOT * layout.spacing, wanted[fine])

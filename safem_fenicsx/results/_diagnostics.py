@@ -140,6 +140,7 @@ class Diagnostics:
         discrete: The species that were counted one by one.
         why_discrete: The reason, if any were.
         states: How many states of those species were kept.
+        left_out: The wells whose weight is surely far below ``tol``, and which were not weighed.
     """
 
     error_estimate: float
@@ -159,6 +160,7 @@ class Diagnostics:
     discrete: tuple[str, ...] = ()
     why_discrete: str = ""
     states: int = 0
+    left_out: tuple[str, ...] = ()
 
     def rows(self, *, masses: bool = True) -> list[tuple[str, str]]:
         """Labels and values, as summaries show them. Only a density has ``masses`` to show."""
@@ -170,6 +172,7 @@ class Diagnostics:
         rows = [*discrete_rows(self), ("error estimate", error + asked)]
         if self.trust is not None:
             rows.append(("trust", str(self.trust)))
+        rows += [("left out", well) for well in self.left_out]
         if self.states:
             rows.append(("states", f"{self.states:,}"))
         if self.cells or not self.states:
@@ -207,9 +210,9 @@ class Diagnostics:
         trust = None if data["trust"] is None else Trust(**_known(Trust, data["trust"]))
         if trust is not None and "amplified" not in data["trust"] and trust.walls > GOOD / 10:
             trust = replace(trust, unjudged="what the dynamics amplify, which its file lacks")
-        discrete = tuple(data.get("discrete", ()))
-        rebuilt = {"settings": Settings(**settings), "trust": trust, "discrete": discrete}
-        return cls(**{**_known(cls, data), **rebuilt, "warnings": tuple(data["warnings"])})
+        lists = {name: tuple(data.get(name, ())) for name in ("warnings", "discrete", "left_out")}
+        rebuilt: dict[str, Any] = {"settings": Settings(**settings), "trust": trust, **lists}
+        return cls(**_known(cls, data) | rebuilt)
 
     def __str__(self) -> str:
         return "\n".join(f"{label:<15} {value}" for label, value in self.rows())

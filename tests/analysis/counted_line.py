@@ -75,6 +75,7 @@ class CountedLine:
     cells: int
     stop: int | None = None
     degree: int = 0
+    seconds: float = 0.0
 
     @property
     def rates(self):

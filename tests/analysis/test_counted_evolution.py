@@ -234,11 +234,11 @@ def test_an_epidemic_that_may_fail_to_start_has_its_final_size(shared_tmp_path):
     assert likelihood == pytest.approx(np.log(chances[20, 0]), abs=1e-5)
 
 
-def test_an_exchange_too_fast_for_a_mesh_is_counted():
-    rates = {"-> A": 30, "A -> B": 1e6, "B -> A": 1e6, "A ->": 1, "B ->": 1}
-    (p,) = safem.evolve(network(rates, initial={"A": 15, "B": 15}), [1])
+def test_a_fast_exchange_of_few_molecules_is_counted():
+    rates = {"-> A": 16, "A -> B": 1e6, "B -> A": 1e6, "A ->": 1, "B ->": 1}
+    (p,) = safem.evolve(network(rates, initial={"A": 8, "B": 8}), [1])
     assert "too fast" in p.diagnostics.why_discrete
-    assert p.variance["A"] == pytest.approx(15 - 7.5 * np.exp(-2), rel=1e-4)
+    assert p.variance["A"] == pytest.approx(8 - 4 * np.exp(-2), rel=1e-4)
 
 
 def test_a_scarce_species_that_lives_on_is_counted():

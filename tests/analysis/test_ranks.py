@@ -16,7 +16,7 @@ import pytest
 import safem_fenicsx as safem
 from safem_fenicsx import Settings, models
 from safem_fenicsx._parallel import divided, shared_failure
-from safem_fenicsx.analysis._first import look_ahead, placed
+from safem_fenicsx.analysis._first import for_long_run, look_ahead
 from safem_fenicsx.discretisation._problem import pose
 from safem_fenicsx.fem.estimates._degrees import cell_errors
 from safem_fenicsx.fem.estimates._truncation import artificial_boundary
@@ -106,8 +106,8 @@ def test_divided_work_that_fails_on_one_rank_fails_on_all():
 def test_ranks_that_share_the_placement_and_the_estimate_find_what_one_does(network, settings):
     def steps(comm):
         problem = pose(network, None, 0, settings, comm)
-        preview = placed(problem, look_ahead(problem))
-        meshed = build(preview.layout, comm, preview.wells)
+        preview = look_ahead(problem)
+        meshed = build(for_long_run(problem, preview).layout, comm, preview.wells)
         mesh, points = meshed.simplices, preview.points
         nodes = {k: mesh.points(lagrange(mesh.dimension, k).points) for k in (2, 3, 4)}
         scaled = {k: (x - points.mean(axis=0)) / points.std(axis=0) for k, x in nodes.items()}

@@ -126,3 +126,8 @@ def test_command(capsys):
     printed = capsys.readouterr().out
     if MPI.COMM_WORLD.rank == 0:
         assert json.loads(printed)["relaxation_time"] == pytest.approx(1, rel=1e-2)
+
+
+def test_forty_modes_keep_their_digits():
+    s = spectrum(models.birth_death(), 40, discrete=[])
+    assert (np.abs(s.eigenvalues[1:] / -np.arange(1, 40) - 1) < s.errors[1:] + 1e-4).all()

@@ -115,7 +115,7 @@ def test_wells_that_the_density_weighs_wrongly_are_counted():
     assert p.probability("X < K") == pytest.approx(
         scipy.special.softmax(logs)[:513].sum(), abs=5e-3
     )
-    assert "doubtful" in p.diagnostics.why_discrete
+    assert "weights of the wells" in p.diagnostics.why_discrete
 
 
 @pytest.mark.parametrize(("arrivals", "size"), [(1e-3, 30), (1e-18, 150)])

@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 import pytest
 
-from safem_fenicsx.analysis._first import look_ahead, placed
+from safem_fenicsx.analysis._first import boxed, look_ahead
 from safem_fenicsx.discretisation import pose
 from safem_fenicsx.fem import elements_around
 from safem_fenicsx.fem._space import lagrange_spaces
@@ -18,9 +18,9 @@ COMM = MPI.COMM_WORLD
 
 def first_mesh(network, settings=None, finer=1.0, comm=COMM):
     problem = pose(network, None, 0, settings, comm)
-    elements = elements_around(problem, placed(problem, look_ahead(problem)))
+    elements = elements_around(problem, boxed(problem, look_ahead(problem)))
     layout = elements.layout.replace(spacing=elements.layout.spacing / finer)
-    return dataclasses.replace(elements, layout=layout)
+    return dataclasses.replace(elements, layout=layout, drained=False)
 
 
 def space_of(elements, degree):

@@ -10,7 +10,7 @@ import pytest
 
 import safem_fenicsx as safem
 from safem_fenicsx import Network, Reaction, Settings, models
-from safem_fenicsx.fem._assembly import assemble, generator
+from safem_fenicsx.fem._assembly import assemble, generator_over_time
 from safem_fenicsx.fem._form_cache import bind, compile_form
 from safem_fenicsx.fem._space import lagrange_spaces
 from safem_fenicsx.linalg import owned
@@ -47,7 +47,7 @@ def relative_difference(network, degree, H=1):
     form = bind(compile_form(a, "the explicit form"), space.V, a.coefficients(), a.constants())
     explicit = assemble(form, owned(dolfinx.fem.petsc.create_matrix(form)))
     size = explicit.norm()
-    explicit.axpy(-1.0, generator(system, space))
+    explicit.axpy(-1.0, generator_over_time(system, space)(0.0))
     return explicit.norm() / size
 
 

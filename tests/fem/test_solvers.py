@@ -60,7 +60,7 @@ def test_multigrid_finds_the_direct_solution(chain):
 
 
 def test_multigrid_over_every_degree_finds_the_direct_solution():
-    elements, by_multigrid = first_mesh(models.linear_chain(), finer=3.0), []
+    elements, by_multigrid = first_mesh(models.linear_chain(), finer=3.3), []
     with closing(factorisations(elements, 3)) as hierarchy:
         for K in hierarchy:
             assert_is_the_direct_solution(K, elements)

@@ -1,7 +1,5 @@
 """What placing a mesh computes by itself, against SciPy."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 import scipy.sparse.csgraph
@@ -14,7 +12,7 @@ from safem_fenicsx.meshing._gaussians import gaussian_radius
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 def test_the_radius_that_leaves_out_a_mass(dimension):
     masses = np.geomspace(1e-20, 0.3, 50)
-    found = gaussian_radius(SimpleNamespace(dimension=dimension), masses)
+    found = gaussian_radius(dimension, masses)
     assert found == pytest.approx(scipy.stats.chi.isf(masses, dimension), abs=1e-4)
 
 

@@ -36,7 +36,7 @@ def linear_moments(system):
 
 def surveyed(network):
     system = reduce(network)
-    samples = survey(system, Settings(), 0, MPI.COMM_WORLD).samples
+    samples = survey(system, Settings(), 1e-2, 0, MPI.COMM_WORLD).samples
     assert (samples.points % 1 == 0).all() and system.allows(samples.points).all()
     assert (samples.minimum <= samples.points).all() and (samples.points <= samples.maximum).all()
     return system, samples

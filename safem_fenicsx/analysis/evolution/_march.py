@@ -70,7 +70,8 @@ def _march(
                     known[names] = Coordinates.of(problem, schedule, asked.origin, names, points)
                 task = _next_window(known[names], living, wanted, aim, share, caution, random)
             note(f"time {living.time:.4g} to {task.window.checks[-1]:.4g}")
-            outcome = adapt(task.window.first, functools.partial(attempt_window, task), quiet=True)
+            attempt = functools.partial(attempt_window, task)
+            outcome = adapt(task.window.first, attempt, quiet=True, charged=False)
             history = extended(history, schedule, task, outcome)
             if living.point is None and outcome.first_errors is not None:
                 aim = _corrected(aim, outcome.first_errors, problem.tol)
@@ -132,7 +133,7 @@ def _planned(
     if _is_free(problem) and schedule.path is None:
         batches = while_suited(system, batches)
     window = plan_window(
-        for_window(problem, start.density, start.mass, aim * tol, share * tol),
+        for_window(problem, start.density, start.mass, aim * tol, share * tol, start.time),
         first,
         batches,
         ahead,

@@ -15,6 +15,7 @@ from safem_fenicsx.analysis.evolution._schedule import Schedule
 from safem_fenicsx.discretisation import Problem
 from safem_fenicsx.lattice import most_over_time, too_many_states
 from safem_fenicsx.meanfield import in_absorbing_set, whole_states
+from safem_fenicsx.meshing import chart_near
 from safem_fenicsx.model import class_count
 from safem_fenicsx.sampling import Runs
 
@@ -70,7 +71,9 @@ class Outlook:
                 return "much of the probability is beside a wall"
         if spread.any() and in_absorbing_set(absorbing, self.starts).all() and self._is_quick:
             return "the start is absorbed, and has no density"
-        if _has_fast_exchange(drift_slopes(system, clouds[-1], times[-1]), times[-1]):
+        followed = chart_near(system, clouds[-1].mean(axis=0), self.problem.settings).fast
+        slopes = drift_slopes(system, clouds[-1], times[-1])
+        if not followed and _has_fast_exchange(slopes, times[-1]):
             return "an exchange is too fast for the steps on a mesh"
         return ""
 

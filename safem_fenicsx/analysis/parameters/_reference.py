@@ -107,7 +107,10 @@ class Reference:
         if len(self._preview.wells) == len(self._preview.portrait.wells):
             return None
         # The full solve left out a well of no weight. Barriers are too touchy for an old portrait.
-        ranking = on_root(self._problem.comm, lambda: rank_wells(system, phase_portrait(system)))
+        ranking = on_root(
+            self._problem.comm,
+            lambda: rank_wells(system, phase_portrait(system), self._problem.tol),
+        )
         settled = not ranking.notice and self._covers(ranking.portrait)
         return ranking.portrait.wells if settled else None
 

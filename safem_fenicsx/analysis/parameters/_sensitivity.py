@@ -17,7 +17,7 @@ from safem_fenicsx._progress import showing, stage, stopwatch
 from safem_fenicsx._settings import Settings
 from safem_fenicsx.analysis._adapt import Attempt, Outcome, adapt
 from safem_fenicsx.analysis._choice import in_the_long_run
-from safem_fenicsx.analysis._first import for_long_run, placed
+from safem_fenicsx.analysis._first import boxed, for_long_run
 from safem_fenicsx.analysis._stationary import (
     NullVector,
     StationarySolution,
@@ -113,13 +113,13 @@ def _analyse(
     aim = problem.tol / _FINER.get(continuous, 1.0)
     if not problem.tol_given and continuous == 3:
         aim, problem = problem.tol, dataclasses.replace(problem, tol=_LOOSE)
-    preview = placed(dataclasses.replace(problem, tol=aim), preview)
+    preview = boxed(problem, preview)
     with stage("model"):
         points = _typical(preview.points, preview.wells)
         stencils = [stencil_for(problem.network, problem.system, name, points) for name in names]
         floors = [_SLIGHT * _strength(stencil, points) for stencil in stencils]
     attempt = functools.partial(_attempt, preview.wells, stencils, floors)
-    outcome = adapt(for_long_run(problem, preview), attempt)
+    outcome = adapt(for_long_run(problem, preview, aim=aim), attempt)
     found = outcome.attempt.result
     own = Outcome(found.stationary, outcome.attempts, outcome.warnings)
     density = conclude(preview, own, timings)

@@ -18,11 +18,14 @@ from safem_fenicsx.meanfield import (
     ActionPath,
     Attractor,
     PhasePortrait,
+    bent,
     entries,
     exit_paths,
     likely_paths,
     noise_units,
     reached,
+    ways_back,
+    without_rare_loops,
 )
 from safem_fenicsx.meshing import CHECKED_SAMPLES, height, sample
 from safem_fenicsx.model import Condition, check_laws
@@ -100,19 +103,23 @@ def plan_routes(
             ways += likely_paths(found, problem.tol)
         paths: list[np.ndarray] = []
         gentle: list[np.ndarray] = []
+        returns: list[np.ndarray] = []
         for way in ways:
+            if system.dimension > 1 and _GENTLE < way.action < HOPELESS_ACTION:
+                way, straight = bent(system, way), way
+                returns += [] if way is straight else ways_back(system, way)
             if way.action < HOPELESS_ACTION:
                 steep = way.action > _GENTLE or system.dimension == 1
                 (paths if steep else gentle).append(way.points)
         if living:
-            paths += portrait.paths
+            paths += without_rare_loops(system, portrait).paths
         if living and start is not None:
             # A few runs may fall back over a saddle, and then stay for very long.
             lines = np.linspace(start, portrait.steady_states[~portrait.stable], 33, axis=1)
             paths += list(lines[entries(exits, lines) == lines.shape[1]]) if len(lines) else []
     arrivals = [run[-1] for run in runs if reached(exits, run[-1:])[0]]
     ends = np.reshape([way.points[-1] for way in ways] + arrivals, (-1, system.dimension))
-    return Routes(exits, wells, settled, runs + gentle, paths, ends)
+    return Routes(exits, wells, settled, runs + gentle + returns, paths, ends, returns)
 
 
 def outside_points(exits: Sequence[Condition], attractor: Attractor) -> np.ndarray:

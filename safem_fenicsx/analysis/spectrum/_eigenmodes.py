@@ -6,20 +6,19 @@ from dataclasses import dataclass
 import numpy as np
 from petsc4py import PETSc
 
-from safem_fenicsx._errors import SolverError
 from safem_fenicsx.analysis._green import GreenOperator
-from safem_fenicsx.discretisation import Discretisation, Dual, Function, Problem, Space
-from safem_fenicsx.linalg import LinearSolver, by_name, dominant, pinned
+from safem_fenicsx.analysis.spectrum._krylov import Pairs, ShiftedInverse, scales_beyond
+from safem_fenicsx.discretisation import Discretisation, Dual, Function, Space
+from safem_fenicsx.linalg import LinearSolver, pinned
 
 _RARE = 1e-5  # of the shift; a slower mode would lose its digits to rounding
-_ROUNDING, _SAME = (
-    1e-7,
-    0.01,
-)  # of the shift and of itself: how far from its own such a mode is found
+# Of the shift and of itself: how far from its own value such a mode is found.
+_ROUNDING, _SAME = 1e-7, 0.01
 _SPURIOUS = 0.05  # a mode with less of itself where the runs go belongs to the artificial boundary
 _FIRST_EXTRA, _MOST_EXTRA = 3, 100  # modes sought beyond those wanted, to see that none is missed
 _CAUTION = 3  # times the residual's effect to first order, which a spoilt left function understates
-_STEERING = {"eps_type", "eps_tol", "eps_max_it", "eps_ncv", "eps_mpd", "eps_krylovschur_restart"}
+_POLISH = 1e-3  # of tol, for the residual of a mode
+_CLOSE = 0.01  # of their distance from the shift
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +42,7 @@ class Sought:
 class Eigenmode:
     """An eigenvalue, with its right function, and its left one scaled so that ∫ l r = 1.
 
-    ``leeway`` is how far the residual may move it, which on a lattice no second space would show.
+    ``leeway`` is how far the residual may move it, which no second space need show.
     """
 
     value: complex
@@ -53,56 +52,118 @@ class Eigenmode:
 
 
 @dataclass(frozen=True, eq=False)
+class Start:
+    """What a richer space can start from: the sums of so many right and left functions."""
+
+    count: int
+    right: Function
+    left: Function
+
+
+@dataclass(frozen=True, eq=False)
 class Eigenmodes:
     """The modes, slowest first; whether none can have been passed over; and the residual."""
 
     modes: list[Eigenmode]
     complete: bool
     residual: float
+    start: Start | None = None
 
 
 def slowest_modes(
-    discretisation: Discretisation, space: Space, sought: Sought, core: np.ndarray
+    discretisation: Discretisation,
+    space: Space,
+    sought: Sought,
+    core: np.ndarray,
+    rough: Eigenmodes | None = None,
 ) -> Eigenmodes:
-    """The modes that live in the ``core`` (cells,). Collective."""
+    """The modes that live in the ``core`` (cells,), given any from a poorer space. Collective."""
     problem, method, shift = discretisation.problem, discretisation.method(space), sought.shift
     A, M = discretisation.generator(space), discretisation.mass(space)
     rare = _rare_modes(discretisation, space, sought, A, M)
     A.axpy(shift, M, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
     with LinearSolver(A, method) as solver:
-        # Of a lattice with no rim, every mode is one of the master equation's.
-        extra, exact = _FIRST_EXTRA, not space.degree and bool(core.all())
-        # A lattice has a mode for each state. Those of its bursts' stages are infinitely fast.
-        finite = space.size if space.degree else len(core)
-        most = finite if exact else min(finite, space.size - 2)
-        while True:
-            count = min(sought.count + extra, most)
-            values, rights = _nearest(problem, space, solver, M, shift, count, False)
-            values, rights = values[:finite], rights[:finite]
-            duals, lefts = _nearest(problem, space, solver, M, shift, count, True)
-            found = [
-                _paired(space, M, value, right, duals, lefts)
-                for value, right in zip(values, rights, strict=True)
-                if all(
-                    abs(value - m.value) >= _ROUNDING * shift + _SAME * abs(m.value) for m in rare
-                )
-            ]
-            found = [mode for mode in found if _lives_in(core, mode)]
-            if not space.degree:
-                found = [_with_leeway(space, A, M, shift, mode) for mode in found]
-            modes = rare + found
-            modes = sorted(modes, key=lambda m: (-m.value.real, -m.value.imag))[: sought.count]
-            # Krylov's method has found all within a disc about the shift.
-            radius = np.abs(values - shift).max(initial=0.0)
-            complete = len(modes) == sought.count and (
-                (exact and len(values) >= most)
-                or radius >= abs(modes[-1].value.real + 1j * sought.frequency - shift)
-            )
-            if complete or extra > _MOST_EXTRA or count == most:
-                break
-            extra = 2 * extra + 4
+        scales = scales_beyond(space, solver, core)
+        inverse = ShiftedInverse(problem, space, solver, M, shift, scales)
+        found = None if rough is None else _polished(inverse, sought, core, rare, rough)
+        found = found or _searched(inverse, sought, core, rare)
     M.destroy()
-    return Eigenmodes(modes, complete, solver.residual)
+    return found
+
+
+def _searched(
+    inverse: ShiftedInverse, sought: Sought, core: np.ndarray, rare: list[Eigenmode]
+) -> Eigenmodes:
+    space, shift = inverse.space, sought.shift
+    # Of a lattice with no rim, every mode is one of the master equation's.
+    extra, exact = _FIRST_EXTRA, not space.degree and bool(core.all())
+    # A lattice has a mode for each state. Those of its bursts' stages are infinitely fast.
+    finite = space.size if space.degree else len(core)
+    most = finite if exact else min(finite, space.size - 2)
+    while True:
+        count = min(sought.count + extra, most)
+        values, vectors = inverse.searched(count, left=False)
+        rights, lefts = (values[:finite], vectors[:finite]), inverse.searched(count, left=True)
+        modes = _genuine(inverse, core, rare, rights, lefts)[: sought.count]
+        # Krylov's method has found all within a disc about the shift.
+        radius = np.abs(rights[0] - shift).max(initial=0.0)
+        complete = len(modes) == sought.count and (
+            (exact and len(rights[0]) >= most)
+            or radius >= abs(modes[-1].value.real + 1j * sought.frequency - shift)
+        )
+        if complete or extra > _MOST_EXTRA or count == most:
+            break
+        extra = 2 * extra + 4
+    start = _start(inverse, modes, rights, lefts) if complete and space.degree else None
+    return Eigenmodes(modes, complete, inverse.solver.residual, start)
+
+
+def _start(
+    inverse: ShiftedInverse, modes: list[Eigenmode], rights: Pairs, lefts: Pairs
+) -> Start | None:
+    """None if two eigenvalues are close, since one vector leads to only one of a multiple one."""
+    shift = inverse.shift
+    radius = (1 + _CLOSE) * max(abs(mode.value - shift) for mode in modes)
+    near, near_left = (np.abs(values - shift) <= radius for values, _ in (rights, lefts))
+    values = rights[0][near]
+    if np.count_nonzero(np.abs(values[:, None] - values) < _CLOSE * radius) > len(values):
+        return None
+    sums = rights[1][near].real.sum(axis=0), lefts[1][near_left].real.sum(axis=0)
+    return Start(len(values), *map(inverse.space.field, sums))
+
+
+def _polished(
+    inverse: ShiftedInverse,
+    sought: Sought,
+    core: np.ndarray,
+    rare: list[Eigenmode],
+    rough: Eigenmodes,
+) -> Eigenmodes | None:
+    """The modes that a poorer space has shown, which takes far fewer solves than a search."""
+    if (start := rough.start) is None:
+        return None
+    shift, rates = sought.shift, np.array([mode.value for mode in rough.modes[len(rare) or 1 :]])
+    tol = _POLISH * inverse.problem.tol * np.min(np.abs(rates.real / (rates - shift)), initial=1.0)
+    tol = min(tol, _ROUNDING) if rare else tol  # or they would be found a second time
+    rights = inverse.polished(start.count, start.right, tol, left=False)
+    lefts = inverse.polished(start.count, start.left, tol, left=True)
+    modes = _genuine(inverse, core, rare, rights, lefts)[: sought.count]
+    return Eigenmodes(modes, True, inverse.solver.residual) if len(modes) == sought.count else None
+
+
+def _genuine(
+    inverse: ShiftedInverse, core: np.ndarray, rare: list[Eigenmode], rights: Pairs, lefts: Pairs
+) -> list[Eigenmode]:
+    """The rare modes, and those others that live in the core, slowest first."""
+    space, M, shift = inverse.space, inverse.M, inverse.shift
+    found = [
+        _paired(space, M, value, right, *lefts)
+        for value, right in zip(*rights, strict=True)
+        if len(lefts[0])
+        and all(abs(value - m.value) >= _ROUNDING * shift + _SAME * abs(m.value) for m in rare)
+    ]
+    found = [_with_leeway(inverse, mode) for mode in found if _lives_in(core, mode)]
+    return sorted(rare + found, key=lambda m: (-m.value.real, -m.value.imag))
 
 
 def _lives_in(core: np.ndarray, mode: Eigenmode) -> bool:
@@ -110,48 +171,22 @@ def _lives_in(core: np.ndarray, mode: Eigenmode) -> bool:
     return bool(presence[core].sum() >= _SPURIOUS * presence.sum())
 
 
-def _with_leeway(
-    space: Space, shifted: PETSc.Mat, M: PETSc.Mat, shift: float, mode: Eigenmode
-) -> Eigenmode:
+def _with_leeway(inverse: ShiftedInverse, mode: Eigenmode) -> Eigenmode:
     """The left functions of fast modes are huge in the far tails, where rounding is all of r."""
-    right, left = space.unknowns(mode.right), space.unknowns(mode.left.field)
+    space, shifted, M, shift = inverse.space, inverse.solver.matrix, inverse.M, inverse.shift
+    right, left = _unknowns(space, mode.right), _unknowns(space, mode.left.field)
     residual = _times(space, shifted, right) + (mode.value - shift) * _times(space, M, right)
     return dataclasses.replace(mode, leeway=_CAUTION * float(abs(left @ residual)))
 
 
+def _unknowns(space: Space, function: Function) -> np.ndarray:
+    parts = function.values.real, function.values.imag
+    real, imaginary = (space.unknowns(function.with_values(part)) for part in parts)
+    return real + 1j * imaginary
+
+
 def _times(space: Space, matrix: PETSc.Mat, vector: np.ndarray) -> np.ndarray:
     return space.product(matrix, vector.real) + 1j * space.product(matrix, vector.imag)
-
-
-def _nearest(
-    problem: Problem,
-    space: Space,
-    solver: LinearSolver,
-    M: PETSc.Mat,
-    shift: float,
-    count: int,
-    transposed: bool,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The eigenvalues nearest the shift, and their vectors, by shift and invert."""
-    weighted = space.vector()
-
-    def invert(x: PETSc.Vec, y: PETSc.Vec) -> None:
-        M.mult(x, weighted)
-        weighted.scale(shift)
-        solver.solve(weighted, y, transposed=transposed)
-
-    tol = 1e-6 if transposed else 1e-9  # left vectors only weigh errors
-    defaults = {"eps_nev": count, "eps_ncv": min(2 * count + 16, space.size), "eps_tol": tol}
-    guess = np.random.default_rng(0).normal(size=space.size)
-    options = problem.settings.petsc_options
-    inverses, vectors = dominant(space, invert, guess, {**defaults, "eps_max_it": 60}, options)
-    # Too few would be blamed on the mesh, and it would be refined without end.
-    if len(inverses) < count and _STEERING & by_name(options).keys():
-        raise SolverError(
-            f"SLEPc found {len(inverses)} of {count} eigenvalues with petsc_options={options}. "
-            "Leave out those that begin with eps_."
-        )
-    return shift * (1 - 1 / inverses), vectors
 
 
 def _paired(

@@ -16,7 +16,7 @@ from safem_fenicsx._progress import showing, stage, stopwatch
 from safem_fenicsx._settings import Settings, require_integer
 from safem_fenicsx.analysis._adapt import Attempt, adapt, report
 from safem_fenicsx.analysis._choice import in_the_long_run
-from safem_fenicsx.analysis._first import for_long_run, placed
+from safem_fenicsx.analysis._first import boxed, for_long_run
 from safem_fenicsx.analysis.spectrum._eigenmodes import Eigenmode, Eigenmodes, Sought, slowest_modes
 from safem_fenicsx.discretisation import (
     Discrete,
@@ -36,6 +36,12 @@ from safem_fenicsx.model import Frame, Network, fading_rates
 from safem_fenicsx.results import Spectrum, with_model_error
 
 _MOST_MODES = 40
+_COARSER = 2  # times tol: eigenvalues converge faster than the density that the cells are sized for
+_EFFORT = 3  # the time of a spectrum, against that of a density on the same cells
+# The logarithm of a Gaussian density falls by 2 for each order before the modes turn, and by some
+# more before they have died away.
+_REACH = 3.0
+_FAST = 8  # times the shift: a faster mode is cut off before it turns, and moves more than it shows
 _CANCELLING = 0.25  # the cells' errors have either sign, and are those of the degree below
 _MARGIN = 1.3  # by which noise may move a frequency or a rate from the mean field's
 _UNSEEN = 10  # times too fast: a parity that the diffusion forgets so is missing from its spectrum
@@ -86,21 +92,23 @@ def spectrum(
     with stopwatch() as timings:
         with stage("model"):
             problem = pose(network, tol, seed, settings, comm, discrete=discrete, precise=True)
+        problem.patience.effort = _EFFORT
         with showing(problem.comm, progress):
             analyse = functools.partial(_analyse, count, timings)
             return in_the_long_run(problem, analyse, every_well=True)
 
 
 def _analyse(count: int, timings: dict[str, float], problem: Problem, preview: Preview) -> Spectrum:
-    preview = placed(problem, preview)
+    preview = boxed(problem, preview)
     portrait, sought = preview.portrait, _sought(problem, preview, count)
     with stage("starts"):
         rate = _MARGIN * (count - 1) * sought.shift
         trails = on_root(problem.comm, lambda: bottlenecks(problem.system, portrait, rate))
-    if layout := preview.placed:
-        trails = [evenly(way, layout.spacing, layout.graded) for way in trails]
+    if not problem.counted.any():
+        trails = [evenly(way, np.ones(problem.system.dimension), True) for way in trails]
     visited = np.vstack([preview.points, preview.wells, *portrait.paths, *trails])
-    first = for_long_run(problem, preview, trails)
+    beyond = problem.tol * math.exp(-_REACH * _order(problem, preview, count))
+    first = for_long_run(problem, preview, trails, aim=_COARSER * problem.tol, beyond=beyond)
     outcome = adapt(first, functools.partial(attempt_spectrum, sought, visited))
     solution = outcome.attempt.result
     modes, model_error = solution.found.modes, float(solution.model_errors.max(initial=0.0))
@@ -140,14 +148,9 @@ def _missed_parity(problem: Problem, preview: Preview, last: complex) -> float:
 
 def _sought(problem: Problem, preview: Preview, count: int) -> Sought:
     """Predict the slow modes from the mean field: sums of a well's rates, harmonics of a cycle."""
-    predicted, frequency = [], 0.0
-    for attractor in preview.portrait.living:
-        if attractor.period:
-            frequency = max(frequency, count // 2 * 2 * np.pi / attractor.period)
-            continue
-        rates = np.linalg.eigvals(jacobian(problem.system, attractor.well, drift_only=True))
-        predicted += _slowest_sums(rates, count)
-    predicted = sorted((rate for rate in predicted if rate.real < 0), key=lambda rate: -rate.real)
+    periods = [attractor.period for attractor in preview.portrait.living if attractor.period]
+    frequency = count // 2 * 2 * np.pi / min(periods, default=np.inf)
+    predicted = _well_rates(problem, preview, count)
     slowest = -predicted[0].real if predicted else 0.0
     if predicted:
         last = _MARGIN * predicted[: count - 1][-1].real
@@ -158,6 +161,20 @@ def _sought(problem: Problem, preview: Preview, count: int) -> Sought:
         noise = np.diagonal(problem.system.diffusion(preview.points).mean(axis=0))
         shift = float((noise / (preview.points.var(axis=0) + 0.1)).min())
     return Sought(count, shift, _MARGIN * frequency, preview.wells)
+
+
+def _order(problem: Problem, preview: Preview, count: int) -> float:
+    """About the highest degree of the polynomials that the modes of the wells are."""
+    rates = _well_rates(problem, preview, count)[: count - 1]
+    return min(rates[-1].real / rates[0].real, count - 1) if rates else 1
+
+
+def _well_rates(problem: Problem, preview: Preview, count: int) -> list[complex]:
+    """The eigenvalues of the linear noise at the steady states, the slowest first."""
+    wells = [attractor.well for attractor in preview.portrait.living if not attractor.period]
+    own = [np.linalg.eigvals(jacobian(problem.system, well, drift_only=True)) for well in wells]
+    sums = [rate for rates in own for rate in _slowest_sums(rates, count) if rate.real < 0]
+    return sorted(sums, key=lambda rate: -rate.real)
 
 
 def _slowest_sums(rates: np.ndarray, count: int) -> list[complex]:
@@ -179,13 +196,15 @@ def attempt_spectrum(
             f"The network has only {len(core)} states, and so as many eigenvalues. Ask for "
             f"count={len(core)}."
         )
-    by_degree = {s.degree: slowest_modes(discretisation, s, sought, core) for s in spaces}
-    rough, found = by_degree[spaces[0].degree], by_degree[spaces[-1].degree]
+    found = rough = slowest_modes(discretisation, spaces[0], sought, core)
+    if len(spaces) > 1:
+        found = slowest_modes(discretisation, spaces[1], sought, core, rough)
     if any(abs(mode.value) < 1e3 * UNDERFLOW * sought.shift for mode in found.modes[1:]):
         raise SafemError(
             "The wells switch too rarely for floating point to give the rate. Use a smaller system."
         )
-    kept, dofs, problem = by_degree[discretisation.degree], spaces[-1].size, discretisation.problem
+    kept = found if spaces[-1].degree == discretisation.degree else rough
+    dofs, problem = spaces[-1].size, discretisation.problem
     if not (found.complete and len(kept.modes) == sought.count):
         unknown = _Eigenvalues(kept, np.ones(sought.count - 1), np.zeros(1))
         too_few = len(kept.modes) < sought.count
@@ -193,7 +212,7 @@ def attempt_spectrum(
 
     with stage("estimate"):
         pairs = zip(found.modes[1:], _changes(found, rough), strict=True)
-        each = [_errors(discretisation, mode, change) for mode, change in pairs]
+        each = [_errors(discretisation, mode, change, sought.shift) for mode, change in pairs]
         shifts = [
             _relative(discretisation.model_shift(mode.right, mode.left), mode.value)
             for mode in found.modes[1:]
@@ -227,10 +246,11 @@ def _changes(found: Eigenmodes, rough: Eigenmodes) -> np.ndarray:
     return changes
 
 
-def _errors(discretisation: Discretisation, mode: Eigenmode, change: float) -> Errors:
+def _errors(discretisation: Discretisation, mode: Eigenmode, change: float, shift: float) -> Errors:
     r = mode.right.with_values(mode.right.values / abs(mode.value.real))
     cells = _CANCELLING * discretisation.dual_weighted_errors(r, mode.left.local)
-    return Errors(at_least(cells, max(change, _leeway(mode))), _tails(discretisation, mode))
+    tails = _tails(discretisation, mode).weighted(max(abs(mode.value) / (_FAST * shift), 1.0))
+    return Errors(at_least(cells, max(change, _leeway(mode))), tails)
 
 
 def _leeway(mode: Eigenmode) -> float:

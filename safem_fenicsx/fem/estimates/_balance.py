@@ -56,7 +56,8 @@ def balance(
     scales = _crossing_time(system, field), 1 / max(np.abs(rates).min(), 1e-100)
     found = projection.shift(imbalance), -held @ projection.leverage(imbalance), mixing_time, scales
     shift, blame, mixing_time, scales = comm.bcast(found)  # LAPACK may round otherwise on each rank
-    tails = _with_leaks(boundary.tails(field, comm), leaks, mixing_time)
+    # A steady leak moves a mode that turns only as far as it gets in a radian.
+    tails = _with_leaks(boundary.tails(field, comm), leaks, min(mixing_time, scales[1]))
     return Balance(shift, tails, blame, mixing_time, scales)
 
 

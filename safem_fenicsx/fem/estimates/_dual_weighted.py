@@ -12,26 +12,40 @@ import numpy as np
 from safem_fenicsx.discretisation import Tails
 from safem_fenicsx.fem._space import LagrangeSpace
 from safem_fenicsx.fem.estimates._degrees import bands, smeared_jumps
-from safem_fenicsx.fem.estimates._truncation import ON_THE_FACET, ArtificialBoundary
-from safem_fenicsx.fields import Field, along, basis, blocks, quadrature
+from safem_fenicsx.fem.estimates._truncation import ArtificialBoundary
+from safem_fenicsx.fields import Field, along, basis, blocks, gradient, quadrature
+from safem_fenicsx.meshing import TreeMesh
 from safem_fenicsx.model import System
 
 _MARGIN = 1.5  # on the boundary's part, whose flux is known only roughly
 
 
-def cell_errors(system: System, g: Field, z: Field) -> np.ndarray:
+def cell_errors(system: System, tree_mesh: TreeMesh, g: Field, z: Field) -> np.ndarray:
     """(cells,) about |a(g − g_h, z − z_h)|, with each one's highest degree for its error."""
     mesh = g.mesh
     corners = mesh.vertices[mesh.cells]
-    sides, centres = np.ptp(corners, axis=1), corners.mean(axis=1)
-    diffusion = np.diagonal(system.diffusion(centres), axis1=1, axis2=2)
-    rate = (g.degree**2 * diffusion / sides**2 + np.abs(system.drift(centres)) / sides).sum(1)
-    errors = rate * bands(g)[:, -1] * bands(z)[:, -1] * mesh.volumes
+    edges, centres = tree_mesh.cell_edges(), corners.mean(axis=1)
+    across = np.linalg.inv(edges)  # a displacement times this is in the cell's own edges
+    diffusion = np.einsum("cia,cij,cja->ca", across, system.diffusion(centres), across)
+    rates = g.degree**2 * diffusion + np.abs(np.einsum("ci,cia->ca", system.drift(centres), across))
+    if fast := tree_mesh.layout.fast:
+        rates[:, -fast:] *= _roughness_shares(z, edges)[:, -fast:]
+    errors = rates.sum(axis=1) * bands(g)[:, -1] * bands(z)[:, -1] * mesh.volumes
     for k, cells, _, step in smeared_jumps(system, g, 0.0):
         change = np.ptp(z.values[cells].real, axis=1) + np.ptp(z.values[cells].imag, axis=1)
-        slope = change * (np.abs(system.jumps[k]) / sides[cells]).sum(axis=1)
+        slope = change * np.abs(system.jumps[k] @ across[cells]).sum(axis=1)
         errors[cells] += g.absolute_integrals()[cells] * step * slope
     return errors
+
+
+def _roughness_shares(z: Field, edges: np.ndarray) -> np.ndarray:
+    """(cells, d) how rough z is along each of the edges (cells, d, d), against the roughest.
+
+    Along a fast reaction it is nearly constant, which offsets that reaction's rate.
+    """
+    slopes = np.moveaxis(gradient(z) @ edges.transpose(0, 2, 1), 2, 0)
+    rough = np.transpose([bands(z.with_values(slope))[:, -2] for slope in slopes])
+    return rough / np.maximum(rough.max(axis=1, keepdims=True), 1e-300)
 
 
 def boundary_errors(
@@ -39,7 +53,7 @@ def boundary_errors(
 ) -> Tails:
     """What each facet adds to the error, in the form that makes the mesh grow."""
     tails, source = boundary.tails(g), np.broadcast_to(source, len(g.values))
-    errors = _MARGIN * boundary.level(g, ON_THE_FACET) * _fluxes(boundary, tails, z, source)
+    errors = _MARGIN * np.abs(boundary.means(g)) * _fluxes(boundary, tails, z, source)
     return dataclasses.replace(tails, masses=errors / 2, inside=tails.inside * source)
 
 
@@ -78,4 +92,5 @@ def _fluxes(boundary: ArtificialBoundary, tails: Tails, z: Field, source: np.nda
     # In fine cells the boundary flattens z, but the source beyond it tells the true slope.
     layers = boundary.noise / np.maximum(np.abs(boundary.pull), 1e-300)
     depths = np.minimum(tails.lengths / tails.sizes * boundary.sides, layers)
-    return boundary.areas * (boundary.noise * slopes + source[boundary.cells] * depths)
+    # Along a fast reaction z is nearly constant, which offsets that reaction's rate.
+    return boundary.areas * (boundary.slow_noise * slopes + source[boundary.cells] * depths)

@@ -16,7 +16,7 @@ from safem_fenicsx._arrays import thinned
 from safem_fenicsx.discretisation import Tails
 from safem_fenicsx.fem.estimates._truncation import artificial_boundary
 from safem_fenicsx.fields import Field
-from safem_fenicsx.meshing import TreeMesh, stretch, unstretch
+from safem_fenicsx.meshing import Charted, TreeMesh, stretch, unstretch
 from safem_fenicsx.model import System
 
 _LONGEST_TAIL = {1: 4.0, 2: 0.5, 3: 0.25}  # in cuboids, so that ripples do not blow up the mesh
@@ -48,12 +48,15 @@ def tails_over_time(
 
 def _escapes(system: System, mesh: TreeMesh, dwell: Tails, times: np.ndarray) -> np.ndarray:
     """The time spent beyond each facet, times the rate of diffusing one decay length further."""
-    grid = mesh.tree.grid
-    beyond = stretch(dwell.points, grid.graded) + dwell.lengths[:, None] * grid.spacing
+    grid, chart = mesh.tree.grid, mesh.layout.chart
+    places = chart.places(dwell.points)
+    beyond = stretch(places, grid.graded) + dwell.lengths[:, None] * grid.spacing
     noise = [system.diffusion(dwell.points, time) for time in thinned(times, _NOISE_TIMES)]
-    rates = np.diagonal(np.mean(noise, axis=0), axis1=1, axis2=2)
+    slopes = Charted(system, chart).gradients(places)
+    rates = np.einsum("fai,fij,faj->fa", slopes, np.mean(noise, axis=0), slopes)
     with np.errstate(divide="ignore", invalid="ignore"):  # a tail may have no length at all
-        rates = rates / (unstretch(beyond, grid.graded) - dwell.points) ** 2
+        rates = rates / (unstretch(beyond, grid.graded) - places) ** 2
+    rates = rates[:, : system.dimension - mesh.layout.fast]  # fast reactions bring all back
     escapes = dwell.masses * np.nan_to_num(rates).mean(axis=1) / 2  # half return, at the least
     # Where the density falls by more than a cell can show, what is left of it is mostly ripple.
     return escapes * np.exp(-2 * np.maximum(dwell.sizes / dwell.lengths - _STEEPEST, 0.0))

@@ -8,7 +8,7 @@ import numpy as np
 
 from safem_fenicsx._parallel import divided
 from safem_fenicsx.discretisation import Tails
-from safem_fenicsx.fields import Field
+from safem_fenicsx.fields import Field, barycentric_slopes, basis, facet_quadrature, just_inside
 from safem_fenicsx.meshing import TreeMesh, boundary_facets
 from safem_fenicsx.model import System
 
@@ -27,9 +27,10 @@ class ArtificialBoundary:
         corners: (f, d, d).
         normals: (f, d) pointing outwards.
         areas: (f,).
-        sides: (f,) the depth of the cuboid inside, in molecules.
+        outward: (f, d) the edge of the cuboid inside that leads to each, in molecules.
         sizes: (f,) its size, in root cuboids.
         noise: (f,) the diffusion across each.
+        slow_noise: (f,) that of the reactions which are not fast, if the layout has such.
         pull: (f,) the drift away from each.
     """
 
@@ -38,17 +39,31 @@ class ArtificialBoundary:
     corners: np.ndarray
     normals: np.ndarray
     areas: np.ndarray
-    sides: np.ndarray
+    outward: np.ndarray
     sizes: np.ndarray
     noise: np.ndarray
+    slow_noise: np.ndarray
     pull: np.ndarray
+
+    @property
+    def sides(self) -> np.ndarray:
+        """(f,) the depth of the cuboid inside, in molecules."""
+        return (self.outward * self.normals).sum(axis=1)
 
     def level(self, field: Field, depth: float, facets: slice = slice(None)) -> np.ndarray:
         """(f,) the mean absolute value at this fraction of the way across the cuboid inside."""
         dimension = field.mesh.dimension
         probes = (np.eye(dimension) + 1 / dimension) / 2 @ self.corners[facets]
-        points = probes - depth * (self.normals * self.sides[:, None])[facets, None]
+        points = probes - depth * self.outward[facets, None]
         return np.abs(field(points.reshape(-1, dimension))).reshape(-1, dimension).mean(axis=1)
+
+    def means(self, field: Field) -> np.ndarray:
+        """(f,) the mean over each facet, in which the elements' ripples cancel."""
+        dimension, sides = field.mesh.dimension, np.arange(field.mesh.dimension + 1)
+        points, weights = facet_quadrature(dimension, field.degree)
+        reference = just_inside(points, sides, 0.0)[:, :, 1:]
+        means = np.array([weights @ basis(dimension, field.degree, on) for on in reference])
+        return (field.values[self.cells] * means[self.facing]).sum(axis=1) / weights.sum()
 
     def tails(self, density: Field, comm: MPI.Intracomm = MPI.COMM_SELF) -> Tails:
         """Continue a density exponentially through every facet. Collective over ``comm``.
@@ -80,27 +95,33 @@ def artificial_boundary(
     mesh, dimension = tree_mesh.simplices, system.dimension
     cells, facing = boundary_facets(mesh)
     corners = mesh.vertices[mesh.cells[cells]]
-    rows = np.arange(len(cells))
-    apex = corners[rows, facing]
     facets = corners[np.arange(dimension + 1) != facing[:, None]].reshape(-1, dimension, dimension)
 
-    # Its facets lie in faces of cuboids, so each is normal to an axis.
-    flat = np.ptp(facets, axis=1) == 0
-    axes, centres = flat.argmax(axis=1), facets.mean(axis=1)
-    heights = (centres - apex)[rows, axes]
-    normals = np.eye(dimension)[axes] * np.sign(heights)[:, None]
-    lower, upper = tree_mesh.tree.corners()
-    sides = (upper - lower)[tree_mesh.cuboids[cells], axes]
-    kept = flat.any(axis=1) & tree_mesh.layout.allows(centres + 1e-3 * normals * sides[:, None])
+    slopes = barycentric_slopes(mesh, cells)[np.arange(len(cells)), facing]
+    heights, centres = 1 / np.linalg.norm(slopes, axis=1), facets.mean(axis=1)
+    normals, edges = -slopes * heights[:, None], tree_mesh.edges[tree_mesh.cuboids[cells]]
+    # A facet lies in a face of its cuboid, which one edge crosses.
+    depths = np.einsum("fad,fd->fa", edges, normals)
+    crossing = np.arange(len(cells)), np.abs(depths).argmax(axis=1)
+    outward = edges[crossing] * np.sign(depths[crossing])[:, None]
+    kept = tree_mesh.layout.allows(centres + 1e-3 * outward)
     cells, centres, normals = cells[kept], centres[kept], normals[kept]
+    noise = slow_noise = np.einsum(
+        "fi,fij,fj->f", normals, system.diffusion(centres, time), normals
+    )
+    if tree_mesh.layout.fast:
+        slow = tree_mesh.changes_slowly(system.jumps)
+        rates = system.propensities(centres, time)[:, slow]
+        slow_noise = (rates * (normals @ system.jumps[slow].T) ** 2).sum(axis=1) / 2
     return ArtificialBoundary(
         cells=cells,
         facing=facing[kept],
         corners=facets[kept],
         normals=normals,
-        areas=dimension * mesh.volumes[cells] / np.abs(heights[kept]),
-        sides=sides[kept],
+        areas=dimension * mesh.volumes[cells] / heights[kept],
+        outward=outward[kept],
         sizes=tree_mesh.tree.sizes[tree_mesh.cuboids[cells]],
-        noise=np.einsum("fi,fij,fj->f", normals, system.diffusion(centres, time), normals),
+        noise=noise,
+        slow_noise=slow_noise,
         pull=-np.einsum("fi,fi->f", normals, system.drift(centres, time)),
     )

@@ -12,7 +12,7 @@ from safem_fenicsx.fem._assembly import compiled_for, require_finite, with_data
 from safem_fenicsx.fem._forms import block_form, quadrature_rule
 from safem_fenicsx.fem.hybrid._barriers import Barriers
 from safem_fenicsx.fem.hybrid._coefficients import channel_rates, tables
-from safem_fenicsx.fem.hybrid._damping import add_damping
+from safem_fenicsx.fem.hybrid._damping import damp_the_layers
 from safem_fenicsx.fem.hybrid._layers import Layers
 from safem_fenicsx.fem.hybrid._space import LayeredSpace
 from safem_fenicsx.linalg import owned
@@ -84,7 +84,7 @@ class BlockAssembler:
                     both = np.stack([each[..., channel] for each in flat], axis=2)
                     self._add_gains(values, channel, first, both @ gain[:, channel], gains[some])
         with stage("assembly"):
-            add_damping(self._filled(matrix, values), layers, self._space, time)
+            damp_the_layers(self._filled(matrix, values), layers, self._space, time)
         return require_finite(matrix)
 
     def _add_gains(

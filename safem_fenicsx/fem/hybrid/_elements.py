@@ -114,7 +114,7 @@ class HybridElements(Evolving[LayeredSpace, LayeredField]):
 
     @property
     def box(self) -> dict[str, tuple[float, float]]:
-        ranges = self.mesh.tree.grid.box(self._on_mesh.coordinates)
+        ranges = self.mesh.box(self._on_mesh.coordinates)
         for name, counts in zip(self.problem.counted_names, self.states.counts.T, strict=True):
             ranges[name] = float(counts.min()), float(max(counts.max(), counts.min() + 1))
         return {name: ranges[name] for name in self.problem.system.coordinates}
@@ -337,6 +337,10 @@ class HybridElements(Evolving[LayeredSpace, LayeredField]):
         return dataclasses.replace(
             self._on(layout, states), convergence=known, refinements=self.refinements + 1
         )
+
+    @property
+    def seconds(self) -> float:
+        return self._size.seconds(len(self.mesh.cuboids))
 
     def affordable(self) -> Self:
         """Fewer layers would leave out what the runs have seen, so too many of them are refused."""

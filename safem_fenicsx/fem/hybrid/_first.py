@@ -21,7 +21,6 @@ from safem_fenicsx.meshing import (
     Layout,
     Preview,
     build,
-    evenly,
     islands,
     nearest_vertices,
     with_layout,
@@ -50,9 +49,7 @@ def hybrid_around(
     )
     aim = problem.tol / _FINER[on_mesh.system.dimension]
     layout = with_layout(seen, on_mesh.system, on_mesh.settings, aim, problem.comm).layout
-    layout = with_room(
-        layout, [evenly(line[:, real], layout.spacing, layout.graded) for line in lines]
-    )
+    layout = with_room(layout, [line[:, real] for line in lines])
     layout = _in_one_piece(problem, layout, seen.points, seen.wells)
     ways = _along(problem, [*preview.paths, *lines, *preview.wells[:, None]])
     states = first_states(problem, preview.points, ways, problem.tol)
@@ -144,7 +141,7 @@ def _in_one_piece(
         return layout
     nearest = wells[distances(points[first], wells).argmin(axis=1)]
     lines = np.stack([points[first], nearest], axis=1)
-    return with_room(layout, [evenly(line, layout.spacing, layout.graded) for line in lines])
+    return with_room(layout, list(lines))
 
 
 def _along(problem: Problem, lines: Sequence[np.ndarray]) -> np.ndarray:

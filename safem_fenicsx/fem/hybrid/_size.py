@@ -1,5 +1,6 @@
 """How large a hybrid problem is, before any of it is allocated."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +17,7 @@ from safem_fenicsx.model import listed
 
 # Bytes for an entry of the matrix with its copies, of its factors, and a rate at a point.
 _PER_ENTRY, _PER_FACTOR, _PER_RATE = 60, 11, 40
-_PATIENCE = 3e8  # entries of the factors that are worth waiting for, when no tolerance was given
+_DEGREES = 1.5  # all of them take so many times as long as the highest
 FEWEST_CELLS = {1: 4, 2: 30, 3: 300}  # that could show a density at all
 
 
@@ -67,9 +68,9 @@ class Size:
         countable = self._entries(cells) < np.iinfo(PETSc.IntType).max * self.problem.comm.size / 2
         return countable and self.bytes_needed(cells) <= self.problem.budget
 
-    def quick(self, cells: float) -> bool:
-        """Whether the solve is worth waiting for, when no tolerance was given."""
-        return self.work(cells).fill <= _PATIENCE
+    def seconds(self, cells: float) -> float:
+        """About how long a solve takes on one core."""
+        return _DEGREES * self.work(cells).seconds(math.inf) / 2
 
     def most_cuboids(self) -> float:
         """More than so many could not be held, even in a single layer."""

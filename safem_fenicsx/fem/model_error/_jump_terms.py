@@ -27,8 +27,7 @@ def jump_terms(
         return math.nan
     mesh = g.mesh
     # High derivatives are noise in the slivers that a cut leaves.
-    lower, upper = tree_mesh.tree.corners()
-    whole = mesh.volumes > (upper - lower).prod(axis=1)[tree_mesh.cuboids] / 4**mesh.dimension
+    whole = mesh.volumes > np.linalg.det(tree_mesh.edges)[tree_mesh.cuboids] / 4**mesh.dimension
     beside = _heights(system, mesh.vertices).min(axis=1)[mesh.cells].min(axis=1) < _LAYER
 
     felt, total = _felt(system, g, z.local), 0j

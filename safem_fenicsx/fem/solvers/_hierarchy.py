@@ -26,6 +26,7 @@ class DegreeHierarchy:
         spaces: Of rising degree.
         vertices: Those to pin. With several, every matrix is factorised in double precision.
         many_solves: Whether each matrix serves many solves, so that no iteration would pay.
+        tube: Whether the mesh is one. Multigrid fails along a cycle, and the factors are sparse.
         earlier: The factors of other solves on this mesh. It takes in those of this one.
         drained: The boundary, if a strong drift is to pass through it. The pin feeds that in again.
     """
@@ -37,18 +38,20 @@ class DegreeHierarchy:
         vertices: np.ndarray,
         *,
         many_solves: bool = False,
+        tube: bool = False,
         earlier: EarlierFactors | None = None,
         drained: ArtificialBoundary | None = None,
     ) -> None:
         self.spaces = spaces
         self._problem, self._vertices, self._drained = problem, vertices, drained
         self._cells, self._precise = len(spaces[0].simplices.cells), len(vertices) > 1
+        self._tube, hopeless = tube, tube and problem.settings.solver is None
         self._earlier = None if self._precise or many_solves else earlier
         nearby = self._earlier.kept if self._earlier else {}
         self._iterated = {
             space.degree
             for space in spaces
-            if not (self._precise or many_solves or space.degree in nearby)
+            if not (self._precise or many_solves or hopeless or space.degree in nearby)
             and iterating_pays(problem, self._cells, space.degree)
         }
         self._held = ExitStack()
@@ -86,7 +89,12 @@ class DegreeHierarchy:
 
     def _method(self, space: LagrangeSpace) -> Method:
         degree = space.degree
-        method = choose_method(self._problem, self._cells, degree, precise=self._precise)
+        method = choose_method(
+            self._problem, self._cells, degree, precise=self._precise, tube=self._tube
+        )
+        below = self._below[1].solver if self._below else None
+        if below and below.has_given_up("mixed") and "direct" in method.chain:
+            method = dataclasses.replace(method, chain=("direct",))  # a higher degree is no better
         if self._earlier and degree in self._earlier.kept:
             return dataclasses.replace(method, preconditioners=(self._earlier.kept[degree],))
         if degree not in self._iterated:

@@ -9,6 +9,7 @@ from safem_fenicsx.linalg import Method, has_mixed_precision, keeping_full_preci
 
 _SMALL = 4000  # unknowns; below this the factorisation is too quick for single precision to pay
 _BOUNDARY = 1.15  # the unknowns of a typical mesh, against those of as many cells in the interior
+_SECONDS_EACH, _SECONDS_PER_PAIR, _TUBE_PIECE = 3e-5, 2.5e-10, 4e4  # of unknowns, as measured
 _BYTES_PER_CELL = 450  # our arrays and those of DOLFINx
 
 
@@ -22,11 +23,14 @@ def entries(cells: float, dimension: int, degree: int) -> float:
     return cells * math.comb(degree + dimension, dimension) ** 2 * (0.2 if degree == 1 else 0.8)
 
 
-def bytes_needed(cells: float, dimension: int, degree: int, solver: str) -> float:
+def bytes_needed(
+    cells: float, dimension: int, degree: int, solver: str, *, tube: bool = False
+) -> float:
     """About the peak memory of a solve, beyond that of the libraries. The factors are measured."""
     count, stored = unknowns(cells, dimension, degree), entries(cells, dimension, degree)
     # Nested dissection fills n^(4/3) entries in three dimensions, and n log n in two.
-    fill = {1: 10 * count, 2: 7 * count * math.log2(count + 2), 3: 16 * count ** (4 / 3)}[dimension]
+    solid = min(count, 2 * _TUBE_PIECE) if tube else count
+    fill = count * {1: 10, 2: 7 * math.log2(count + 2), 3: 16 * solid ** (1 / 3)}[dimension]
     factors = {
         "iterative": 12 * stored,
         "mixed": 6 * fill + 20 * stored,
@@ -37,27 +41,37 @@ def bytes_needed(cells: float, dimension: int, degree: int, solver: str) -> floa
     return _BYTES_PER_CELL * cells + 16 * stored + max(factors[solver], 16 * values)
 
 
+def seconds_needed(cells: float, dimension: int, degree: int, *, tube: bool) -> float:
+    """About the time of a solve on one core, if its matrices must be factorised."""
+    count = unknowns(cells, dimension, degree)
+    # The fronts of nested dissection grow with a solid's size, and not with a tube's length.
+    solid = 0.0 if dimension < 3 else min(count, _TUBE_PIECE) if tube else count
+    return count * (_SECONDS_EACH + _SECONDS_PER_PAIR * solid)
+
+
 def most_cuboids(problem: Problem, degree: int, dimension: int) -> float:
     """More cuboids than this cannot fit in memory, whichever solver is used."""
     return problem.budget / bytes_needed(math.factorial(dimension), dimension, degree, "iterative")
 
 
-def fits(problem: Problem, cells: int, *, precise: bool = False) -> bool:
+def fits(problem: Problem, cells: int, *, precise: bool = False, tube: bool = False) -> bool:
     """Whether a mesh can be solved on within the budget, error estimate included."""
     degree = max(problem.settings.degree or 0, 2 if problem.settings.adapt else 1)
-    return bool(_solvers(problem, cells, degree, precise or problem.precise))
+    return bool(_solvers(problem, cells, degree, precise or problem.precise, tube))
 
 
-def choose_method(problem: Problem, cells: int, degree: int, *, precise: bool = False) -> Method:
+def choose_method(
+    problem: Problem, cells: int, degree: int, *, precise: bool = False, tube: bool = False
+) -> Method:
     """The solvers to try, of those that fit the budget.
 
     ``precise`` asks for double precision throughout, which alone keeps tiny values accurate.
     """
     precise, options = precise or problem.precise, problem.settings.petsc_options or {}
-    if solvers := _solvers(problem, cells, degree, precise):
+    if solvers := _solvers(problem, cells, degree, precise, tube):
         return Method(solvers, keeping_full_precision(options) if precise else options)
-    solver = "direct" if precise else problem.settings.solver or "iterative"
-    needed = bytes_needed(cells, problem.system.dimension, degree, solver)
+    solver = "direct" if precise else problem.settings.solver or ("mixed" if tube else "iterative")
+    needed = bytes_needed(cells, problem.system.dimension, degree, solver, tube=tube)
     raise MeshTooLargeError(
         f"A mesh of {cells:,} cells of degree {degree} needs about {needed / 1e9:.3g} GB "
         f"with the {solver} solver, and the budget is {problem.budget / 1e9:.3g} GB. Lower H "
@@ -81,7 +95,9 @@ def multigrid_patience(size: int) -> int:
     return min(int(32 * (1 + size / 1e5)), 300)
 
 
-def _solvers(problem: Problem, cells: int, degree: int, precise: bool) -> tuple[str, ...]:
+def _solvers(
+    problem: Problem, cells: int, degree: int, precise: bool, tube: bool
+) -> tuple[str, ...]:
     dimension, chosen = problem.system.dimension, problem.settings.solver
     if precise:
         wanted = ["direct"]
@@ -90,11 +106,11 @@ def _solvers(problem: Problem, cells: int, degree: int, precise: bool) -> tuple[
     elif dimension < 3 or unknowns(cells, dimension, degree) < _SMALL:
         wanted = ["direct"]
     else:
-        wanted = ["mixed", "direct", "iterative"]
+        wanted = ["mixed", "direct", "iterative"][: 3 - tube]  # no iteration gets round a cycle
     fitting = [
         solver
         for solver in wanted
-        if bytes_needed(cells, dimension, degree, solver) <= problem.budget
+        if bytes_needed(cells, dimension, degree, solver, tube=tube) <= problem.budget
         and (solver != "mixed" or has_mixed_precision())
     ]
     if chosen is None and "direct" in fitting and "iterative" in fitting:

@@ -1,0 +1,1 @@
+"""The coordinates that a tree lives in."""
