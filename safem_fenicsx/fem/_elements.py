@@ -336,7 +336,10 @@ class FiniteElements(Evolving[LagrangeSpace, Field]):
 
     @functools.cached_property
     def _boundary(self) -> ArtificialBoundary:
-        return artificial_boundary(self._system, self.mesh)
+        boundary = artificial_boundary(self._system, self.mesh)
+        # A fast reaction may carry a run to an exit or to another well, and then not bring it back.
+        returns = self.exits is None and len(self.attached_to) == 1
+        return boundary if returns else dataclasses.replace(boundary, slow_noise=boundary.noise)
 
     @property
     def _layer(self) -> float:

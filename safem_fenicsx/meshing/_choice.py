@@ -21,6 +21,7 @@ from safem_fenicsx.model import System
 
 _SAMPLES = 8000  # that are enough to choose by
 _WORTH = 1.5  # times fewer cells, for which the species' axes are given up
+_ACROSS_THE_FLOW = 3.0  # times the predicted cuboids, which any other mesh of a cycle is refined to
 _FEW = 100  # cuboids; so few cost less than leaving the species' axes could save
 _CLEAR = 1.5  # of a cluster's standard deviations, by which its samples must miss a slanting wall
 _ABUNDANT = 10  # molecules; with fewer, a density on the move needs its wall along an axis
@@ -75,7 +76,8 @@ def charts_for(
         oblique = _leaning(system, points, Oblique.upright(totals.sums, plain.graded))
         options.append((cuboids(totals.sums.T @ oblique.edges), Choice(oblique, totals.fast)))
         if cycle and (tube := _tube(system, points, cycle, tol)):
-            options.append((tube_cuboids(system, tube, points, degree, tol), Choice(tube)))
+            cost = tube_cuboids(system, tube, points, degree, tol) / _ACROSS_THE_FLOW
+            options.append((cost, Choice(tube)))
     ranked = [choice for _, choice in sorted(options, key=lambda option: option[0])]
     return ranked[: ranked.index(ON_AXES) + 1]
 

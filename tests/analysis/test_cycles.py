@@ -53,3 +53,17 @@ def test_leaning_axes_need_fewer_unknowns_for_the_same_law():
     )
     assert leaning.diagnostics.dofs < 0.8 * upright.diagnostics.dofs
     assert safem.distance(leaning, upright) < 4e-3
+
+
+def near_its_bifurcation(b):
+    return models.brusselator(1e7).replace(parameters={"b": b}, initial={"Y": 1e7 * b, "X": 1.2e7})
+
+
+def test_a_weakly_damped_focus_has_no_mode_of_the_boundary():
+    found = safem.spectrum(near_its_bifurcation(1.97), 3, tol=0.08).eigenvalues[1]
+    assert (found.real, found.imag) == pytest.approx((-0.015, 0.99989), rel=0.02)
+
+
+@pytest.mark.slow
+def test_a_weakly_attracting_cycle_has_its_period():
+    assert safem.spectrum(near_its_bifurcation(2.03), 3).period == pytest.approx(6.294, rel=1e-3)

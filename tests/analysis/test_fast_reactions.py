@@ -71,3 +71,23 @@ def test_an_evolution_has_the_linear_moments(fast):
     assert not p.discrete
     assert p.mean["A"] == pytest.approx(20 * kept.sum() + made, rel=1e-3)
     assert p.variance["A"] == pytest.approx(20 * kept @ (1 - kept) + made, rel=5e-3)
+
+
+@pytest.mark.filterwarnings("ignore::safem_fenicsx.ApproximationWarning")
+def test_a_fast_reaction_carries_runs_to_an_exit():
+    network = dynamics.exchange(1e7, size=300)
+    found, wanted = (
+        safem.first_passage(network, target="B <= 230", discrete=d) for d in ([], "all")
+    )
+    gap = abs(np.log(found.mean / wanted.mean))
+    assert gap == pytest.approx(found.model_error, rel=0.3) and gap < 0.1
+
+
+def test_it_ends_the_survivors_too():
+    network = dynamics.exchange(1e6, size=300)
+    p, q = (safem.quasi_stationary(network, absorbing="B <= 225", discrete=d) for d in ([], "all"))
+    assert p.extinction_rate == pytest.approx(q.extinction_rate, rel=0.04)
+
+
+def test_an_evolution_from_a_few_molecules_is_counted():
+    assert safem.evolve(dynamics.exchange(4e5, size=24, start=0.35), [0.5, 2]).discrete

@@ -91,7 +91,7 @@ def multigrid_steps(elements, highest):
 @pytest.mark.slow
 def test_multigrid_from_degree_one_needs_no_more_steps_on_a_finer_mesh():
     coarse, fine = (
-        multigrid_steps(first_mesh(models.linear_chain(), finer=finer), 3) for finer in (3.0, 4.5)
+        multigrid_steps(first_mesh(models.linear_chain(), finer=finer), 3) for finer in (3.6, 5.4)
     )
     assert set(coarse) == set(fine) == {2, 3}
     assert all(fine[degree] <= coarse[degree] + 3 for degree in (2, 3))

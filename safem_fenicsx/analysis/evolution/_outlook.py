@@ -71,7 +71,8 @@ class Outlook:
                 return "much of the probability is beside a wall"
         if spread.any() and in_absorbing_set(absorbing, self.starts).all() and self._is_quick:
             return "the start is absorbed, and has no density"
-        followed = chart_near(system, clouds[-1].mean(axis=0), self.problem.settings).fast
+        means = self.starts.mean(axis=0), *clouds.mean(axis=1)
+        followed = all(chart_near(system, mean, self.problem.settings).fast for mean in means)
         slopes = drift_slopes(system, clouds[-1], times[-1])
         if not followed and _has_fast_exchange(slopes, times[-1]):
             return "an exchange is too fast for the steps on a mesh"

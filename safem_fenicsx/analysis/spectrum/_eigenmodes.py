@@ -14,8 +14,10 @@ from safem_fenicsx.linalg import LinearSolver, pinned
 _RARE = 1e-5  # of the shift; a slower mode would lose its digits to rounding
 # Of the shift and of itself: how far from its own value such a mode is found.
 _ROUNDING, _SAME = 1e-7, 0.01
+_GROWING = 0.01  # of the shift: only a boundary that traps a flow makes a mode grow so
 _SPURIOUS = 0.05  # a mode with less of itself where the runs go belongs to the artificial boundary
 _FIRST_EXTRA, _MOST_EXTRA = 3, 100  # modes sought beyond those wanted, to see that none is missed
+_MODES_A_SOLVE = 8  # further ones take about as long as the first search and its factors
 _CAUTION = 3  # times the residual's effect to first order, which a spoilt left function understates
 _POLISH = 1e-3  # of tol, for the residual of a mode
 _CLOSE = 0.01  # of their distance from the shift
@@ -86,15 +88,20 @@ def slowest_modes(
         scales = scales_beyond(space, solver, core)
         inverse = ShiftedInverse(problem, space, solver, M, shift, scales)
         found = None if rough is None else _polished(inverse, sought, core, rare, rough)
-        found = found or _searched(inverse, sought, core, rare)
+        found = found or _searched(inverse, sought, core, rare, discretisation.seconds)
     M.destroy()
     return found
 
 
 def _searched(
-    inverse: ShiftedInverse, sought: Sought, core: np.ndarray, rare: list[Eigenmode]
+    inverse: ShiftedInverse,
+    sought: Sought,
+    core: np.ndarray,
+    rare: list[Eigenmode],
+    seconds: float,
 ) -> Eigenmodes:
-    space, shift = inverse.space, sought.shift
+    """Ever more are sought, while the patience lasts. A density takes so many ``seconds``."""
+    space, shift, patience = inverse.space, sought.shift, inverse.problem.patience
     # Of a lattice with no rim, every mode is one of the master equation's.
     extra, exact = _FIRST_EXTRA, not space.degree and bool(core.all())
     # A lattice has a mode for each state. Those of its bursts' stages are infinitely fast.
@@ -114,6 +121,9 @@ def _searched(
         if complete or extra > _MOST_EXTRA or count == most:
             break
         extra = 2 * extra + 4
+        if not patience.allows(further := seconds * extra / _MODES_A_SOLVE):
+            break
+        patience.spend(further)
     start = _start(inverse, modes, rights, lefts) if complete and space.degree else None
     return Eigenmodes(modes, complete, inverse.solver.residual, start)
 
@@ -147,6 +157,8 @@ def _polished(
     tol = min(tol, _ROUNDING) if rare else tol  # or they would be found a second time
     rights = inverse.polished(start.count, start.right, tol, left=False)
     lefts = inverse.polished(start.count, start.left, tol, left=True)
+    if min(len(rights[0]), len(lefts[0])) < start.count:
+        return None
     modes = _genuine(inverse, core, rare, rights, lefts)[: sought.count]
     return Eigenmodes(modes, True, inverse.solver.residual) if len(modes) == sought.count else None
 
@@ -160,6 +172,7 @@ def _genuine(
         _paired(space, M, value, right, *lefts)
         for value, right in zip(*rights, strict=True)
         if len(lefts[0])
+        and value.real < _GROWING * shift
         and all(abs(value - m.value) >= _ROUNDING * shift + _SAME * abs(m.value) for m in rare)
     ]
     found = [_with_leeway(inverse, mode) for mode in found if _lives_in(core, mode)]

@@ -36,12 +36,15 @@ from safem_fenicsx.model import Frame, Network, fading_rates
 from safem_fenicsx.results import Spectrum, with_model_error
 
 _MOST_MODES = 40
-_COARSER = 2  # times tol: eigenvalues converge faster than the density that the cells are sized for
+# By dimension, the error that a density would have on the first mesh, over tol. Eigenvalues converge
+# faster than that, but their distance from the master equation's needs fine cells, where cheap.
+_AIM = {1: 0.25, 2: 0.25, 3: 2.0}
 _EFFORT = 3  # the time of a spectrum, against that of a density on the same cells
 # The logarithm of a Gaussian density falls by 2 for each order before the modes turn, and by some
 # more before they have died away.
 _REACH = 3.0
 _FAST = 8  # times the shift: a faster mode is cut off before it turns, and moves more than it shows
+_SLOW = 0.1  # times the shift
 _CANCELLING = 0.25  # the cells' errors have either sign, and are those of the degree below
 _MARGIN = 1.3  # by which noise may move a frequency or a rate from the mean field's
 _UNSEEN = 10  # times too fast: a parity that the diffusion forgets so is missing from its spectrum
@@ -108,7 +111,9 @@ def _analyse(count: int, timings: dict[str, float], problem: Problem, preview: P
         trails = [evenly(way, np.ones(problem.system.dimension), True) for way in trails]
     visited = np.vstack([preview.points, preview.wells, *portrait.paths, *trails])
     beyond = problem.tol * math.exp(-_REACH * _order(problem, preview, count))
-    first = for_long_run(problem, preview, trails, aim=_COARSER * problem.tol, beyond=beyond)
+    aim = problem.tol * _AIM[min(problem.system.dimension, 3)]
+    aim = max(aim, problem.tol) if portrait.cycles else aim
+    first = for_long_run(problem, preview, trails, aim=aim, beyond=beyond)
     outcome = adapt(first, functools.partial(attempt_spectrum, sought, visited))
     solution = outcome.attempt.result
     modes, model_error = solution.found.modes, float(solution.model_errors.max(initial=0.0))
@@ -220,7 +225,9 @@ def attempt_spectrum(
     cells = np.max([errors.cells for errors in each], axis=0)
     cells *= max(errors.cells.sum() for errors in each) / cells.sum()
     worst = Errors(cells, max((errors.tails for errors in each), key=lambda tails: tails.mass))
-    if max(_leeway(mode) for mode in found.modes[1:]) > max(worst.tails.error, problem.tol / 2):
+    # A slow mode with such leeway is one of the artificial boundary's, which may yet grow.
+    fast = [mode for mode in found.modes[1:] if abs(mode.value) > _SLOW * sought.shift]
+    if max(map(_leeway, fast), default=0.0) > max(worst.tails.error, problem.tol / 2):
         worst = replace(worst, obstacle="rounding spoils the fastest of so many modes")
     solution = _Eigenvalues(kept, np.array([errors.total for errors in each]), np.array(shifts))
     return Attempt(solution, discretisation, dofs, worst)

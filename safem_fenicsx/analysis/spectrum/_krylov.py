@@ -45,7 +45,7 @@ class ShiftedInverse:
     def polished(self, count: int, start: Function, tol: float, *, left: bool) -> Pairs:
         """The nearest, given about the sum of their vectors."""
         guess = self.space.unknowns(start) * self.scales ** (1 if left else -1)
-        return self._nearest(count, count + 6, tol, guess, left)
+        return self._nearest(count, 2 * count + 4, tol, guess, left)
 
     def _nearest(self, count: int, basis: int, tol: float, guess: np.ndarray, left: bool) -> Pairs:
         space, options = self.space, self.problem.settings.petsc_options

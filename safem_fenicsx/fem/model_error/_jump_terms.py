@@ -16,6 +16,7 @@ from safem_fenicsx.model import System
 
 _LAYER = 4.5  # molecules from a wall
 _IDLE = 0.02  # of z's slope along the steepest jump: a jump with less only stirs what z ignores
+_DECISIVE = 0.05  # of the variance that all the jumps give z
 _FINE = {1: 200, 2: 24, 3: 9}  # by dimension, a quadrature degree that tells the states apart
 
 
@@ -63,15 +64,19 @@ def _in_blocks(system: System, chosen: np.ndarray, points_each: int) -> list[np.
 def _felt(system: System, g: Field, local: Field) -> np.ndarray:
     """(m,) which reactions change z. A fast one does not, and would only multiply its noise."""
     reference, weights = quadrature(g.mesh.dimension, 2)
-    slopes, busy = np.zeros((2, len(system.jumps)))
+    slopes, busy, spread = np.zeros((3, len(system.jumps)))
+    scale = max(np.abs(local.values).max(), 1e-300)
     for cells in blocks(len(g.values), len(weights) * len(system.jumps)):
         masses = np.abs(g.at(reference, cells)) * np.outer(g.mesh.volumes[cells], weights)
         steps = np.abs(along(local.part(cells), system.jumps, reference, 1))
         rates = np.nan_to_num(system.propensities(g.mesh.points(reference, cells)))
         slopes += np.tensordot(steps, masses, 2)
         busy += np.tensordot(masses, rates, 2)
+        spread += np.einsum("cq,cqm,mcq->m", masses, rates, (steps / scale) ** 2)
     steepest = np.argmax(busy * (slopes / max(slopes.max(), 1e-300)) ** 2)
-    return (slopes >= _IDLE * slopes[steepest]) | (busy < busy[steepest] / _IDLE)
+    felt = (slopes >= _IDLE * slopes[steepest]) | (busy < busy[steepest] / _IDLE)
+    # It may yet change z in a thin layer, where it carries runs over the edge of an exit.
+    return felt | (spread > _DECISIVE * spread.sum())
 
 
 def _series(

@@ -23,6 +23,7 @@ from safem_fenicsx.meshing import boundary_facets
 from safem_fenicsx.model import System, class_count, in_class
 
 _MOST_STATES = 1e5  # that are summed one by one
+_MOST_IF_STIFF = 1e6  # since the series reads low where a fast reaction crosses an exit's edge
 _FACETS = 200  # those that stand for a long edge
 _STARTS = 48  # tried along each jump through a facet
 _ROUNDS = 12  # of the iteration for the shift, which gains a digit in each two or three
@@ -50,7 +51,8 @@ def model_terms(
     """
     if z.local.degree < 3:
         return np.nan
-    states = None if source is None else states_on(system, g, origin, _MOST_STATES)
+    most = _MOST_IF_STIFF if cut.mesh.layout.fast else _MOST_STATES
+    states = None if source is None else states_on(system, g, origin, most)
     whole, counted = overshoot(system, cut, origin, g, z.local)
     if source is None or states is None:
         return jump_terms(system, cut.mesh, g, z, source).real + whole
