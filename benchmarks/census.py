@@ -12,6 +12,7 @@ allowed: four of their standard errors, and three standard deviations times the 
 
 import argparse
 import csv
+import math
 import time
 import warnings
 from pathlib import Path
@@ -28,7 +29,7 @@ RUNS = 8
 def against_runs(p: safem.Density) -> tuple[str, float]:
     """The sampler of runs that start where the result lies, and how far off it is."""
     draws = p.sample(RUNS, seed=1)
-    starts = [{name: round(each[k]) for name, each in draws.items()} for k in range(RUNS)]
+    starts = [{name: math.floor(draws[name][k]) for name in p.coordinates} for k in range(RUNS)]
     runs = safem.sampling.simulate(p.network, starts=starts, seed=1)
     seen, found = runs.moments(), p.diagnostics
     mean, std = (np.array([each[x] for x in runs.coordinates]) for each in (p.mean, p.std))

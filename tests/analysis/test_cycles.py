@@ -61,7 +61,7 @@ def near_its_bifurcation(b):
 
 def test_a_weakly_damped_focus_has_no_mode_of_the_boundary():
     found = safem.spectrum(near_its_bifurcation(1.97), 3, tol=0.08).eigenvalues[1]
-    assert (found.real, found.imag) == pytest.approx((-0.015, 0.99989), rel=0.02)
+    assert (found.real, found.imag) == pytest.approx((-0.015, 0.99989), rel=8e-3)
 
 
 @pytest.mark.slow

@@ -84,9 +84,9 @@ def test_a_fast_reaction_carries_runs_to_an_exit():
 
 
 def test_it_ends_the_survivors_too():
-    network = dynamics.exchange(1e6, size=300)
-    p, q = (safem.quasi_stationary(network, absorbing="B <= 225", discrete=d) for d in ([], "all"))
-    assert p.extinction_rate == pytest.approx(q.extinction_rate, rel=0.04)
+    # The rate is the master equation's, which takes a minute.
+    p = safem.quasi_stationary(dynamics.exchange(1e6, size=300), absorbing="B <= 225", discrete=[])
+    assert p.extinction_rate == pytest.approx(0.19546, rel=0.04)
 
 
 def test_an_evolution_from_a_few_molecules_is_counted():

@@ -28,7 +28,7 @@ def test_a_lattice_stops_growing_likewise(no_time):
 
 
 def test_a_tolerance_that_is_given_lifts_the_limit(no_time):
-    assert plain.spectrum(models.birth_death(), 20, tol=0.01).diagnostics.meshes > 1
+    assert plain.spectrum(models.birth_death(), 40, tol=0.01).diagnostics.meshes > 1
 
 
 def test_a_first_mesh_is_coarsened_before_it_is_built(monkeypatch):

@@ -36,8 +36,8 @@ from safem_fenicsx.model import Frame, Network, fading_rates
 from safem_fenicsx.results import Spectrum, with_model_error
 
 _MOST_MODES = 40
-# By dimension, the error that a density would have on the first mesh, over tol. Eigenvalues converge
-# faster than that, but their distance from the master equation's needs fine cells, where cheap.
+# By dimension, the error that a density would have on the first mesh, over tol. Eigenvalues
+# converge faster, but their distance from the master equation's needs fine cells, where cheap.
 _AIM = {1: 0.25, 2: 0.25, 3: 2.0}
 _EFFORT = 3  # the time of a spectrum, against that of a density on the same cells
 # The logarithm of a Gaussian density falls by 2 for each order before the modes turn, and by some
