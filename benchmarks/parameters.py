@@ -1,4 +1,4 @@
-"""What derivatives, sweeps and a fit cost, in plain solves of the same model.
+"""What derivatives and sweeps cost, in plain solves of the same model.
 
     ./run python benchmarks/parameters.py [--repeats 3]
 
@@ -11,7 +11,6 @@ import time
 from collections.abc import Callable
 
 import numpy as np
-import scipy.optimize
 
 import safem_fenicsx as safem
 from safem_fenicsx import models
@@ -27,7 +26,6 @@ CASES = [
     ),
     (models.linear_chain, ["k1", "k2", "k3", "k4", "k5"], "k1"),
 ]
-CELLS = 2000
 
 
 def best_times(tasks: list[Callable[[], object]], repeats: int) -> np.ndarray:
@@ -54,27 +52,6 @@ def row(model: Callable[[], safem.Network], five: list[str], swept: str, repeats
     return f"| {model().name} | {dimension} | {solve:.2f} | {ratios} |"
 
 
-def fit() -> str:
-    """Recover two rate constants of gene expression, from 30% below and 60% above."""
-    network, names = models.gene_expression(), ["transcription", "translation"]
-    counts = {name: draws.round() for name, draws in safem.solve(network).sample(CELLS).items()}
-    settings = safem.Settings(samples=counts)
-
-    def cost(logs: np.ndarray) -> tuple[float, np.ndarray]:
-        trial = network.replace(parameters=dict(zip(names, np.exp(logs), strict=True)))
-        s = safem.sensitivity(trial, names, settings=settings)
-        gradient = np.exp(logs) * s.log_likelihood_gradient(counts)
-        return -s.density.log_likelihood(counts) / CELLS, -gradient / CELLS
-
-    true, start = np.array([network.parameters[name] for name in names]), time.process_time()
-    found = scipy.optimize.minimize(cost, np.log(true * [0.7, 1.6]), jac=True)
-    seconds, error = time.process_time() - start, np.abs(np.exp(found.x) / true - 1).max()
-    return (
-        f"Two rate constants from {CELLS} cells: {found.nfev} evaluations, "
-        f"{seconds:.1f} s, within {error:.2%}."
-    )
-
-
 def main() -> None:
     """Print the table."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
@@ -84,7 +61,6 @@ def main() -> None:
     print("|---|---|---|---|---|")
     for case in CASES:
         print(row(*case, repeats), flush=True)
-    print(f"\n{fit()}")
 
 
 if __name__ == "__main__":

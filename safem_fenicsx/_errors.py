@@ -40,6 +40,9 @@ class NotCountableError(SafemError):
     """The question has an answer only for continuous counts, so that is worth a try."""
 
 
+REFUSALS = {kind.__name__: kind for kind in SafemError.__subclasses__()}
+
+
 class SafemWarning(UserWarning):
     """A result, or a reading of the model, that deserves a second look."""
 

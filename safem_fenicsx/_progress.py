@@ -31,6 +31,16 @@ def showing(comm: MPI.Intracomm, progress: bool) -> Iterator[None]:
         _SHOWN.reset(token)
 
 
+@contextmanager
+def unshown() -> Iterator[None]:
+    """Show none of the block's notes and bars, since it is one step of very many."""
+    token = _SHOWN.set(False)
+    try:
+        yield
+    finally:
+        _SHOWN.reset(token)
+
+
 def note(text: str) -> None:
     """One line of progress."""
     if _SHOWN.get():

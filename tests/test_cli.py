@@ -118,7 +118,7 @@ def test_a_refusal_is_one_message_before_any_work(run, line, message):
     assert err.startswith("safem: error: ") and err.count("\n") == 1 and message in err
 
 
-@pytest.mark.parametrize("line", ["", "solve", "solve x --set k", "solve x --wall X=a", "plot x"])
+@pytest.mark.parametrize("line", ["", "solve", "solve x --set k", "solve x --wall X=a", "draw x"])
 def test_a_malformed_line_gets_the_usage(run, line):
     status, out, err = run(line)
     assert (status, out) == (2, "") and err.startswith("usage: safem")

@@ -83,3 +83,19 @@ def test_the_example_of_discrete_species():
     found = {}
     exec(code_blocks(ROOT / "docs" / "discrete.md")[0], found)
     assert found["p"].discrete == ("Off", "On", "M") and found["p"].mean["M"] == pytest.approx(9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["fitting", "correlation", "passage", "sensitivity"])
+def test_the_examples_of_a_page_run(name):
+    found = {}
+    exec("\n".join(code_blocks(ROOT / "docs" / f"{name}.md")), found)
+    holds = {
+        "fitting": lambda: (
+            found["found"].values == pytest.approx({"often": 2, "size": 20}, rel=0.1)
+        ),
+        "correlation": lambda: (found["errors"] < found["power"])[:25].all(),
+        "passage": lambda: found["error"] < 0.1 * found["median"],
+        "sensitivity": lambda: found["course"].mean["X"][1] == pytest.approx([0.632, 0.368], 0.01),
+    }
+    assert holds[name]()

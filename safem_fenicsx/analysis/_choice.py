@@ -37,6 +37,7 @@ from safem_fenicsx.results import POOR, Diagnostics
 
 # The predicted seconds that a split may take: if a doubtful answer is at hand, and if none is.
 _TO_IMPROVE, _TO_ANSWER = 30.0, 120.0
+_TO_PERFECT = 0.5  # and if the answer at hand can be trusted, though a closer one is wanted
 _WHOLE = 1e-9  # of a count: a smaller fraction is rounding
 # Those of one discretisation alone.
 _FAILURES: tuple[type[SafemError], ...] = SolverError, MeshTooLargeError, NotCountableError
@@ -120,7 +121,7 @@ def counting_as_needed(
         return judged(answer.result)
 
     def settled() -> bool:
-        return bool(answers) and answers[-1][0] <= POOR
+        return bool(answers) and answers[-1][0] <= problem.doubt
 
     hopeless |= system.dimension > MOST_AXES or (asked | apart | has_few_states(system)).any()
     hopeless = hopeless or (isinstance(glimpse, Glimpse) and is_always_at_a_wall(system, glimpse))
@@ -140,6 +141,8 @@ def counting_as_needed(
         options = splits(problem, seen, counted | asked | apart | few)
         options = [split for split in options if split.counted.sum() > counted.sum()]
         patience = min(_TO_IMPROVE if answers else _TO_ANSWER, problem.patience.left)
+        if any(doubt <= POOR for doubt, _ in answers):
+            patience = seen.effort * _TO_PERFECT
         if not options or seen.effort * options[0].seconds > patience:
             break
         counted = options[0].counted

@@ -9,6 +9,8 @@ from safem_fenicsx.discretisation import (
     Discretisation,
     Exits,
     Function,
+    Lasting,
+    Passing,
     Problem,
     Routes,
     WindowPlacer,
@@ -23,9 +25,11 @@ from safem_fenicsx.fem import (
     hybrid_around,
 )
 from safem_fenicsx.fields import Field, LayeredField, moments
-from safem_fenicsx.lattice import lattice_along, lattice_around
+from safem_fenicsx.lattice import lattice_along, lattice_around, lattice_through
 from safem_fenicsx.meshing import Preview, chart_near, fixed_box, given_box, survey, within_box
 from safem_fenicsx.model import starting_at
+
+_CELLS, _ENDS = 0.5, 0.05  # of the tolerance: for the size of a whole course's cells, and their end
 
 
 def look_ahead(problem: Problem, *, every_well: bool = False) -> Preview:
@@ -78,6 +82,21 @@ def for_exits(problem: Problem, routes: Routes, exits: Exits, within: np.ndarray
         if problem.counted.any():
             return hybrid_along(problem, routes, exits, within)
         return elements_along(problem, routes, exits, within)
+
+
+def for_whole_course(problem: Problem, ways: Sequence[Passing], settled: np.ndarray) -> Lasting:
+    """One for all of an evolution, given its runs, and those (n, d) of a stationary start."""
+    with stage("placement"), within_memory():
+        if problem.counted.all():
+            return lattice_through(problem, ways, settled)
+        first, tol = ways[0].clouds[0][0], problem.tol
+        placer = for_window(problem, first, 1.0, _CELLS * tol, _ENDS * tol)
+        passed, resolved = list[object](), list[object]()
+        for way in ways:
+            for time, cloud, needed in zip(way.times, way.clouds, way.resolved, strict=True):
+                footprint = placer.footprint(time, cloud, first_wanted=False)
+                (resolved if needed else passed).append(footprint)
+        return placer.discretisation(passed, resolved, (), passing=False)
 
 
 def for_window(

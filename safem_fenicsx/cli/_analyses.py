@@ -1,6 +1,8 @@
 """The commands that run an analysis: their options, their data for JSON, and their files."""
 
 import argparse
+import os
+from collections.abc import Sequence
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
@@ -14,14 +16,20 @@ from safem_fenicsx.cli._flags import (
     last_values,
     number_list,
 )
-from safem_fenicsx.cli._outputs import figure
+from safem_fenicsx.cli._outputs import FIGURE, FIGURE_WITH_LOG, SAVED, figure
 from safem_fenicsx.model import Network
 
 if TYPE_CHECKING:
-    from safem_fenicsx.results import Density, Evolution, FirstPassage, Sensitivity, Spectrum, Sweep
-
-_FIGURE = figure(lambda result, canvas, options: result.plot(canvas))
-_FIGURE_WITH_LOG = figure(lambda result, canvas, options: result.plot(canvas, log=options.log))
+    from safem_fenicsx.results import (
+        Correlation,
+        Density,
+        Evolution,
+        FirstPassage,
+        Sensitivity,
+        SensitivityCourse,
+        Spectrum,
+        Sweep,
+    )
 
 
 def _density_data(p: "Density | Evolution") -> dict[str, Any]:
@@ -51,10 +59,10 @@ def _write_marginals(p: "Density", path: str, options: argparse.Namespace) -> No
 
 
 _DENSITY_OUTPUTS = (
-    _FIGURE_WITH_LOG,
+    FIGURE_WITH_LOG,
     Output("each species' marginal", (".csv",), _write_marginals),
     Output("a file for ParaView", (".pvd", ".bp"), lambda p, to, _: p.export(to), _check_export),
-    Output("the whole result, for load_density", (), lambda p, to, _: p.save(to)),
+    Output("the whole result, for safem plot and load", (), lambda p, to, _: p.save(to)),
 )
 
 SOLVE = Command(
@@ -98,13 +106,16 @@ def _evolve_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--start",
         metavar="FILE",
-        help="a saved density to start from (default: the initial counts)",
+        help="a saved density, or 'stationary' for the law before any event (default: the initial "
+        "counts)",
     )
     add_density_options(parser)
 
 
 def _run_evolve(network: Network, options: argparse.Namespace) -> "Evolution":
-    start = None if options.start is None else safem.load_density(options.start)
+    start = options.start
+    if start is not None and (start != "stationary" or os.path.isfile(start)):
+        start = safem.load_density(start)
     return safem.evolve(network, options.times, start=start, **accuracy(options))
 
 
@@ -114,10 +125,6 @@ def _evolve_data(result: "Evolution") -> dict[str, Any]:
     return own | _density_data(result)
 
 
-def _save_latest(result: "Evolution", path: str, options: argparse.Namespace) -> None:
-    result[int(result.times.argmax())].save(path)
-
-
 EVOLVE = Command(
     "evolve",
     "compute the density over time",
@@ -125,9 +132,9 @@ EVOLVE = Command(
     data=_evolve_data,
     add_options=_evolve_options,
     outputs=(
-        _FIGURE_WITH_LOG,
+        FIGURE_WITH_LOG,
         Output("the moments at each time", (".csv",), lambda result, to, _: result.to_csv(to)),
-        Output("the latest density, for --start and load_density", (".safem",), _save_latest),
+        SAVED,
     ),
     figure="evolution",
 )
@@ -148,6 +155,9 @@ def _passage_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--before", metavar="CONDITION", help="a second condition that ends a run")
     add_accuracy_options(parser)
     parser.add_argument("--log", action="store_true", help="draw on a log scale")
+    parser.add_argument(
+        "--distribution", action="store_true", help="draw the distribution of the time instead"
+    )
 
 
 def _run_passage(network: Network, options: argparse.Namespace) -> "FirstPassage":
@@ -161,13 +171,19 @@ def _passage_data(passage: "FirstPassage") -> dict[str, Any]:
     return data | {"diagnostics": passage.diagnostics.as_dict()}
 
 
+def _draw_passage(passage: "FirstPassage", canvas: Any, options: argparse.Namespace) -> object:
+    if options.distribution:
+        return passage.plot_times(canvas, log=options.log)
+    return passage.plot(canvas, log=options.log)
+
+
 PASSAGE = Command(
     "first-passage",
     "compute the time to reach a target",
     run=_run_passage,
     data=_passage_data,
     add_options=_passage_options,
-    outputs=[_FIGURE_WITH_LOG],
+    outputs=[figure(_draw_passage), SAVED],
     figure="passage",
 )
 
@@ -199,8 +215,34 @@ SPECTRUM = Command(
     run=lambda network, options: safem.spectrum(network, options.count, **accuracy(options)),
     data=_spectrum_data,
     add_options=_spectrum_options,
-    outputs=[_FIGURE],
+    outputs=[FIGURE, SAVED],
     figure="spectrum",
+)
+
+
+def _correlation_data(result: "Correlation") -> dict[str, Any]:
+    table = result.to_xarray()
+    data = {str(name): table[name].to_numpy() for name in table.variables if name != "species"}
+    names = table["species"].to_numpy().tolist()
+    times = {name: result.correlation_time(name, error=True) for name in names}
+    diagnostics = result.diagnostics.as_dict()
+    return {
+        "species": names,
+        "correlation_time": {name: time for name, (time, _) in times.items()},
+        "correlation_time_error": {name: error for name, (_, error) in times.items()},
+        **data,
+        "diagnostics": diagnostics,
+    }
+
+
+CORRELATION = Command(
+    "correlation",
+    "compute the autocorrelations and the power spectra",
+    run=lambda network, options: safem.correlation(network, **accuracy(options)),
+    data=_correlation_data,
+    add_options=add_accuracy_options,
+    outputs=[FIGURE, SAVED],
+    figure="correlation",
 )
 
 
@@ -208,31 +250,41 @@ def _sensitivity_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "parameters", nargs="*", metavar="PARAMETER", help="what to differentiate by (default: all)"
     )
+    parser.add_argument("--times", type=number_list, help="as for evolve (default: stationary)")
+    parser.add_argument("--start", choices=["stationary"], help="with --times, as for evolve")
     add_accuracy_options(parser)
     parser.epilog = "With three continuous species, --tol is 0.05 by default."
 
 
-def _sensitivity_data(result: "Sensitivity") -> dict[str, Any]:
-    moments = ("mean", "std", "variance", "covariance")
+def _sensitivity_data(result: "Sensitivity | SensitivityCourse") -> dict[str, Any]:
+    moments = ["mean", "std", "variance"]
+    if isinstance(result, Sequence):
+        own: dict[str, Any] = {"times": result.times}
+    else:
+        own, moments = {"density": _density_data(result.density)}, [*moments, "covariance"]
     return {
         "derivatives": {
             name: {moment: getattr(result[name], moment) for moment in moments}
             for name in result.parameters
         },
-        "density": _density_data(result.density),
+        **own,
         "diagnostics": result.diagnostics.as_dict(),
     }
 
 
 SENSITIVITY = Command(
     "sensitivity",
-    "differentiate the stationary density and its moments by parameters",
+    "differentiate the density and its moments by parameters",
     run=lambda network, options: safem.sensitivity(
-        network, options.parameters or None, **accuracy(options)
+        network,
+        options.parameters or None,
+        times=options.times,
+        start=options.start,
+        **accuracy(options),
     ),
     data=_sensitivity_data,
     add_options=_sensitivity_options,
-    outputs=(_FIGURE,),
+    outputs=(FIGURE, SAVED),
     figure="sensitivity",
 )
 
@@ -270,8 +322,9 @@ SWEEP = Command(
     data=_sweep_data,
     add_options=_sweep_options,
     outputs=(
-        _FIGURE_WITH_LOG,
+        FIGURE_WITH_LOG,
         Output("the moments at each value", (".csv",), lambda result, to, _: result.to_csv(to)),
+        SAVED,
     ),
     figure="sweep",
 )

@@ -5,8 +5,6 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from safem_fenicsx.model import Network
-
 
 @dataclass(frozen=True)
 class Output:
@@ -28,7 +26,7 @@ class Output:
 
 @dataclass(frozen=True)
 class Command:
-    """A subcommand. Each gets the model options, ``--json`` and ``--quiet``.
+    """A subcommand. Each gets ``--json`` and ``--quiet``.
 
     Attributes:
         name: What the user types.
@@ -39,12 +37,15 @@ class Command:
         add_options: Adds the command's own options.
         outputs: The files that it can write.
         figure: With no ``--output``, the command draws ``MODEL-<figure>.png``.
+        takes_model: Whether it gets the model options. If not, ``run`` gets no model, and its own
+            argument ``model`` names the file that it reads.
     """
 
     name: str
     summary: str
-    run: Callable[[Network, argparse.Namespace], Any]
+    run: Callable[[Any, argparse.Namespace], Any]
     data: Callable[[Any], Mapping[str, Any]]
     add_options: Callable[[argparse.ArgumentParser], None] = lambda parser: None
     outputs: Sequence[Output] = ()
     figure: str | None = None
+    takes_model: bool = True

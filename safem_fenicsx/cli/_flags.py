@@ -99,3 +99,15 @@ def assignment(text: str) -> tuple[str, float | str]:
         return name, float(value)
     except ValueError:
         return name, value
+
+
+def limits(text: str) -> tuple[str, tuple[float | None, ...]]:
+    """Read ``NAME=LOW[:HIGH]``, of which either end may be left out."""
+    name, _, ends = text.partition("=")
+    try:
+        pair = tuple(float(end) if end.strip() else None for end in ends.partition(":")[::2])
+    except ValueError:
+        pair = (None, None)
+    if pair == (None, None):
+        raise argparse.ArgumentTypeError(f"write X=1, X=1:500 or X=:500, not {quoted(text)}")
+    return name.strip(), pair

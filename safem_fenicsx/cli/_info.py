@@ -1,7 +1,7 @@
 """``safem info``: what a model holds, with no solve."""
 
 import argparse
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
 from safem_fenicsx._errors import SafemError
@@ -44,7 +44,7 @@ def _describe(network: Network, options: argparse.Namespace) -> Description:
     def describe() -> Description:
         coordinates = None
         try:
-            coordinates = reduce(network, quiet=True).coordinates
+            coordinates = reduce(network.before_events(), quiet=True).coordinates
             require_surveyable(network)
             return Description(network, coordinates, steady_states(network), None)
         except SafemError as error:  # the reactions are still worth seeing
@@ -65,6 +65,7 @@ def _data(description: Description) -> dict[str, Any]:
         "volume": network.volume,
         "walls": network.walls,
         "reactions": [{"reaction": c.label, "propensity": c.text} for c in network._as_written()],
+        "events": [asdict(event) for event in network.events],
         "conservation_laws": [
             {"coefficients": law.coefficients, "total": law.total} for law in laws
         ],

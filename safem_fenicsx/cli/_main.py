@@ -18,6 +18,7 @@ from safem_fenicsx._arrays import for_json
 from safem_fenicsx._dolfinx import require_dolfinx
 from safem_fenicsx._errors import SafemError, SafemWarning
 from safem_fenicsx.cli._analyses import (
+    CORRELATION,
     EVOLVE,
     PASSAGE,
     QUASI_STATIONARY,
@@ -27,16 +28,21 @@ from safem_fenicsx.cli._analyses import (
     SWEEP,
 )
 from safem_fenicsx.cli._command import Command
+from safem_fenicsx.cli._fit import FIT
 from safem_fenicsx.cli._flags import StoreLast
 from safem_fenicsx.cli._info import INFO
 from safem_fenicsx.cli._model import add_model_options, network_of
 from safem_fenicsx.cli._outputs import add_output_options, checked_paths, output_for
+from safem_fenicsx.cli._plot import PLOT
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
 # To add a subcommand, define a Command and list it here.
-COMMANDS = (SOLVE, EVOLVE, PASSAGE, SPECTRUM, QUASI_STATIONARY, SENSITIVITY, SWEEP, INFO)
+COMMANDS = (
+    *(SOLVE, EVOLVE, PASSAGE, SPECTRUM, CORRELATION, QUASI_STATIONARY, SENSITIVITY, SWEEP),
+    *(FIT, PLOT, INFO),
+)
 _REFUSED, _INTERRUPTED, _CLOSED_PIPE = 1, 130, 141  # a malformed command line gives 2
 # Launchers set one of these: MPICH and Intel MPI, Open MPI, MVAPICH, Cray's two, and Slurm.
 _RANK_VARIABLES = (
@@ -61,7 +67,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     launched = "mpi4py.MPI" in sys.modules or any(name in os.environ for name in _RANK_VARIABLES)
     with _silenced(_world() if launched else None):
         try:
-            options = make_parser().parse_args(arguments)
+            options = _parsed(arguments)
         except SystemExit as stop:
             return int(stop.code or 0)
     with _silenced(comm := _world()):
@@ -91,13 +97,22 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return status
 
 
+def _parsed(arguments: Sequence[str] | None) -> argparse.Namespace:
+    """Names of parameters may follow a flag, which argparse alone does not allow."""
+    options, rest = (parser := make_parser()).parse_known_args(arguments)
+    if not hasattr(options, "parameters") or any(word.startswith("-") for word in rest):
+        return parser.parse_args(arguments) if rest else options
+    options.parameters = [*options.parameters, *rest]
+    return options
+
+
 def _run(command: Command, options: argparse.Namespace, comm: Any) -> int:
     from safem_fenicsx._parallel import on_root
     from safem_fenicsx._progress import hushed
 
     written, failures = [], []
     with _plain_warnings() as messages:
-        network = on_root(comm, lambda: network_of(options))
+        network = on_root(comm, lambda: network_of(options)) if command.takes_model else None
         paths = checked_paths(command, options, comm)
         with hushed(options.quiet):
             result = command.run(network, options)
@@ -112,7 +127,7 @@ def _run(command: Command, options: argparse.Namespace, comm: Any) -> int:
             if threading.current_thread() is threading.main_thread():
                 signal.signal(signal.SIGPIPE, signal.SIG_IGN)  # PETSc would abort at `| head`
             if options.json:
-                data = {"model": network.name, **command.data(result)}
+                data = ({"model": network.name} if network else {}) | {**command.data(result)}
                 data |= {"warnings": messages, "files": written}
                 _show(json.dumps(for_json(data, strict=True), indent=2, allow_nan=False))
             else:
@@ -149,7 +164,8 @@ def make_parser() -> argparse.ArgumentParser:
         )
         own.register("action", None, StoreLast)  # for every flag that names no action
         own.set_defaults(command=command)
-        add_model_options(own)
+        if command.takes_model:
+            add_model_options(own)
         command.add_options(own)
         add_output_options(own, command)
         own.add_argument("--json", action="store_true", help="print the result as JSON")

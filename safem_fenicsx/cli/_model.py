@@ -7,7 +7,7 @@ from typing import Any
 
 from safem_fenicsx import models
 from safem_fenicsx._errors import ModelError
-from safem_fenicsx.cli._flags import assignment, last_values
+from safem_fenicsx.cli._flags import assignment, last_values, limits
 from safem_fenicsx.model import Network, load_model, quoted
 
 
@@ -29,7 +29,7 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
         ("--set", assignment, "NAME=VALUE", "change a parameter"),
         ("--initial", assignment, "SPECIES=COUNT", "change a starting count, in molecules"),
         ("--fix", _held, "SPECIES[=COUNT]", "hold a species at its starting count, or at COUNT"),
-        ("--wall", _wall, "SPECIES=LOW[:HIGH]", "reflect a species at these counts"),
+        ("--wall", limits, "SPECIES=LOW[:HIGH]", "reflect a species at these counts"),
     ):
         group.add_argument(
             flag,
@@ -39,10 +39,22 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
             metavar=form,
             help=f"{meaning}; repeatable",
         )
+    group.add_argument(
+        "--events",
+        choices=("before", "after"),
+        help="take the model as it is before its events or after them, and without them",
+    )
 
 
 def network_of(options: argparse.Namespace) -> Network:
     """The built-in model or the file, with the options applied. Not collective."""
+    network = _with_values(options)
+    if options.events is None:
+        return network
+    return network.before_events() if options.events == "before" else network.after_events()
+
+
+def _with_values(options: argparse.Namespace) -> Network:
     parameters = last_values(options.set, "The value of")
     initial = last_values([*options.initial, *options.fix], "The starting count of")
     lower = last_values(((name, low) for name, (low, _) in options.wall), "The lower wall of")
@@ -65,17 +77,6 @@ def network_of(options: argparse.Namespace) -> Network:
 
 def _held(text: str) -> tuple[str, float | str | None]:
     return assignment(text) if "=" in text else (text.strip(), None)
-
-
-def _wall(text: str) -> tuple[str, tuple[float | None, ...]]:
-    name, _, ends = text.partition("=")
-    try:
-        walls = tuple(float(end) if end.strip() else None for end in ends.partition(":")[::2])
-    except ValueError:
-        walls = (None, None)
-    if walls == (None, None):
-        raise argparse.ArgumentTypeError(f"write X=1, X=1:500 or X=:500, not {quoted(text)}")
-    return name.strip(), walls
 
 
 def _built_in(name: str, volume: Any, system_size: float | None) -> Network:

@@ -37,6 +37,13 @@ def figure(draw: Callable[[Any, Any, argparse.Namespace], object]) -> Output:
     return Output("a figure", FIGURE_SUFFIXES, write)
 
 
+FIGURE = figure(lambda result, canvas, options: result.plot(canvas))
+FIGURE_WITH_LOG = figure(lambda result, canvas, options: result.plot(canvas, log=options.log))
+SAVED = Output(
+    "the whole result, for safem plot and load", (".safem",), lambda x, to, _: x.save(to)
+)
+
+
 def add_output_options(parser: argparse.ArgumentParser, command: Command) -> None:
     """Add ``--output``, and ``--no-figure`` where a figure is the default."""
     parser.set_defaults(output=[], no_figure=command.figure is None)
@@ -72,8 +79,9 @@ def checked_paths(command: Command, options: argparse.Namespace, comm: Any) -> l
             return []
         return [default]
     for path in options.output:
-        if on_root(comm, functools.partial(_is_same_file, path, options.model)):
-            raise SafemError(f"--output {path} would replace the model. Choose another name.")
+        for name in ("model", "data"):
+            if on_root(comm, functools.partial(_is_same_file, path, getattr(options, name, ""))):
+                raise SafemError(f"--output {path} would replace the {name}. Choose another name.")
         if check := output_for(command, path).check:
             check(path, comm)
         else:

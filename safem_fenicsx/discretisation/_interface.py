@@ -201,14 +201,23 @@ class Discretisation(Protocol[S, F]):
         """The same, but keeping from one solve to the next whatever makes that quicker."""
 
 
-class Evolving(Discretisation[S, F], Protocol[S, F]):
-    """What the march on meshes needs of a discretisation besides. A lattice has its own march."""
+class Lasting(Discretisation[S, F], Protocol[S, F]):
+    """What steps in time need of a discretisation besides."""
 
     def generator_over_time(self, space: S) -> Callable[[float], PETSc.Mat]:
-        """A at any time, with the terms of ``absorbed_flow`` and ``boundary_flow``.
+        """A at any time, with what absorbing states and the artificial boundary take.
 
         It has the pattern of M. Each call overwrites the last one's matrix.
         """
+
+    def tails_over_time(
+        self, densities: Sequence[F], since: float, times: np.ndarray
+    ) -> tuple[Tails, np.ndarray]:
+        """The most ``tails`` at any of the times, and what (f,) might have left for good."""
+
+
+class Evolving(Lasting[S, F], Protocol[S, F]):
+    """And what a window of ``evolve`` needs, which takes over from another."""
 
     def absorbed_flow(
         self, densities: Sequence[F], times: np.ndarray
@@ -223,8 +232,3 @@ class Evolving(Discretisation[S, F], Protocol[S, F]):
 
         What lies on none of these cells is lost.
         """
-
-    def tails_over_time(
-        self, densities: Sequence[F], since: float, times: np.ndarray
-    ) -> tuple[Tails, np.ndarray]:
-        """The most ``tails`` at any of the times, and what (f,) might have left for good."""

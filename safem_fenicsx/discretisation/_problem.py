@@ -14,8 +14,10 @@ from safem_fenicsx._parallel import communicator, one_thread_per_rank, shared_fa
 from safem_fenicsx._settings import DEFAULT_TOL, Settings, check_arguments, with_defaults
 from safem_fenicsx.discretisation._discrete import Discrete, reduce_counting
 from safem_fenicsx.discretisation._patience import Patience
+from safem_fenicsx.fields import AnyField
 from safem_fenicsx.linalg import OptionUse, allocation_errors, by_name, memory_budget
 from safem_fenicsx.model import Network, System
+from safem_fenicsx.results import POOR, Density, Diagnostics, Trust, make_density
 
 _PRECISE = 1.5  # times as long as a density: for factors in double precision, and more solves
 
@@ -39,6 +41,7 @@ class Problem:
         why_counted: The reason, for the summary.
         automatic: Whether the analysis is still to choose which are.
         patience: The work that it may take.
+        doubt: From this distance to the master equation, more species are counted if that is quick.
     """
 
     network: Network
@@ -55,6 +58,7 @@ class Problem:
     why_counted: str = ""
     automatic: bool = False
     patience: Patience = field(default_factory=Patience)
+    doubt: float = POOR
 
     @property
     def counted(self) -> np.ndarray:
@@ -125,6 +129,45 @@ def pose(
         automatic=counted is None,
         patience=Patience(tol is None and settings.memory is None, _PRECISE if precise else 1.0),
     )
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """The keywords that all analyses share, for one that poses several problems.
+
+    Attributes:
+        aim: A tolerance in place of the default, which leaves the work bounded.
+        doubt: ``Problem.doubt``.
+    """
+
+    discrete: Discrete
+    tol: float | None
+    seed: int
+    settings: Settings | None
+    comm: MPI.Intracomm | None
+    aim: float | None = None
+    doubt: float = POOR
+
+    @property
+    def arguments(self) -> tuple[Discrete, float | None, int, Settings | None, Any]:
+        """Those that the user gave."""
+        return self.discrete, self.tol, self.seed, self.settings, self.comm
+
+    def posed(self, network: Network, **reduction: Any) -> Problem:
+        """As ``pose``. Collective."""
+        discrete, *others = self.arguments
+        return self.adjusted(pose(network, *others, discrete=discrete, **reduction))  # type: ignore[arg-type]
+
+    def adjusted(self, problem: Problem) -> Problem:
+        """One that was posed with the ``arguments``, with the aim and the doubt."""
+        return replace(problem, tol=self.tol or self.aim or problem.tol, doubt=self.doubt)
+
+
+def unjudged_density(problem: Problem, function: AnyField, time: float | None = None) -> Density:
+    """One that is only a step on the way to a result, and so has no error and no trust."""
+    blank = Diagnostics(error_estimate=0.0, tol=problem.tol, dofs=0, cells=0, residual=0.0)
+    network, system, trust = problem.network, problem.system, Trust(jumps=0.0)
+    return make_density(network, system, function, blank, problem.comm, time=time, trust=trust)
 
 
 @contextmanager

@@ -73,6 +73,10 @@ class Space(Unknowns, ABC, Generic[F]):
     def point_load(self, point: np.ndarray) -> np.ndarray:
         """(size,) the value of each basis function at a point (d,); zeros if no cell holds it."""
 
+    def mass_loads(self, points: np.ndarray, masses: np.ndarray) -> np.ndarray:
+        """(k, size) the loads of masses (k, n) at points (n, d), whose counted parts are whole."""
+        return masses @ np.array([self.point_load(point) for point in points])
+
 
 @dataclass(frozen=True, eq=False)
 class Dual(Generic[F]):

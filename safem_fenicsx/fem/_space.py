@@ -73,6 +73,11 @@ class LagrangeSpace(Space[Field]):
         cells, reference = locator(self.simplices)(point[None])
         return self.summed(basis(len(point), self.degree, reference) * (cells >= 0), cells)
 
+    def mass_loads(self, points: np.ndarray, masses: np.ndarray) -> np.ndarray:
+        cells, reference = locator(self.simplices)(points)
+        shapes, held = basis(points.shape[1], self.degree, reference[cells >= 0]), cells >= 0
+        return np.array([self.summed(shapes * row[held, None], cells[held]) for row in masses])
+
     def summed(self, loads: np.ndarray, cells: slice | np.ndarray = slice(None)) -> np.ndarray:
         """(size,) the loads (cells, nodes) of some cells, added up by unknown."""
         return np.bincount(self.dofs[cells].ravel(), loads.ravel(), self.size)

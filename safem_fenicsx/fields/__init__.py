@@ -6,7 +6,14 @@ require_basix()
 
 from safem_fenicsx.fields._at_walls import model_walls, touching
 from safem_fenicsx.fields._count_peaks import count_peaks
-from safem_fenicsx.fields._counts import CountField, States, grouped, keys_of, nearest_counts
+from safem_fenicsx.fields._counts import (
+    CountField,
+    States,
+    grouped,
+    keys_of,
+    nearest_counts,
+    shared_out,
+)
 from safem_fenicsx.fields._derivatives import along, gradient
 from safem_fenicsx.fields._draws import draw, draw_with_cells
 from safem_fenicsx.fields._facets import (
@@ -28,7 +35,7 @@ from safem_fenicsx.fields._field import (
 )
 from safem_fenicsx.fields._hills import hills
 from safem_fenicsx.fields._interpolant import interpolant
-from safem_fenicsx.fields._kinds import AnyField, Kind, box_of, cell_peaks, discrete_of
+from safem_fenicsx.fields._kinds import AnyField, Kind, as_masses, box_of, cell_peaks, discrete_of
 from safem_fenicsx.fields._layer_conditions import layered_probability
 from safem_fenicsx.fields._layers import LayeredField
 from safem_fenicsx.fields._marginals import Marginals, parted_rows

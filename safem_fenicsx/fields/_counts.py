@@ -11,6 +11,7 @@ from safem_fenicsx.fields._field import blocks
 from safem_fenicsx.model import Condition
 
 _FARTHEST = 2.0**62  # a count beyond this is no state, and would overflow
+_WHOLE = 1e-9  # molecules from a whole count that are only rounding
 _DENSE = 4  # times as many places in a box as states: it is then quicker to mark than to sort
 
 
@@ -27,6 +28,25 @@ def keys_of(counts: np.ndarray) -> np.ndarray:
 def nearest_counts(points: np.ndarray) -> np.ndarray:
     """The nearest integers. A half goes up, so that all stand for like intervals."""
     return np.floor(points + 0.5).astype(np.int64)
+
+
+def shared_out(
+    points: np.ndarray, whole: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Points (n, d) shared between the whole counts on either side, so that the mean is kept.
+
+    That is done along some axes (d,), or along all. Returns the row (k,) that each new point
+    (k, d) comes from, those points, and their shares (k,).
+    """
+    rows, points, shares = np.arange(len(points)), points.astype(float), np.ones(len(points))
+    for axis in range(points.shape[1]) if whole is None else np.flatnonzero(whole):
+        below = np.floor(points[:, axis] + _WHOLE)
+        part = np.where(points[:, axis] - below > _WHOLE, points[:, axis] - below, 0.0)
+        points[:, axis], split = below, np.flatnonzero(part)
+        points = np.vstack([points, points[split] + np.eye(points.shape[1])[axis]])
+        shares = np.append(shares * (1 - part), (shares * part)[split])
+        rows = np.append(rows, rows[split])
+    return rows, points, shares
 
 
 @functools.cache

@@ -1,11 +1,12 @@
 """What is read in the same way from a function on a mesh, on a lattice or on their product."""
 
+from collections.abc import Sequence
 from typing import TypeVar
 
 import numpy as np
 
 from safem_fenicsx.fields._counts import CountField
-from safem_fenicsx.fields._field import Field
+from safem_fenicsx.fields._field import Field, quadrature
 from safem_fenicsx.fields._layers import LayeredField
 
 AnyField = Field | CountField | LayeredField
@@ -21,6 +22,25 @@ def discrete_of(field: AnyField) -> np.ndarray:
     if isinstance(field, CountField):
         return np.ones(field.states.counts.shape[1], dtype=bool)
     return np.zeros(field.mesh.dimension, dtype=bool)
+
+
+def as_masses(fields: Sequence[AnyField], degree: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """Points (n, d), and the masses (k, n) there that stand for k functions of one space.
+
+    The rule is exact to this degree, or by default to 2 more than twice theirs.
+    """
+    first = fields[0]
+    if isinstance(first, CountField):
+        return first.states.counts.astype(float), np.array([each.integrals() for each in fields])
+    flat = [each.stacked if isinstance(each, LayeredField) else each for each in fields]
+    assert isinstance(flat[0], Field)
+    mesh = flat[0].mesh
+    reference, weights = quadrature(mesh.dimension, degree or 2 * first.degree + 2)
+    volumes = np.outer(mesh.volumes, weights)
+    points = mesh.points(reference).reshape(-1, mesh.dimension)
+    if isinstance(first, LayeredField):
+        points = first.points(np.arange(len(mesh.cells)).repeat(len(weights)), points)
+    return points, np.array([(each.at(reference) * volumes).ravel() for each in flat])  # type: ignore[union-attr]
 
 
 def cell_peaks(field: AnyField) -> np.ndarray:

@@ -12,4 +12,5 @@ from safem_fenicsx.lattice._first_lattice import (
     predicted_states,
     too_many_states,
 )
+from safem_fenicsx.lattice._lasting import lattice_through
 from safem_fenicsx.lattice._windows import LatticeWindow, most_over_time

@@ -33,7 +33,7 @@ _LONGEST_LINE = 200_000  # points
 
 def lattice_around(problem: Problem, preview: Preview, lines: Sequence[np.ndarray] = ()) -> Lattice:
     """A lattice for the long run, with room round some lines (k, d) too."""
-    tiling = _tiling(problem.system, preview.points, preview.wells)
+    tiling = tiling_for(problem.system, preview.points, preview.wells)
     plan = Plan(whole(problem.system, thinned(preview.points, _TYPICAL)), preview.wells, tiling)
     domain = _joined(problem, plan, [preview.points, preview.wells], [*preview.paths, *lines])
     if not domain.joined:
@@ -49,7 +49,7 @@ def lattice_along(problem: Problem, routes: Routes, exits: Exits, origins: np.nd
     """A lattice for the runs that begin at some points (n, d), and end."""
     if not confined(problem).allows(origins).any():
         raise SafemError("The start lies outside the box. Widen the box, or leave it unset.")
-    tiling = _tiling(problem.system, routes.settled, routes.wells)
+    tiling = tiling_for(problem.system, routes.settled, routes.wells)
     tiling = dataclasses.replace(tiling, stops=exits.conditions)
     typical = whole(problem.system, thinned(routes.settled, _TYPICAL))
     plan = Plan(typical, routes.wells, tiling, exits, origins)
@@ -74,7 +74,7 @@ def predicted_states(
     In one or two species the tiles that the samples fill are a good guide. In more they miss most,
     and the ellipsoid of a Gaussian is a better one, for each state of the narrow species.
     """
-    tiling = Tiling(_tiling(system, points, wells).widths[counted], _LEAST_COST)
+    tiling = Tiling(tiling_for(system, points, wells).widths[counted], _LEAST_COST)
     seeds = np.rint(points[:, counted]).astype(np.int64)
     volume, wide = _MARGIN * tiling.volume(seeds), np.ptp(seeds, axis=0) > _NARROW
     if (axes := np.count_nonzero(wide)) > 2:
@@ -88,7 +88,7 @@ def predicted_states(
     return volume * (_WAYS if len(wells) > 1 else 1) / class_count(system.jumps[:, counted])
 
 
-def _tiling(system: System, points: np.ndarray, wells: np.ndarray) -> Tiling:
+def tiling_for(system: System, points: np.ndarray, wells: np.ndarray) -> Tiling:
     """Tiles for the narrowest way across the widest well, and for the bursts."""
     widths = np.zeros(system.dimension)
     homes = nearest(wells, points) if len(wells) > 1 else np.zeros(len(points))
@@ -107,7 +107,7 @@ def _joined(
 ) -> Domain:
     """The domain round points and lines (k, d), widened until it is joined or that is hopeless."""
     system, tiling, most = confined(problem), plan.tiling, most_states(problem)
-    seeds = np.vstack([*points, *(_along(line, tiling) for line in lines)])
+    seeds = np.vstack([*points, *(points_along(line, tiling) for line in lines)])
     seeds = whole(system, seeds.clip(np.ceil(system.lower), np.floor(system.upper)))
     volume = tiling.volume(seeds)
     if volume > most:
@@ -127,7 +127,7 @@ def _joined(
         states, enough, credit = more, 2 * len(more), 4 * credit
 
 
-def _along(line: np.ndarray, tiling: Tiling) -> np.ndarray:
+def points_along(line: np.ndarray, tiling: Tiling) -> np.ndarray:
     """Points of a line (k, d), at most a tile apart."""
     steps = (np.abs(np.diff(line, axis=0)) / tiling.at(np.minimum(line[1:], line[:-1]))).max(axis=1)
     marks = np.append(0.0, np.cumsum(steps))

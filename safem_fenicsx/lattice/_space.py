@@ -44,6 +44,11 @@ class CountSpace(Space[CountField]):
         (state,) = self.graph.states.find(point[None])
         return self.cell_loads(np.arange(len(self.graph.states)) == state)
 
+    def mass_loads(self, points: np.ndarray, masses: np.ndarray) -> np.ndarray:
+        found = self.graph.states.find(points)
+        unknowns = found[found >= 0] * self.graph.nodes
+        return np.array([np.bincount(unknowns, row[found >= 0], self.size) for row in masses])
+
     def matrix(self, along_edges: np.ndarray, diagonal: np.ndarray) -> PETSc.Mat:
         """One with an entry (e,) in each edge's target row and source column. Collective."""
         with stage("assembly"):

@@ -6,12 +6,13 @@ the lattice ends. A tile costs what the local drift says it falls by, so the spr
 the drift and not far against it.
 """
 
+import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from safem_fenicsx.fields import States, keys_of
+from safem_fenicsx.fields import States, grouped, keys_of
 from safem_fenicsx.lattice._graph import allowed, moves_of, rate_table
 from safem_fenicsx.meanfield import reached
 from safem_fenicsx.model import MAX_COUNT, Condition, System, in_class, remainders
@@ -98,6 +99,22 @@ def spread(
         seeds, credits = seeds[new], credits[new]
     counts = np.concatenate(parts)
     return States(counts[np.lexsort(counts.T[::-1])])
+
+
+def spread_in_classes(
+    system: System,
+    known: States,
+    seeds: np.ndarray,
+    credits: np.ndarray,
+    tiling: Tiling,
+    **limits: float,
+) -> States:
+    """The same from seeds that may lie in several classes, such as odd and even counts."""
+    classes = grouped(remainders(system.jumps, seeds))[1] if len(seeds) else seeds[:, 0]
+    for own in (classes == number for number in np.unique(classes)):
+        within = dataclasses.replace(system, initial=seeds[own][0].astype(float))
+        known = spread(within, known, seeds[own], credits[own], tiling, **limits)
+    return known
 
 
 def _among(keys: np.ndarray, increasing: np.ndarray) -> np.ndarray:

@@ -1,19 +1,18 @@
 """The states that follow a distribution through time: dropped behind it, and added ahead."""
 
-import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
 
 from safem_fenicsx._progress import stage
 from safem_fenicsx.discretisation import Problem
-from safem_fenicsx.fields import CountField, States, grouped, keys_of
+from safem_fenicsx.fields import CountField, States, keys_of
 from safem_fenicsx.lattice._cost import most_states
 from safem_fenicsx.lattice._crossing import Crossing, Stretch, crossing
 from safem_fenicsx.lattice._domain import CHEAP
 from safem_fenicsx.lattice._graph import graph_of
-from safem_fenicsx.lattice._spread import Tiling, spread
-from safem_fenicsx.model import System, held_at, remainders
+from safem_fenicsx.lattice._spread import Tiling, spread_in_classes
+from safem_fenicsx.model import System, held_at
 
 _ROOM = 4  # times the memory of a stationary solve, for the sinks and the steps' vectors
 _GROWTH = 2  # the factor on the number of states at which a spread stops
@@ -75,13 +74,9 @@ class LatticeWindow:
         system, states = self._held(stretch), self.field.states
         masses, level = crossed.sunk[-1], loss / len(crossed.sinks)
         seeds, credits = crossed.sinks[masses > level], np.log(masses[masses > level] / level)
-        tiling = Tiling(_tile_widths(system, states), _LEAST_COST)
+        tiling = tiling_over_time(system, states)
         limits = {"enough": max(_GROWTH * len(states), CHEAP), "most": most_over_time(self.problem)}
-        # A start from another network may lie in several classes, such as odd and even counts.
-        classes = grouped(remainders(system.jumps, seeds))[1] if len(seeds) else seeds[:, 0]
-        for own in (classes == number for number in np.unique(classes)):
-            within = dataclasses.replace(system, initial=seeds[own][0].astype(float))
-            states = spread(within, states, seeds[own], credits[own], tiling, **limits)
+        states = spread_in_classes(system, states, seeds, credits, tiling, **limits)
         return LatticeWindow(self.problem, CountField(states, self.field(states.counts)[:, None]))
 
     def _held(self, stretch: Stretch) -> System:
@@ -90,11 +85,12 @@ class LatticeWindow:
         return held_at(system, middle) if system.depends_on_time else system
 
 
-def _tile_widths(system: System, states: States) -> np.ndarray:
-    """(d,) a part of the lattice's mean thickness along each axis, and no less than a jump."""
+def tiling_over_time(system: System, states: States) -> Tiling:
+    """Tiles of a part of the lattice's mean thickness along each axis, and at least a jump."""
     keys, units = keys_of(states.counts), keys_of(np.eye(system.dimension, dtype=np.int64))
     lines = [
         len(np.unique(keys - counts.astype(np.uint64) * unit))
         for counts, unit in zip(states.counts.T, units, strict=True)
     ]
-    return np.maximum(len(states) / np.array(lines) / _TILES_ACROSS, np.abs(system.jumps).max(0))
+    widths = np.maximum(len(states) / np.array(lines) / _TILES_ACROSS, np.abs(system.jumps).max(0))
+    return Tiling(widths, _LEAST_COST)

@@ -6,9 +6,9 @@ require_dolfinx()
 
 from safem_fenicsx.linalg._earlier import EarlierFactors
 from safem_fenicsx.linalg._eigen import dominant
-from safem_fenicsx.linalg._exponential import Exponential
+from safem_fenicsx.linalg._exponential import Allowance, Exponential
 from safem_fenicsx.linalg._lifetimes import destroy, own_communicator, owned, petsc_scope
-from safem_fenicsx.linalg._mass import projected
+from safem_fenicsx.linalg._mass import l1_weights, projected
 from safem_fenicsx.linalg._memory import memory_budget
 from safem_fenicsx.linalg._mixture import Mixture, stationary, stationary_slope
 from safem_fenicsx.linalg._options import (
@@ -20,11 +20,13 @@ from safem_fenicsx.linalg._options import (
 )
 from safem_fenicsx.linalg._pinned import Pinned, pinned
 from safem_fenicsx.linalg._runge_kutta import RungeKutta
+from safem_fenicsx.linalg._slopes import Pattern, advanced_with_slopes
 from safem_fenicsx.linalg._solver import (
     LinearSolver,
     Method,
     factorisation_options,
     has_mixed_precision,
+    with_quick_solves,
 )
 from safem_fenicsx.linalg._uniformisation import Uniformisation, products_to_uniformise
 from safem_fenicsx.linalg._unknowns import Unknowns

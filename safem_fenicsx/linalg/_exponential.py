@@ -2,10 +2,15 @@
 
 With Z = (M + γ A)⁻¹ M, the solution is exp((t / γ)(1 − Z⁻¹)) p. Arnoldi's method on Z converges at
 a rate that does not depend on the stiffness, and one factorisation and one basis serve many times.
+
+A derivative s by a parameter obeys M ds/dt = −A s − A′ p. With p it makes one triangular system,
+whose Z takes no other factorisation.
 """
 
 import functools
+from collections.abc import Sequence
 from contextlib import ExitStack
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -30,13 +35,27 @@ _MOST_SHARES = 30.0  # of what is left, since later steps will be longer
 # Each new length costs a factorisation. A step that fails is divided by the first of these. One
 # that fails part way is cut to a little under that part, but by no more than the second.
 _CUT, _PARTIAL_CUT, _MARGIN = 4, 3, 1.2
-_LEAP, _STRIDE = (
-    16,
-    3,
-)  # a step's growth if its basis was the smallest possible, and if it was small
+_LEAP, _STRIDE = 16, 3  # a step's growth if its basis was the smallest possible, or was small
+_ALLOWED, _A_VECTOR, _AN_UNKNOWN = 60.0, 4e-4, 3e-7  # seconds
 _ROUNDING = 1e-9  # of a step, so that a time at its very end is within it
 _VANISHED = 1e-150  # the square of a smaller norm would underflow
 _INVARIANT = 1e-13  # what is left of a new vector that the basis holds already
+
+
+@dataclass(eq=False)
+class Allowance:
+    """A limit on the steps of one question, in predicted seconds, for when none can be foreseen."""
+
+    bounded: bool
+    spent: float = 0.0
+
+    def charge(self, unknowns: int) -> None:
+        """For one more vector of a basis."""
+        self.spent += _A_VECTOR + _AN_UNKNOWN * unknowns
+        if self.bounded and self.spent > _ALLOWED:
+            raise SolverError(
+                "The time steps would take minutes, which only a tol given explicitly allows."
+            )
 
 
 class Exponential:
@@ -49,6 +68,9 @@ class Exponential:
         A: The operator, with the same pattern of entries.
         method: How to factorise.
         step: The length of the first step to try.
+        slopes: A′ for each of some parameters, or None for zero. The unknowns are then those of p,
+            followed by those of each derivative.
+        work: What the steps are charged to.
     """
 
     def __init__(
@@ -59,11 +81,15 @@ class Exponential:
         A: PETSc.Mat,
         method: Method,
         step: float,
+        slopes: Sequence[PETSc.Mat | None] = (),
+        work: Allowance | None = None,
     ) -> None:
+        self._allowance = work or Allowance(False)
         self._space, self._M, self._A, self._method = space, M, A, method
-        self._weights = l1_weights(space, M)[space.owned]
+        self._slopes, self._blocks = slopes, 1 + len(slopes)
+        self._weights = np.tile(l1_weights(space, M)[space.owned], self._blocks)
         self._powers = _power_integrals(space, nodes, M)
-        self._work = space.vector(), space.vector()
+        self._work = space.vector(), space.vector(), space.vector()
         self._held = ExitStack()
         self._factorise(step)
 
@@ -80,7 +106,8 @@ class Exponential:
 
         The errors are about ``tols``. The first start sets the steps.
         """
-        states, left = starts[:, self._space.owned], times - since
+        states = starts.reshape(len(starts), self._blocks, -1)[..., self._space.owned]
+        states, left = states.reshape(len(starts), -1), times - since
         found: list[np.ndarray] = []
         total, cuts = np.zeros(len(starts)), 0
         while len(left):
@@ -116,8 +143,34 @@ class Exponential:
             elif len(left) and size <= 2 * _REACH and left[-1] > _STRIDE * step:
                 growth = _LEAP if size <= _REACH + _CHECK else _STRIDE
                 self._factorise(min(left[-1], self._step * growth))
-        wholes = [[concatenate(self._space.comm, part) for part in parts] for parts in found]
+        wholes = [[self._whole(part) for part in parts] for parts in found]
         return np.array(wholes).transpose(1, 0, 2), total
+
+    def _whole(self, part: np.ndarray) -> np.ndarray:
+        return concatenate(self._space.comm, part.reshape(self._blocks, -1).T).T.ravel()
+
+    def _times_mass(self, vector: np.ndarray) -> np.ndarray:
+        (x, y, _), products = self._work, np.empty_like(vector).reshape(self._blocks, -1)
+        for block, product in zip(vector.reshape(products.shape), products, strict=True):
+            x.array[:] = block
+            self._M.mult(x, y)
+            product[:] = y.array_r
+        return products.ravel()
+
+    def _solved(self, loads: np.ndarray) -> np.ndarray:
+        """(M + γ A)⁻¹ times them."""
+        (x, y, p), blocks = self._work, loads.reshape(self._blocks, -1).copy()
+        for number, (block, slope) in enumerate(zip(blocks, (None, *self._slopes), strict=True)):
+            if slope is not None:
+                slope.mult(p, y)
+                block -= self._step / _REACH * y.array_r
+            if self._space.comm.size > 1 or block.any():
+                y.array[:] = block
+                solution = x if number else p
+                solution.zeroEntries()
+                self._solver.solve(y, solution)
+                block[:] = solution.array_r
+        return blocks.ravel()
 
     def _factorise(self, step: float) -> None:
         self._held.close()
@@ -130,16 +183,15 @@ class Exponential:
         self, start: np.ndarray, stops: np.ndarray, tol: float, *, leading: bool = False
     ) -> tuple[np.ndarray, np.ndarray, int]:
         """This rank's part of the states at the stops, their errors, and the size of the basis."""
-        total, (x, y) = self._space.comm.allreduce, self._work
+        total = self._space.comm.allreduce
         # Orthogonal in M, which keeps the projected problem as stable as the whole one.
         basis, duals = np.empty((2, _LARGEST_BASIS + 1, len(start)))
         H, spans = np.zeros((_LARGEST_BASIS + 1, _LARGEST_BASIS)), stops * (_REACH / self._step)
 
         def append(size: int, vector: np.ndarray) -> float:
-            x.array[:] = vector
-            self._M.mult(x, y)
-            length = np.sqrt(abs(total(vector @ y.array_r)))
-            basis[size], duals[size] = vector / length, y.array_r / length
+            dual = self._times_mass(vector)
+            length = np.sqrt(abs(total(vector @ dual)))
+            basis[size], duals[size] = vector / length, dual / length
             return length
 
         @functools.cache
@@ -151,7 +203,7 @@ class Exponential:
             change[:, :-_CHECK] -= coefficients(size - _CHECK, every)
             errors = total(np.abs(change @ basis[:size]) @ self._weights)
             if leading:
-                powers = total(self._powers @ basis[:size].T)
+                powers = total(self._powers @ basis[:size, : self._powers.shape[2]].T)
                 shifts = _variance_errors(powers @ coefficients(size, every).T, powers @ change.T)
                 errors = np.maximum(errors, shifts)
             return np.where(np.isfinite(errors), errors, np.inf)
@@ -163,10 +215,8 @@ class Exponential:
             if not norm > _VANISHED:
                 return np.zeros((len(stops), len(start))), np.zeros(len(stops)), 0
             for size in range(1, _LARGEST_BASIS + 1):
-                y.array[:] = duals[size - 1]
-                x.zeroEntries()
-                self._solver.solve(y, x)
-                new = x.array_r.copy()
+                self._allowance.charge(self._space.size)
+                new = self._solved(duals[size - 1])
                 for _ in range(2):  # Gram-Schmidt loses orthogonality, and once more restores it
                     along = total(duals[:size] @ new)
                     new -= along @ basis[:size]

@@ -24,6 +24,7 @@ _OUT_OF_STEPS = PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
 # BiCGStab breaks down if a residual is orthogonal to the first, as happens when that is a point
 # load. Going on from there, the first is spread wider.
 _BROKE_DOWN, _MOST_RESTARTS = PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN, 10
+_PLAIN_LU = 20_000  # unknowns, up to which PETSc's own factors are about as sparse
 _WORTH_DISSECTING = 30_000  # unknowns; with fewer, METIS takes longer than the work it saves
 # Preconditioners that need no iteration around them, or are too weak for ours to be of any use.
 _APPLIED_ONCE = ("lu", "cholesky", "redundant", "svd", "jacobi", "none")
@@ -190,6 +191,13 @@ def _defaults(kind: str, matrix: PETSc.Mat, method: Method) -> dict[str, Any]:
     outer = refined if kind == "mixed" else {"ksp_type": "preonly"}
     options = factorisation_options(kind, matrix, many_solves=method.many_solves, thin=method.thin)
     return options | outer
+
+
+def with_quick_solves(method: Method, size: int) -> Method:
+    """The same for very many solves on one rank, where the fixed cost of MUMPS's would tell."""
+    if method.chain[0] != "direct" or method.options or size > _PLAIN_LU:
+        return method
+    return Method(options={"pc_factor_mat_solver_type": "petsc"})
 
 
 def factorisation_options(

@@ -95,6 +95,23 @@ class WellChain:
             modes.append((complex(value), right, _end_values(left / (left @ overlaps @ right))))
         return sorted(modes, key=lambda mode: abs(mode[0]))
 
+    def survival(self, stays: np.ndarray, shares: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """(2, k) what has not exited by some times (k,), and the rate at which it does then.
+
+        It begins in ``shares`` (w,) at the pins, and ``stays`` (w,) so long at each visit.
+        """
+        numbers, rates = _arithmetic(), _precise(self._positive) / _precise(stays)[:, None]
+        moves = rates[:, : len(rates)] - np.diag(rates.sum(axis=1))
+        values, rights = numbers.eig(numbers.matrix(moves.T.tolist()))
+        parts = numbers.lu_solve(rights, numbers.matrix(shares.tolist()))
+        sizes = [sum(rights[:, k]) * parts[k] for k in range(len(values))]
+        terms = [
+            [size * numbers.exp(value * t) for size, value in zip(sizes, values, strict=True)]
+            for t in times
+        ]
+        terms = np.array(terms, dtype=object)
+        return _floats(np.array([terms.sum(axis=1), -terms @ np.array(values, dtype=object)]))
+
     @functools.cached_property
     def _positive(self) -> np.ndarray:
         rates = np.maximum(np.abs(self.transfers), UNDERFLOW)

@@ -65,6 +65,7 @@ def _facts(network: Expanded) -> list[tuple[str, str]]:
             else f"{lower:.12g} <= {name} <= {upper:.12g}"
             for name, (lower, upper) in definition["walls"].items()
         ],
+        "Events": [str(event) for event in definition["events"]],
         "Conserved": [str(law) for law in network._conserved_by(network._channels)],
         "Constant, as some reactions never fire": [str(law) for law in laws_from_idleness(network)],
     }

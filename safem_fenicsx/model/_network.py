@@ -5,11 +5,14 @@ from collections.abc import Iterable, Mapping
 from types import MappingProxyType
 from typing import Any
 
+import numpy as np
+
 from safem_fenicsx._errors import ModelError
 from safem_fenicsx.model import _display
 from safem_fenicsx.model._channels import Expanded, Scope, burst_of, channels, net_change, sides
 from safem_fenicsx.model._conservation import ConservationLaw
-from safem_fenicsx.model._names import checked_name, checked_number, quoted, suggestion
+from safem_fenicsx.model._events import Change, Event, checked_events, timed_events
+from safem_fenicsx.model._names import checked_name, checked_number, listed, quoted, suggestion
 from safem_fenicsx.model._reaction import Reaction, Value, formulas_of, parse_equation
 from safem_fenicsx.model.formulas import _expression
 from safem_fenicsx.model.formulas._parser import parse_formula
@@ -38,6 +41,7 @@ class Network(Expanded):
         observables: Rules to report as if they were species, where they are linear in the counts.
         species: The order in which to list species; by default, that of the equations.
         name: A title for plots and summaries.
+        events: New values at set times. Those at the same time happen in this order.
     """
 
     def __init__(
@@ -54,8 +58,9 @@ class Network(Expanded):
         observables: str | Iterable[str] = (),
         species: Iterable[str] = (),
         name: str | None = None,
+        events: Event | Iterable[Event] = (),
     ) -> None:
-        reactions = _checked_reactions(reactions)
+        reactions, events = _checked_reactions(reactions), checked_events(events)
         equations = [parse_equation(reaction.equation) for reaction in reactions]
         written = [name for left, right, _ in equations for name, _ in (*left, *right)]
         species = tuple(dict.fromkeys([*_names(species, "species"), *written]))
@@ -65,7 +70,8 @@ class Network(Expanded):
         initial, fixed = checked_values(initial, "initial count"), _names(fixed, "fixed")
         observables = _names(observables, "observables")
         # A species outside every equation is a modifier if a formula reads it, else a typo.
-        read = _names_read(reactions, [*parameters.values(), *rules.values(), *initial.values()])
+        given = parameters, rules, initial, *(event.set for event in events)
+        read = _names_read(reactions, [value for values in given for value in values.values()])
         modifiers = (n for n in initial if n in read and n not in parameters and n not in rules)
         species = tuple(dict.fromkeys([*species, *modifiers]))
         _require_distinct(species, parameters, rules)
@@ -98,6 +104,7 @@ class Network(Expanded):
                 "observables": observables,
                 "species": species,
                 "name": name,
+                "events": events,
             },
             _scope=scope,
             _channels=tuple(
@@ -108,6 +115,7 @@ class Network(Expanded):
             _varying=tuple(name for name in species if name in varying),
         )
         self._require_allowed_start()
+        timed_events(self)
 
     def _require_allowed_start(self) -> None:
         walls = self.walls
@@ -168,6 +176,11 @@ class Network(Expanded):
         return MappingProxyType({name: (low, high or math.inf) for name, (low, high) in walls})
 
     @property
+    def events(self) -> tuple[Event, ...]:
+        """The events, as they were given."""
+        return self._definition["events"]
+
+    @property
     def conservation_laws(self) -> tuple[ConservationLaw, ...]:
         """Independent sums of varying species that no reaction changes."""
         return self._conserved_by(self._channels)
@@ -181,18 +194,38 @@ class Network(Expanded):
         volume: float | None = None,
         fixed: str | Iterable[str] | None = None,
         name: str | None = None,
+        events: Event | Iterable[Event] | None = None,
     ) -> "Network":
         """A copy with some values changed, and everything that depends on them worked out anew.
 
         ``parameters``, ``initial``, ``walls`` and ``fixed`` add to what the network has. A value
-        for a name that had a formula or a rule takes its place.
+        for a name that had a formula or a rule takes its place, as ``events`` take that of the old.
         """
         new = merged(self._definition, parameters, initial, walls, fixed)
         new["name"] = self.name if name is None else name
+        new["events"] = self.events if events is None else events
         if volume is not None and volume != self.volume:
             self._require_volume_matters()
             new["volume"] = volume
         return Network(**new)
+
+    def before_events(self) -> "Network":
+        """The network without its events, as for the stationary law that they start from."""
+        plain = object.__new__(Network)
+        vars(plain).update(vars(self), _definition={**self._definition, "events": ()})
+        return plain
+
+    def after_events(self) -> "Network":
+        """The network without events that they leave, as for the stationary law that they end in.
+
+        The events that set species are applied to the initial counts, and so to conserved totals.
+        """
+        current = self.before_events()
+        for time, event in timed_events(self):
+            change = Change.of(self, current, time, event)
+            _require_certain_totals(change, current)
+            current = network_after(change, current)
+        return current
 
     def _require_volume_matters(self) -> None:
         mass_action = any(channel.orders is not None for channel in self._channels)
@@ -224,6 +257,57 @@ class Network(Expanded):
 
     def _repr_html_(self) -> str:
         return _display.as_html(self)
+
+
+def network_after(
+    change: Change, before: Network, counts: Mapping[str, float] | None = None
+) -> Network:
+    """The one that an event leaves, which starts at some counts, or at the old ones as changed."""
+    if counts is None:
+        counts = _changed(change, before, {name: before.initial[name] for name in before._varying})
+    own = {
+        name: float(np.clip(np.nan_to_num(count), *before.walls.get(name, (0.0, MAX_COUNT))))
+        for name, count in counts.items()
+        if name in before._varying
+    }
+    try:
+        return Network(**{**change.definition, "initial": change.definition["initial"] | own})
+    except ModelError as error:
+        raise ModelError(f"After the event {change.event}: {error}") from None
+
+
+def _changed(change: Change, before: Network, counts: Mapping[str, float]) -> dict[str, float]:
+    after = change.applied({name: np.array(count) for name, count in counts.items()})
+    return {name: float(count) for name, count in after.items()}
+
+
+def _require_certain_totals(change: Change, before: Network) -> None:
+    """Refuse an event after which a conserved total depends on the counts that it met."""
+    start = {name: before.initial[name] for name in before._varying}
+    moved = [
+        start | {name: start[name] + steps * size for name, size in channel.change}
+        for channel in before._channels
+        for steps in (1, 7)
+    ]
+    for law in before.conservation_laws if change.formulas else ():
+        ends = [_changed(change, before, counts) for counts in (start, *moved)]
+        totals = [sum(w * end[name] for name, w in law.coefficients.items()) for end in ends]
+        if not np.allclose(totals, totals[0], rtol=1e-12, atol=1e-9):
+            raise random_total(change, law.coefficients)
+        if any(ends[0][name] < 0 for name in law.coefficients):
+            raise ModelError(
+                f"The event {change.event} takes more than the initial counts hold, so the totals "
+                "after it cannot be told from those. Give initial counts like the ones it meets."
+            )
+
+
+def random_total(change: Change, species: Iterable[str]) -> ModelError:
+    """The refusal of an event that leaves a sum of some species uncertain."""
+    return ModelError(
+        f"After the event {change.event}, the conserved total of {listed(species)} would differ "
+        "from run to run, and a network has one value for it. Set all of those species, or add to "
+        "one a number that does not depend on their counts."
+    )
 
 
 def merged(

@@ -1,5 +1,7 @@
 """The quantities of a network that an analysis may vary, and the network at other values."""
 
+from collections.abc import Mapping
+
 from safem_fenicsx._errors import ModelError
 from safem_fenicsx.model._idle import laws_from_idleness
 from safem_fenicsx.model._names import quoted, suggestion
@@ -7,8 +9,10 @@ from safem_fenicsx.model._network import Network
 from safem_fenicsx.model.formulas import _expression
 
 
-def value_of(network: Network, name: object) -> float:
+def value_of(network: Network, name: object, *, over_time: bool = False) -> float:
     """The value of a parameter, of the volume, or of a count that is fixed or sets a total.
+
+    ``over_time``, any initial count matters.
 
     Raises:
         ModelError: The name is none of these.
@@ -19,7 +23,7 @@ def value_of(network: Network, name: object) -> float:
     known = [
         *network.parameters,
         *(rule for rule, tree in scope.rules.items() if not _changes(network, tree)),
-        *(s for s in network.species if s in conserved or s not in network._varying),
+        *(s for s in network.species if over_time or s in conserved or s not in network._varying),
     ]
     if not isinstance(name, str):
         raise ModelError(f"Give a parameter by its name, such as 'k1', not as {quoted(name)}.")
@@ -39,11 +43,15 @@ def value_of(network: Network, name: object) -> float:
 
 def varied(network: Network, name: str, value: float) -> Network:
     """The network with one quantity changed, and all that depends on it worked out anew."""
-    if name in network.species:
-        return network.replace(initial={name: value})
-    if ("name", name) in network._scope.values:
-        return network.replace(parameters={name: value})
-    return network.replace(volume=value)
+    return with_values(network, {name: value})
+
+
+def with_values(network: Network, values: Mapping[str, float]) -> Network:
+    """The same for any number of them."""
+    initial = {name: value for name, value in values.items() if name in network.species}
+    others = {name: value for name, value in values.items() if name not in initial}
+    volume = None if ("name", "volume") in network._scope.values else others.pop("volume", None)
+    return network.replace(parameters=others, initial=initial, volume=volume) if values else network
 
 
 def _changes(network: Network, tree: _expression.Tree) -> bool:

@@ -5,6 +5,7 @@ import json
 from typing import Any
 
 from safem_fenicsx._errors import ModelError
+from safem_fenicsx.model._events import Event
 from safem_fenicsx.model._network import Network
 from safem_fenicsx.model._reaction import Reaction
 
@@ -18,6 +19,9 @@ def to_dict(network: Network) -> dict[str, Any]:
         for reaction in network.reactions
     ]
     data = {"version": _VERSION, **network._definition, "reactions": reactions}
+    # Without the entry, releases that know no events can read it.
+    if events := data.pop("events"):
+        data["events"] = [dataclasses.asdict(event) for event in events]
     return json.loads(json.dumps(data))
 
 
@@ -29,6 +33,7 @@ def from_dict(data: object) -> Network:
         raise ModelError("The model was saved by a newer release. Upgrade safem_fenicsx.")
     fields = {key: value for key, value in data.items() if key not in ("version", "reactions")}
     try:
+        fields["events"] = [Event(**event) for event in data.get("events", ())]
         return Network([Reaction(**reaction) for reaction in data["reactions"]], **fields)
     except (KeyError, TypeError) as error:
         raise ModelError(f"The saved model is damaged ({error}). Save it again.") from error

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from safem_fenicsx._errors import AccuracyWarning, SafemError, warn
-from safem_fenicsx._parallel import communicator, on_root
+from safem_fenicsx._parallel import on_root
 from safem_fenicsx._pickling import Picklable
 from safem_fenicsx._settings import require_flag, require_integer, require_positive
 from safem_fenicsx.model import (
@@ -21,6 +21,7 @@ from safem_fenicsx.model import (
     System,
     condition_of,
     constants_of,
+    in_force,
     listed,
     reduce,
 )
@@ -32,26 +33,43 @@ from safem_fenicsx.results._arguments import (
     species_to_plot,
 )
 from safem_fenicsx.results._conditional import conditioned, magnified
+from safem_fenicsx.results._current import Current
 from safem_fenicsx.results._diagnostics import Diagnostics, tol_of
 from safem_fenicsx.results._joint import Joint, warn_of_noise
+from safem_fenicsx.results._labelled import dataset, densities_on, grid_over
 from safem_fenicsx.results._likelihood import log_probabilities
 from safem_fenicsx.results._marginal import TABLE_POINTS, Marginal, Slice
 from safem_fenicsx.results._report import Report, Reported, titled
 from safem_fenicsx.results._selection import Selection
+from safem_fenicsx.results._statistics import (
+    entropy_of,
+    in_base,
+    numbers,
+    quantile_errors,
+    quantiles_of,
+    stated,
+    whole_error,
+)
 from safem_fenicsx.results.files import (
     FilePath,
     Saved,
     as_function,
     for_paraview,
-    read_saved,
     write_saved,
     write_table,
 )
-from safem_fenicsx.results.plots import draw_isosurfaces, draw_marginals, draw_slices
+from safem_fenicsx.results.plots import (
+    draw_current,
+    draw_isosurfaces,
+    draw_marginals,
+    draw_slices,
+    panels,
+)
 from safem_fenicsx.sampling import Samples, require_memory
 
 if TYPE_CHECKING:
     import dolfinx
+    import xarray
 
 # A boundary may blur a probability as much as the solve's own error does, within these limits.
 _LEAST_DOUBT, _MOST_DOUBT = 1e-3, 1e-2
@@ -283,6 +301,79 @@ class Density(Reported, Picklable):
         joint = self._counted(absorbed, "log_likelihood", names)
         return float(log_probabilities(joint, names, points, outliers).sum())
 
+    def quantile(
+        self, species: str, q: ArrayLike, *, absorbed: bool | None = None, error: bool = False
+    ) -> Any:
+        """The least count that has a share q of the probability at or below it.
+
+        Unless ``absorbed=True``, it is of the process that is not absorbed. With ``error=True``,
+        this and the next two return the value and its error from the master equation's.
+        """
+        joint, shares = self._counted(absorbed, "quantile"), numbers(q, "q", 0, 1)
+        joint.frame.map_to([species])
+        slack = whole_error(self.diagnostics)
+        found = quantiles_of(joint, species, shares)[()]
+        return stated(found, lambda: quantile_errors(joint, species, shares, slack)[()], error)
+
+    def entropy(
+        self,
+        *species: str | Sequence[str],
+        base: float = math.e,
+        absorbed: bool | None = None,
+        error: bool = False,
+    ) -> Any:
+        """That of the whole counts of some species, or of all. ``base=2`` gives it in bits."""
+        names = as_names(species[0] if len(species) == 1 else species) or self.coordinates
+        joint = self._counted(absorbed, "entropy", self._joint.frame.independent(names))
+        value, doubt = in_base(entropy_of(joint, names, whole_error(self.diagnostics)), base)
+        return stated(value, lambda: doubt, error)
+
+    def mutual_information(
+        self,
+        first: str | Sequence[str],
+        second: str | Sequence[str],
+        *,
+        base: float = math.e,
+        absorbed: bool | None = None,
+        error: bool = False,
+    ) -> Any:
+        """What the count of one species, or of several, tells of others, in units of entropy."""
+        sides = as_names(first), as_names(second)
+        both = self._joint.frame.independent([*sides[0], *sides[1]])
+        joint = self._counted(absorbed, "mutual_information", both)
+        slack = whole_error(self.diagnostics)
+        values, doubts = np.transpose([entropy_of(joint, names, slack) for names in (*sides, both)])
+        value, doubt = in_base((max(values @ [1, 1, -1], 0.0), doubts.sum()), base)
+        return stated(value, lambda: doubt, error)
+
+    def current(self, counts: Mapping[str, ArrayLike], *, error: bool = False) -> Any:
+        """The probability current at counts of some species, with the rest integrated out.
+
+        It is a dict with the net flow along each of those species: the density times a mean speed.
+        ``error=True`` adds a dict of each one's error in L1, from the equation that was solved.
+        """
+        names, points = self._joint.frame.read(checked(counts))
+        flows = {name: self._current.at(name, names, points) for name in counts.keys()}
+        return stated(flows, lambda: {name: self._current.error(name) for name in flows}, error)
+
+    def plot_current(
+        self, ax: Any = None, *, species: str | Sequence[str] | None = None, log: bool = False
+    ) -> Any:
+        """Draw the current as arrows over the density of two species, or as a curve for one.
+
+        By default they are the two widest coordinates. Returns the axes.
+        """
+        names = species_to_plot(self._joint.frame, species)
+        if species is None:
+            names = tuple(
+                x for x in names if x in sorted(names, key=self.variance.__getitem__)[-2:]
+            )
+        if len(names) > 2:
+            raise SafemError(f"A current is drawn for one or two species, not for {listed(names)}.")
+        self._joint.frame.require_independent(names)
+        current, (axes,) = self._current, panels(ax, 1, title_of(self, " and its current"))
+        return draw_current(self._living, self.diagnostics, current, names, axes, log)
+
     def plot(
         self, ax: Any = None, *, species: str | Sequence[str] | None = None, log: bool = False
     ) -> Any:
@@ -329,10 +420,22 @@ class Density(Reported, Picklable):
         return draw_isosurfaces(self._living, self.diagnostics, title_of(self), enclosing, ax)
 
     def save(self, path: FilePath) -> None:
-        """Write the result to one file, which ``load_density`` reads. Collective and atomic."""
-        facts = self.time, self.extinction_rate, self.condition
-        saved = Saved(self.network, self.diagnostics, self._joint, *facts)
-        on_root(self._comm, lambda: write_saved(path, saved))
+        """Write the result to one file, which ``load`` reads. Collective and atomic."""
+        on_root(self._comm, lambda: write_saved(path, saved_of(self)))
+
+    def to_xarray(
+        self, species: str | Sequence[str] | None = None, *, points: int | None = None
+    ) -> "xarray.Dataset":
+        """``pdf`` on a grid, with an axis for each of some species; by default the coordinates.
+
+        A discrete species has every whole count, and a continuous one so many ``points``.
+        """
+        names = species_to_plot(self._joint.frame, species)
+        self._joint.frame.require_independent(names)
+        axes = grid_over([self._living], names, points)
+        variables = {"pdf": (tuple(names), densities_on([self._living], axes)[0])}
+        facts = {name: getattr(self, name) for name in ("time", "absorbed", "extinction_rate")}
+        return dataset(variables, axes, self.network, self.diagnostics, **facts)
 
     def export(self, path: FilePath) -> None:
         """Write the density for ParaView, as ``.pvd`` (VTK) or ``.bp`` (ADIOS2). Collective."""
@@ -352,11 +455,26 @@ class Density(Reported, Picklable):
         return self._joint.without_absorbed()
 
     @functools.cached_property
+    def _current(self) -> Current:
+        if self.condition is not None:
+            raise SafemError(
+                "A conditional density has no current, since probability crosses the condition's "
+                "edge. Read that of the whole density at the counts that you want."
+            )
+        field, alive = self._joint.living.field.normalised(), self._joint.alive
+        living = field.with_values(alive * field.values)
+        return Current.of(self._system, living, self.time or 0.0, self.diagnostics.error_estimate)
+
+    @functools.cached_property
+    def _in_force(self) -> Network:
+        return in_force(self.network, -1.0 if self.time is None else self.time, self.mean)
+
+    @functools.cached_property
     def _system(self) -> System:
         if self._reduced is not None:
             return self._reduced
-        keep = self.time is not None
-        return reduce(self.network, keep_products=keep, coordinates=self.coordinates)
+        keep = self.time is not None and {*self.species} >= {*self.network._varying}
+        return reduce(self._in_force, keep_products=keep, coordinates=self.coordinates)
 
     def _allows(self, points: np.ndarray) -> np.ndarray:
         allowed = self._system.allows(points)
@@ -366,7 +484,7 @@ class Density(Reported, Picklable):
 
     def _region(self, condition: str) -> Condition:
         frame, counted = self._joint.frame, self._joint.living.discrete
-        return condition_of(condition, frame, constants_of(self.network), counted)
+        return condition_of(condition, frame, constants_of(self._in_force), counted)
 
     def _counted(self, absorbed: bool | None, reader: str, names: Sequence[str] = ()) -> Joint:
         """What a reader is to count, given its ``absorbed``, as a density of any ``names``."""
@@ -380,14 +498,17 @@ class Density(Reported, Picklable):
         return self._joint.with_absorbed(tol, names) if absorbed else self._living
 
 
-def load_density(path: FilePath, *, comm: MPI.Intracomm | None = None) -> Density:
-    """Read a density that ``Density.save`` wrote, on any number of ranks. Collective.
+# For the rest of the package. As methods, these would be part of the public interface.
 
-    Raises:
-        SafemError: The file is missing, cut short, damaged, foreign or from a newer release.
-    """
-    comm = communicator(comm)
-    saved = on_root(comm, lambda: read_saved(path))
+
+def saved_of(density: Density) -> Saved:
+    """What a file holds of a density."""
+    facts = density.time, density.extinction_rate, density.condition
+    return Saved(density.network, density.diagnostics, density._joint, *facts)
+
+
+def density_of(saved: Saved, comm: MPI.Intracomm) -> Density:
+    """The inverse."""
     return Density(
         network=saved.network,
         diagnostics=saved.diagnostics,
@@ -397,9 +518,6 @@ def load_density(path: FilePath, *, comm: MPI.Intracomm | None = None) -> Densit
         _joint=saved.joint,
         _comm=comm,
     )
-
-
-# For the rest of the package. As methods, these would be part of the public interface.
 
 
 def joint_of(density: Density) -> Joint:

@@ -194,8 +194,7 @@ class Diagnostics:
     def as_dict(self) -> dict[str, Any]:
         """Everything but a user's own samples, as data that JSON can hold."""
         data = {item.name: getattr(self, item.name) for item in fields(self)}
-        chosen = ((item.name, getattr(self.settings, item.name)) for item in fields(self.settings))
-        data["settings"] = {k: v for k, v in chosen if v is not None and k != "samples"}
+        data["settings"] = settings_to(self.settings)
         if self.trust is not None:
             judged = {"error": self.trust.error, "verdict": self.trust.verdict}
             data["trust"] = {**asdict(self.trust), **judged}
@@ -204,18 +203,33 @@ class Diagnostics:
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "Diagnostics":
         """The record that ``as_dict`` described. Names that this release lacks are skipped."""
-        settings = _known(Settings, data["settings"])
-        if "box" in settings:
-            settings["box"] = {name: tuple(ends) for name, ends in settings["box"].items()}
         trust = None if data["trust"] is None else Trust(**_known(Trust, data["trust"]))
         if trust is not None and "amplified" not in data["trust"] and trust.walls > GOOD / 10:
             trust = replace(trust, unjudged="what the dynamics amplify, which its file lacks")
         lists = {name: tuple(data.get(name, ())) for name in ("warnings", "discrete", "left_out")}
-        rebuilt: dict[str, Any] = {"settings": Settings(**settings), "trust": trust, **lists}
+        rebuilt: dict[str, Any] = {
+            "settings": settings_from(data["settings"]),
+            "trust": trust,
+            **lists,
+        }
         return cls(**_known(cls, data) | rebuilt)
 
     def __str__(self) -> str:
         return "\n".join(f"{label:<15} {value}" for label, value in self.rows())
+
+
+def settings_to(settings: Settings) -> dict[str, Any]:
+    """Those that are set, but for a user's own samples, as data that JSON can hold."""
+    chosen = ((item.name, getattr(settings, item.name)) for item in fields(settings))
+    return for_json({k: v for k, v in chosen if v is not None and k != "samples"})
+
+
+def settings_from(data: Mapping[str, Any]) -> Settings:
+    """The inverse. Names that this release lacks are skipped."""
+    settings = _known(Settings, data)
+    if "box" in settings:
+        settings["box"] = {name: tuple(ends) for name, ends in settings["box"].items()}
+    return Settings(**settings)
 
 
 def discrete_rows(diagnostics: Diagnostics) -> list[tuple[str, str]]:

@@ -2,7 +2,9 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any, overload
+from typing import TYPE_CHECKING, Any, Self, overload
+
+from mpi4py import MPI
 
 import numpy as np
 
@@ -11,20 +13,31 @@ from safem_fenicsx.model import Network, listed
 from safem_fenicsx.results._arguments import item_of, species_to_plot
 from safem_fenicsx.results._density import Density, comm_of, joint_of
 from safem_fenicsx.results._diagnostics import Diagnostics, tol_of
-from safem_fenicsx.results._report import Report, Reported, titled
+from safem_fenicsx.results._labelled import (
+    clear_of,
+    dataset,
+    densities_on,
+    grid_over,
+    moments_along,
+)
+from safem_fenicsx.results._report import Report, titled
+from safem_fenicsx.results._saving import Result, attributes
 from safem_fenicsx.results.files import FilePath, write_table
-from safem_fenicsx.results.plots import PLAIN, panels
+from safem_fenicsx.results.plots import PLAIN, legend, panels
+
+if TYPE_CHECKING:
+    import xarray
 
 _ROWS = 11  # times in a summary
 _CURVES = 8  # marginals in a panel
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Evolution(Reported, Sequence[Density]):
+class Evolution(Result, Sequence[Density]):
     """The sequence of densities that ``evolve`` returns, in the order of its times.
 
-    Every rank holds all of it. Only ``to_csv`` is collective. The moments count absorbed
-    probability.
+    Every rank holds all of it. Only ``save`` and ``to_csv`` are collective. The moments count
+    absorbed probability.
 
     Attributes:
         network: The model.
@@ -32,6 +45,7 @@ class Evolution(Reported, Sequence[Density]):
             times, the trust at the latest, and the cost of the whole.
     """
 
+    _KIND = "evolution"
     network: Network
     diagnostics: Diagnostics
     _densities: tuple[Density, ...]
@@ -53,8 +67,8 @@ class Evolution(Reported, Sequence[Density]):
 
     @property
     def coordinates(self) -> tuple[str, ...]:
-        """The independent species, which span the meshes."""
-        return self[0].coordinates
+        """The independent species, which span the meshes. Before an event there may be fewer."""
+        return self._widest.coordinates
 
     @property
     def discrete(self) -> tuple[str, ...]:
@@ -104,7 +118,7 @@ class Evolution(Reported, Sequence[Density]):
         Returns:
             The axes, as a flat array.
         """
-        names = species_to_plot(joint_of(self[0]).frame, species)
+        names = species_to_plot(joint_of(self._widest).frame, species)
         axes = panels(ax, 2 * len(names), self._title())
         for name, course, marginals in zip(names, axes, axes[len(names) :], strict=False):
             self._draw_moments(course, name)
@@ -119,6 +133,40 @@ class Evolution(Reported, Sequence[Density]):
         columns = self._columns(self.species, absorbed=True)
         rows = [list(columns), *np.column_stack(list(columns.values())).tolist()]
         on_root(comm_of(self[0]), lambda: write_table(path, rows))
+
+    def to_xarray(
+        self, species: str | Sequence[str] | None = None, *, points: int | None = None
+    ) -> "xarray.Dataset":
+        """The moments by time and species; or given some species, their ``pdf`` by time and count.
+
+        Both come with ``absorbed`` and ``error`` by time.
+        """
+        names = () if species is None else species_to_plot(joint_of(self._widest).frame, species)
+        time, joints = clear_of("time", names), [joint_of(p).without_absorbed() for p in self]
+        axes = grid_over(joints, names, points, len(self)) if names else {"species": self.species}
+        variables = (
+            {"pdf": ((time, *names), densities_on(joints, axes))}
+            if names
+            else moments_along(time, self)
+        )
+        variables["absorbed"] = (time,), self.absorbed
+        variables["error"] = (time,), [p.diagnostics.error_estimate for p in self]
+        return dataset(variables, {time: self.times, **axes}, self.network, self.diagnostics)
+
+    @property
+    def _ranks(self) -> MPI.Intracomm:
+        return comm_of(self[0])
+
+    def _content(self) -> dict[str, Any]:
+        return attributes(self, "network", "diagnostics", "_densities")
+
+    @classmethod
+    def _restored(cls, content: dict[str, Any], comm: MPI.Intracomm) -> Self:
+        return cls(content["network"], content["diagnostics"], content["densities"])
+
+    @property
+    def _widest(self) -> Density:
+        return max(self, key=lambda p: len(p.coordinates))
 
     def _report(self) -> Report:
         header, *rows = self._rows()
@@ -162,7 +210,7 @@ class Evolution(Reported, Sequence[Density]):
         ax.fill_between(times, np.maximum(mean - std, 0), mean + std, label="± 1 std.", **band)
         ax.set_xlabel("time")
         ax.set_ylabel(name, **PLAIN)
-        ax.legend()
+        legend(ax, *ax.get_legend_handles_labels())
 
     def _draw_marginals(self, ax: Any, name: str, log: bool) -> None:
         from matplotlib import colormaps
@@ -180,7 +228,7 @@ class Evolution(Reported, Sequence[Density]):
             quantity = ax.get_ylabel().partition("\n")[0] or "probability density"
             ax.set_ylabel(f"{quantity}\nwithout what is absorbed")
         if shown:
-            ax.legend(title="time", fontsize="small", ncols=1 + (len(shown) > 4))
+            legend(ax, *ax.get_legend_handles_labels(), title="time")
         ax.set_xlabel(name, **PLAIN)
 
 

@@ -104,15 +104,18 @@ class Joint:
             # Exact counts have a spike for a density, which is far higher than their probability.
             exact = Absorbed.at(self.moments_of(frame.coordinates)[0][None], np.ones(1))
             return volume * exact.pdf(frame, names, points, per_state=True)
-        matrix = frame.map_to(names)[0]
-        counted = parted_rows(matrix, self.living.discrete)[1] @ matrix
-        spread = volume / class_count(frame.jumps @ counted.T) if len(counted) else volume
-        values = spread * self._living_pdf(names, points)
+        values = self.spread(names) * self._living_pdf(names, points)
         if self.place is not None and self.living.discrete.all():  # no count was spread
             values += self.place.pdf(frame, names, points)
         elif self.place is not None:
             values += volume * self.place.pdf(frame, names, points, per_state=True)
         return values
+
+    def spread(self, names: Sequence[str]) -> float:
+        """The counts of independent species over which a density has spread each state."""
+        matrix, volume = self.frame.map_to(names)[0], self.frame.state_volume(names)
+        counted = parted_rows(matrix, self.living.discrete)[1] @ matrix
+        return volume / class_count(self.frame.jumps @ counted.T) if len(counted) else volume
 
     def probability(self, region: Condition) -> tuple[float, float, float]:
         """That of a set of states, the uncertainty from its boundary, and the sampling error."""

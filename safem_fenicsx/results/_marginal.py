@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 
@@ -14,10 +14,14 @@ from safem_fenicsx._pickling import Picklable
 from safem_fenicsx._settings import require_integer
 from safem_fenicsx.model import listed
 from safem_fenicsx.results._diagnostics import Diagnostics
+from safem_fenicsx.results._labelled import dataset, grid_over, on_grid
 from safem_fenicsx.results._selection import ROW_ROOM, Selection
 from safem_fenicsx.results.files import FilePath, write_table
 from safem_fenicsx.results.plots import draw_selection
 from safem_fenicsx.sampling import require_memory
+
+if TYPE_CHECKING:
+    import xarray
 
 TABLE_POINTS = 201  # counts of a species in a table, unless others are asked for
 
@@ -62,6 +66,13 @@ class _View(Picklable):
         require_memory(rows, ROW_ROOM, "Lower points")
         header = (*self.species, "pdf")
         on_root(self._comm, lambda: write_table(path, [header, *self._selection.table(points)]))
+
+    def to_xarray(self, *, points: int | None = None) -> "xarray.Dataset":
+        """``pdf`` on a grid, with an axis for each species."""
+        axes = grid_over([self._selection.joint], self.species, points)
+        return dataset(
+            {"pdf": (self.species, on_grid(self.pdf, axes))}, axes, None, self._diagnostics
+        )
 
 
 class Marginal(_View):

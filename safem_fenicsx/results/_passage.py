@@ -1,31 +1,48 @@
 """The answer to a first-passage question."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from dataclasses import KW_ONLY, asdict, dataclass, field
+from typing import TYPE_CHECKING, Any, Self
+
+from mpi4py import MPI
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from safem_fenicsx._errors import SafemError
+from safem_fenicsx._lazy import on_demand
+from safem_fenicsx._pickling import Picklable
 from safem_fenicsx.fields import AnyField, box_of, cell_peaks, discrete_of
-from safem_fenicsx.model import Condition, Frame, Network, listed
+from safem_fenicsx.model import Condition, Frame, Network, condition_of, constants_of, listed
 from safem_fenicsx.results._arguments import whole_states
 from safem_fenicsx.results._diagnostics import Diagnostics
 from safem_fenicsx.results._kinds import sized
-from safem_fenicsx.results._report import Report, Reported, titled
-from safem_fenicsx.results.plots import draw_function, one_or_all
+from safem_fenicsx.results._labelled import dataset
+from safem_fenicsx.results._passage_times import PassageTimes
+from safem_fenicsx.results._report import Report, titled
+from safem_fenicsx.results._saving import Result, attributes
+from safem_fenicsx.results._statistics import numbers, stated
+from safem_fenicsx.results.plots import draw_function, legend, one_or_all, panels
 from safem_fenicsx.results.trust import trust_row
 
+if TYPE_CHECKING:
+    import xarray
+
+_PLAIN = ("network", "target", "before", "mean", "std", "probability", "model_error", "diagnostics")
+_POINTS, _LAST = 400, 0.999  # times in a figure or a table, and the quantile that they reach
+_MOST_SKEW = 0.02  # in a survival; a larger shift is that of a rare passage, whose shape is safe
 _LABELS = {"mean": "mean time", "std": "std. deviation", "probability": "probability"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FirstPassage(Reported):
+class FirstPassage(Result, Picklable):
     """The time until a target is reached, from ``first_passage``. Every rank holds all of it.
 
     The tolerance holds at the start. From other states, the methods give NaN where the mesh or the
     lattice does not reach, or where the error may be over five times the tolerance.
+
+    The time's whole distribution is worked out when it is first read, on this rank alone, to the
+    same tolerance in any probability. With ``error=True``, its readers return their errors too.
 
     Attributes:
         network: The model.
@@ -39,6 +56,7 @@ class FirstPassage(Reported):
         diagnostics: The error estimate, which is relative, and the cost.
     """
 
+    _KIND = "first passage"
     network: Network
     target: str
     before: str | None
@@ -52,6 +70,9 @@ class FirstPassage(Reported):
     _start: np.ndarray
     _exits: Sequence[Condition]
     _fields: Sequence[AnyField] = ()  # the mean, the variance over ``mean``², and the probability
+    _options: Mapping[str, Any] = field(default_factory=dict)  # the keywords that it was asked with
+    _known: list[PassageTimes] = field(default_factory=list)  # its distribution, once that is read
+    _comm: MPI.Intracomm = field(default_factory=lambda: MPI.COMM_SELF)
 
     def __post_init__(self) -> None:
         if self._fields:
@@ -80,6 +101,68 @@ class FirstPassage(Reported):
         """The probability of meeting the target first, from other states."""
         return self._from("probability", counts)
 
+    def survival(self, times: ArrayLike, *, error: bool = False) -> Any:
+        """The probability that the passage from the start takes longer than these times."""
+        at = numbers(times, "times")
+        if not self.mean:
+            return stated((1.0 * (at < 0))[()], lambda: 0.0 * at, error)
+        values = self._times.survival(at)
+
+        def errors() -> np.ndarray:
+            return (self._slack + np.abs(values - self._times.survival(at / self._slowing)))[()]
+
+        return stated(values[()], errors, error)
+
+    def pdf(self, times: ArrayLike, *, error: bool = False) -> Any:
+        """The probability density of its time."""
+        at, table = numbers(times, "times"), self._times
+        values = table.pdf(at)
+
+        def errors() -> np.ndarray:
+            own = np.interp(at, table.times, table.density_errors, 0.0, 0.0) + self._slack * values
+            return (own + np.abs(values - table.pdf(at / self._slowing) / self._slowing))[()]
+
+        return stated(values[()], errors, error)
+
+    def quantile(self, q: ArrayLike, *, error: bool = False) -> Any:
+        """The time by which a share q of the runs have ended."""
+        shares = numbers(q, "q", 0, 1)
+        if not self.mean:
+            return stated((0.0 * shares)[()], lambda: 0.0 * shares, error)
+        values = self._times.quantile(shares)
+
+        def errors() -> np.ndarray:
+            slack = self._slack
+            early, late = self._times.quantile(np.clip([shares - slack, shares + slack], 0, 1))
+            with np.errstate(invalid="ignore"):
+                return np.fmax(late * self._slowing - values, values - early / self._slowing)[()]
+
+        return stated(values[()], errors, error)
+
+    def plot_times(self, ax: Any = None, *, log: bool = False) -> np.ndarray:
+        """Draw the density of the time and the survival, with their errors. Returns both axes."""
+        times, axes = self._range, panels(ax, 2, self._heading)
+        for one, read, label in zip(
+            axes, (self.pdf, self.survival), ("probability density", "survival"), strict=True
+        ):
+            values, errors = read(times, error=True)
+            (line,) = one.plot(times, values)
+            band = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
+            one.fill_between(times, np.maximum(values - errors, 0), values + errors, **band)
+            limits = 1.1 * values.max() * np.array([(1 - _LAST) / 10 if log else 0, 1])
+            one.set(xlabel="time", ylabel=label, yscale="log" if log else "linear", ylim=limits)
+        return axes
+
+    def to_xarray(self, times: ArrayLike | None = None) -> "xarray.Dataset":
+        """``survival`` and ``pdf`` by time, each with its error; and the moments as attributes."""
+        at = self._range if times is None else np.ravel(numbers(times, "times"))
+        variables: dict[str, Any] = {}
+        for name in ("survival", "pdf")[: 2 if self.mean else 1]:
+            values, errors = getattr(self, name)(at, error=True)
+            variables |= {name: (("time",), values), f"{name}_error": (("time",), errors)}
+        facts = attributes(self, "target", "before", "mean", "std", "probability")
+        return dataset(variables, {"time": at}, self.network, self.diagnostics, **facts)
+
     def plot(self, ax: Any = None, *, quantity: str | None = None, log: bool = False) -> Any:
         """Draw a quantity against the starting state; of more species, on cuts through ours.
 
@@ -100,7 +183,7 @@ class FirstPassage(Reported):
         def values_at(group: list[int], counts: np.ndarray) -> np.ndarray:
             points = np.tile(self._start, (len(counts), 1))
             points[:, group] = counts
-            return np.where(self._ended(points), np.nan, self._at(quantity, points))
+            return np.where(self._ended(points), -np.inf, self._at(quantity, points))
 
         box, names = (self._start, self._start + 1.0), self._frame.coordinates
         if self._fields and (sure := np.isfinite(cell_peaks(self._fields[0]))).any():
@@ -111,9 +194,54 @@ class FirstPassage(Reported):
         )
         for group, one in zip(groups, axes, strict=True):
             place = [*self._start[group], getattr(self, quantity)][:2]
-            one.plot(*place, "o", color="crimson", markeredgecolor="white", label="start")
-        axes[0].legend()
+            marks = one.plot(*place, "o", color="crimson", markeredgecolor="white", label="start")
+        legend(axes[0], marks, ["start"])
         return one_or_all(axes)
+
+    @property
+    def _times(self) -> PassageTimes:
+        if not self.mean:
+            raise SafemError("The start meets the condition, so the time is 0 and has no density.")
+        if not self._known:
+            self._known.append(on_demand("passage", "passage_times")(self))
+        return self._known[0]
+
+    @property
+    def _range(self) -> np.ndarray:
+        return np.linspace(0, self.quantile(_LAST), _POINTS if self.mean else 1)
+
+    @property
+    def _slack(self) -> float:
+        """The error of any survival, but for the pace: the master equation's skew differs too."""
+        table = self._times
+        shifts = np.abs(table.survivals - table.survival(table.times / self._slowing))
+        return table.error + table.grain + min(float(shifts.max()), _MOST_SKEW)
+
+    @property
+    def _slowing(self) -> float:
+        """The factor by which the master equation's times may differ."""
+        return float(np.exp(min(np.nan_to_num(self.model_error), 50.0)))
+
+    @property
+    def _ranks(self) -> MPI.Intracomm:
+        return self._comm
+
+    def _content(self) -> dict[str, Any]:
+        own = attributes(self, *_PLAIN, "_frame", "_start", "_fields", "_options")
+        return own | {"times": [asdict(table) for table in self._known]}
+
+    @classmethod
+    def _restored(cls, content: dict[str, Any], comm: MPI.Intracomm) -> Self:
+        frame, constants = content["frame"], constants_of(content["network"])
+        texts = filter(None, (content["target"], content["before"]))
+        any_kind = np.ones(len(frame.coordinates), dtype=bool)
+        return cls(
+            *(content[name] for name in _PLAIN),
+            **{f"_{name}": content[name] for name in ("frame", "start", "fields", "options")},
+            _exits=[condition_of(text, frame, constants, any_kind) for text in texts],
+            _known=[PassageTimes(**table) for table in content["times"]],
+            _comm=comm,
+        )
 
     @property
     def _heading(self) -> str:

@@ -1,34 +1,44 @@
-"""The derivatives of a stationary density by parameters, and all that can be read from them."""
+"""The derivatives of a density by parameters, and all that can be read from them."""
 
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, Self
+
+from mpi4py import MPI
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from safem_fenicsx._errors import SafemError
+from safem_fenicsx.fields import Field, Motion
 from safem_fenicsx.model import Frame, listed, quoted
 from safem_fenicsx.results._arguments import checked, measured_cells, species_to_plot
-from safem_fenicsx.results._density import Density, joint_of, title_of
+from safem_fenicsx.results._density import Density, comm_of, joint_of, title_of
 from safem_fenicsx.results._diagnostics import Diagnostics
 from safem_fenicsx.results._joint import Joint
 from safem_fenicsx.results._kinds import sized
+from safem_fenicsx.results._labelled import clear_of, dataset, grid_over, moments_along, on_grid
 from safem_fenicsx.results._likelihood import log_probabilities
 from safem_fenicsx.results._ranges import profile
-from safem_fenicsx.results._report import Report, Reported
+from safem_fenicsx.results._report import Report
+from safem_fenicsx.results._saving import Result, attributes
 from safem_fenicsx.results._slope import Slope
-from safem_fenicsx.results.plots import PLAIN, bars, name_x, one_or_all, panels
+from safem_fenicsx.results.plots import PLAIN, bars, legend, name_x, one_or_all, panels
+
+if TYPE_CHECKING:
+    import xarray
 
 _FLOOR = 1e-4  # of the density's peak: a derivative reaches farther out than the density does
+_CAPTURE_STEP = 1e-6  # the relative change of an efficiency over which it is differenced
+_OF_A_SLOPE = ("name", "value", "field", "offsets", "mean", "covariance", "step")
 _COLUMNS = ("parameter", "value", "species", "d mean", "d variance", "elasticity of mean")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Sensitivity(Reported):
-    """Derivatives of a stationary density, from ``sensitivity``.
+class Sensitivity(Result):
+    """Derivatives of a density, from ``sensitivity``.
 
     For one parameter, each attribute is the derivative of the ``Density`` attribute of that name.
     For a list of parameters, it has one more axis in front, in their order; and ``s["k1"]`` picks
@@ -39,6 +49,7 @@ class Sensitivity(Reported):
         diagnostics: Its ``error_estimate`` is the relative error of the derivatives.
     """
 
+    _KIND = "sensitivity"
     density: Density
     diagnostics: Diagnostics
     _slopes: tuple[Slope, ...]
@@ -98,12 +109,7 @@ class Sensitivity(Reported):
         """The derivative of ``density.log_likelihood(counts, outliers=outliers)``."""
         names, points = measured_cells(self._frame, counts, outliers)
         self._require_room_to_move(counts)
-        slopes = self._differences(
-            lambda slope, step: log_probabilities(
-                self._joint_after(slope, step), names, points, outliers
-            )
-        )
-        return self._picked(slopes.sum(axis=1))
+        return self._picked(scores(self, names, points, outliers).sum(axis=1))
 
     def plot(self, ax: Any = None, *, species: str | Sequence[str] | None = None) -> Any:
         """Draw the derivative of each species' marginal density.
@@ -137,13 +143,45 @@ class Sensitivity(Reported):
             )
             one.ticklabel_format(axis="y", scilimits=(-2, 3))
             if several and one is axes[0]:
-                for text, label in zip(
-                    one.legend(lines, ["-"] * len(lines), fontsize="small").get_texts(),
-                    labels,
-                    strict=True,
-                ):
-                    text.set(text=label, **PLAIN)
+                legend(one, lines, labels)
         return one_or_all(axes)
+
+    def to_xarray(
+        self, species: str | Sequence[str] | None = None, *, points: int | None = None
+    ) -> "xarray.Dataset":
+        """The moments' derivatives by parameter and species; or that of some species' ``pdf``."""
+        names = () if species is None else species_to_plot(self._frame, species)
+        by, every = clear_of("parameter", names), dataclasses.replace(self, _single=False)
+        if names:
+            self._frame.require_independent(names)
+            axes = grid_over([joint_of(self.density)], names, points, len(self._slopes))
+            variables = {"pdf": ((by, *names), on_grid(every.pdf, axes))}
+        else:
+            axes = {"species": np.array(self.density.species)}
+            variables = moments_along(by, every)
+        return dataset(
+            variables, {by: self.parameters, **axes}, self.density.network, self.diagnostics
+        )
+
+    @property
+    def _ranks(self) -> MPI.Intracomm:
+        return comm_of(self.density)
+
+    def _content(self) -> dict[str, Any]:
+        slopes = [
+            attributes(slope, *_OF_A_SLOPE) | {"velocity": slope.motion and slope.motion.velocity}
+            for slope in self._slopes
+        ]
+        return attributes(self, "density", "diagnostics", "_single") | {"slopes": slopes}
+
+    @classmethod
+    def _restored(cls, content: dict[str, Any], comm: MPI.Intracomm) -> Self:
+        def slope(velocity: np.ndarray | None, field: Field, **others: Any) -> Slope:
+            motion = None if velocity is None else Motion(field.mesh, velocity)
+            return Slope(field=field, motion=motion, **others)
+
+        slopes = tuple(slope(**each) for each in content["slopes"])
+        return cls(content["density"], content["diagnostics"], slopes, content["single"])
 
     def __getitem__(self, parameter: str) -> "Sensitivity":
         if not isinstance(parameter, str) or parameter not in self.parameters:
@@ -239,3 +277,35 @@ class Sensitivity(Reported):
     def _by_species(self, values: np.ndarray) -> Mapping[str, Any]:
         columns = zip(self.density.species, values.T, strict=True)
         return {name: self._picked(column.copy()) for name, column in columns}
+
+
+def scores(
+    s: Sensitivity,
+    names: Sequence[str],
+    points: np.ndarray,
+    outliers: float,
+    capture: np.ndarray | None = None,
+    capture_slopes: np.ndarray | None = None,
+) -> np.ndarray:
+    """(P, n) the derivatives of ``log_probabilities``, given those (P, k) of any ``capture``."""
+    found = np.zeros((len(s._slopes), len(points)))
+    for k, slope in enumerate(s._slopes):
+        pace = np.zeros(len(names)) if capture_slopes is None else capture_slopes[k]
+        step = slope.step
+        if capture is not None and pace.any():
+            step = min(step, _CAPTURE_STEP * (capture / np.abs(pace).max()).min())
+        elif not (slope.field.values.any() or slope.offsets.any() or slope.motion):
+            continue
+        centre = -2 * step if capture is not None and (capture + step * pace > 1).any() else 0.0
+        more, less = (
+            log_probabilities(
+                s._joint_after(slope, h),
+                names,
+                points,
+                outliers,
+                None if capture is None else capture + h * pace,
+            )
+            for h in (centre + step, centre - step)
+        )
+        found[k] = (more - less) / (2 * step)
+    return found

@@ -2,27 +2,37 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from dataclasses import KW_ONLY, dataclass, field
+from typing import TYPE_CHECKING, Any, Self
+
+from mpi4py import MPI
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from safem_fenicsx._pickling import Picklable
 from safem_fenicsx._settings import require_integer
 from safem_fenicsx.fields import AnyField, Marginals, box_of, cell_peaks, discrete_of
 from safem_fenicsx.model import Frame, Network
 from safem_fenicsx.results._arguments import whole_states
 from safem_fenicsx.results._diagnostics import Diagnostics
 from safem_fenicsx.results._kinds import sized
-from safem_fenicsx.results._report import Report, Reported, titled
+from safem_fenicsx.results._labelled import dataset
+from safem_fenicsx.results._report import Report, titled
+from safem_fenicsx.results._saving import Result, attributes
 from safem_fenicsx.results.plots import draw_function, one_or_all, panels
 from safem_fenicsx.results.trust import trust_row
 
+if TYPE_CHECKING:
+    import xarray
+
+_READ = ("relaxation_time", "switching_rate", "period", "quality_factor")
+_PLAIN = ("network", "eigenvalues", "errors", "switching_rate", "model_error", "diagnostics")
 _VISIBLE = 1e-3  # of an eigenfunction's peak: a figure reaches no farther out
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Spectrum(Reported):
+class Spectrum(Result, Picklable):
     """The slowest modes, from ``spectrum``. Every rank holds all of it.
 
     A density relaxes as a sum of eigenfunctions, each times exp(eigenvalue × time).
@@ -38,6 +48,7 @@ class Spectrum(Reported):
         diagnostics: The largest error, and the cost.
     """
 
+    _KIND = "spectrum"
     network: Network
     eigenvalues: np.ndarray
     errors: np.ndarray
@@ -47,6 +58,7 @@ class Spectrum(Reported):
     _: KW_ONLY
     _frame: Frame
     _fields: Sequence[AnyField]
+    _comm: MPI.Intracomm = field(default_factory=lambda: MPI.COMM_SELF)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "diagnostics", sized(self.diagnostics, self._fields[0]))
@@ -121,6 +133,26 @@ class Spectrum(Reported):
         )
         return one_or_all(axes)
 
+    def to_xarray(self) -> "xarray.Dataset":
+        """The ``real`` and ``imaginary`` parts of the eigenvalues, and their ``error``, by mode."""
+        values, facts = self.eigenvalues, {name: getattr(self, name) for name in _READ}
+        columns = {"real": values.real, "imaginary": values.imag, "error": self.errors}
+        variables = {name: (("mode",), column) for name, column in columns.items()}
+        axes = {"mode": np.arange(len(values))}
+        return dataset(variables, axes, self.network, self.diagnostics, **facts)
+
+    @property
+    def _ranks(self) -> MPI.Intracomm:
+        return self._comm
+
+    def _content(self) -> dict[str, Any]:
+        return attributes(self, *_PLAIN, "_frame", "_fields")
+
+    @classmethod
+    def _restored(cls, content: dict[str, Any], comm: MPI.Intracomm) -> Self:
+        plain = (content[name] for name in _PLAIN)
+        return cls(*plain, _frame=content["frame"], _fields=content["fields"], _comm=comm)
+
     @property
     def _heading(self) -> str:
         return titled(self.network, "slowest eigenvalues")
@@ -132,8 +164,7 @@ class Spectrum(Reported):
     def _report(self) -> Report:
         pairs = enumerate(zip(self.eigenvalues, self.errors, strict=True))
         rows = [(str(k), _shown(value), f"{error:.1g}") for k, (value, error) in pairs]
-        names = ("relaxation_time", "switching_rate", "period", "quality_factor")
-        read = ((name.replace("_", " "), getattr(self, name)) for name in names)
+        read = ((name.replace("_", " "), getattr(self, name)) for name in _READ)
         notes = [(label, f"{value:.6g}") for label, value in read if value is not None]
         notes += [trust_row(self.model_error), *self.diagnostics.rows(masses=False)]
         return Report(self._heading, ("mode", "eigenvalue", "error"), rows, notes)

@@ -3,27 +3,42 @@
 import functools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, overload
+from typing import TYPE_CHECKING, Any, Self, overload
+
+from mpi4py import MPI
 
 import numpy as np
 
-from safem_fenicsx._errors import SafemError
+from safem_fenicsx._errors import REFUSALS, SafemError
 from safem_fenicsx._parallel import on_root
 from safem_fenicsx.meanfield import BifurcationDiagram, bifurcation_diagram
 from safem_fenicsx.model import Network
 from safem_fenicsx.results._arguments import item_of, species_to_plot
 from safem_fenicsx.results._density import Density, Mode, comm_of, joint_of
 from safem_fenicsx.results._diagnostics import discrete_rows
-from safem_fenicsx.results._report import Report, Reported, titled
+from safem_fenicsx.results._labelled import (
+    clear_of,
+    dataset,
+    densities_on,
+    grid_over,
+    moments_along,
+)
+from safem_fenicsx.results._report import Report, titled
+from safem_fenicsx.results._saving import Result, attributes
 from safem_fenicsx.results.files import FilePath, write_table
 from safem_fenicsx.results.plots import Column, draw_bifurcations, log_decades, one_or_all, panels
 
+if TYPE_CHECKING:
+    import xarray
+
+_PLAIN = ("network", "parameter", "values", "meshes", "seconds", "warnings", "_densities")
+
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Sweep(Reported, Sequence[Any]):
+class Sweep(Result, Sequence[Any]):
     """A sequence of densities, from ``sweep``: one for each value, or None where that failed.
 
-    Every rank holds all of it. Only ``to_csv`` is collective.
+    Every rank holds all of it. Only ``save`` and ``to_csv`` are collective.
 
     Attributes:
         network: The model, at the parameter's own value.
@@ -35,6 +50,7 @@ class Sweep(Reported, Sequence[Any]):
         warnings: The warnings that came with the result.
     """
 
+    _KIND = "sweep"
     network: Network
     parameter: str
     values: np.ndarray
@@ -111,6 +127,40 @@ class Sweep(Reported, Sequence[Any]):
         header, numbers = zip(*columns, ("error estimate", errors), strict=True)
         rows = [header, *np.column_stack(numbers).tolist()]
         on_root(comm_of(self._first), lambda: write_table(path, rows))
+
+    def to_xarray(
+        self, species: str | Sequence[str] | None = None, *, points: int | None = None
+    ) -> "xarray.Dataset":
+        """The moments by value and species; or of some species, the ``pdf`` by value and count.
+
+        Both come with the ``error`` by value. All are NaN where a value failed.
+        """
+        names = () if species is None else species_to_plot(joint_of(self._first).frame, species)
+        along, joints = clear_of(self.parameter, names), [joint_of(p) if p else None for p in self]
+        if names:
+            axes = grid_over([joint for joint in joints if joint], names, points, len(self))
+            variables = {"pdf": ((along, *names), densities_on(joints, axes))}
+        else:
+            axes = {clear_of("species", [along]): np.array(self._first.species)}
+            variables = moments_along(along, self)
+        variables["error"] = (along,), [p.diagnostics.error_estimate if p else np.nan for p in self]
+        return dataset(variables, {along: self.values, **axes}, self.network)
+
+    @property
+    def _ranks(self) -> MPI.Intracomm:
+        return comm_of(self._first)
+
+    def _content(self) -> dict[str, Any]:
+        failures = [(value, type(e).__name__, str(e)) for value, e in self.failures.items()]
+        return attributes(self, *_PLAIN) | {"failures": failures, "cycles": [*self._cycles.items()]}
+
+    @classmethod
+    def _restored(cls, content: dict[str, Any], comm: MPI.Intracomm) -> Self:
+        failures = {
+            x: REFUSALS.get(kind, SafemError)(text) for x, kind, text in content["failures"]
+        }
+        plain = {name: content[name.lstrip("_")] for name in _PLAIN}
+        return cls(**plain, failures=failures, _cycles=dict(content["cycles"]))
 
     def __len__(self) -> int:
         return len(self._densities)

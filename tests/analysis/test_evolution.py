@@ -248,7 +248,7 @@ def test_unordered_and_repeated_times_get_their_own_answers():
         ([np.nan], {}, "finite"),
         ([np.inf], {}, "solve gives the limit"),
         ([1], {"tol": 0}, "tol must be"),
-        ([1], {"start": [100]}, "a density or a dict"),
+        ([1], {"start": [100]}, "a density, a dict"),
         ([1], {"start": {"Y": 1}}, "Y"),
         ([1], {"settings": Settings(T=10)}, "no use for T"),
         ([1], {"settings": Settings(box={"X": (150, 200)})}, "box"),
@@ -341,7 +341,7 @@ def assert_near(result, moments):
 
 @pytest.mark.slow
 @pytest.mark.serial
-@pytest.mark.parametrize("case", [*DSMTS, 37, 39])
+@pytest.mark.parametrize("case", [*DSMTS, 28, 29, 32, 37, 39])
 def test_the_discrete_stochastic_models_test_suite(shared, case):
     network, times, moments = suite_case(shared, case)
     result = safem.evolve(network, times)

@@ -11,6 +11,7 @@ import warnings
 
 from mpi4py import MPI
 
+import cells
 import genes
 import numpy as np
 import pytest
@@ -55,7 +56,7 @@ def multigrid(comm):
 
 def passage(comm):
     found = safem.first_passage(SWITCH, {"X": 100}, "X >= 310", comm=comm)
-    assert found.mean == pytest.approx(11.4, rel=0.1)
+    assert found.mean == pytest.approx(11.4, rel=0.1) and found.quantile(0.5) < found.mean
 
 
 def survival(comm):
@@ -108,6 +109,21 @@ def hybrid(comm):
     return safem.first_passage(gene, {"P": 900}, "P >= 1200", comm=comm, **asked)
 
 
+def fitting(comm):
+    """Cells in time and at rest, from two starts; an interval; and derivatives on a mesh."""
+    data = {"M": [3, 5, 8, 4, 6, 7, 2, 5] * 4, "t": [0, 30] * 16}
+    network, asked = cells.supply(6, safem.Event(1, {"g": 2})), {"discrete": "all", "comm": comm}
+    found = safem.fit(network, data, "k", time="t", start="stationary", starts=2, **asked)
+    assert found.interval("k")[0] < found.values["k"] == pytest.approx(20 / 3, rel=1e-2)
+    assert safem.fit(cells.supply(), data, "k", comm=comm).values["k"] == pytest.approx(5, rel=0.02)
+    return safem.sensitivity(BIRTH_DEATH, "k1", times=[1], comm=comm)
+
+
+def correlation(comm):
+    found = safem.correlation(BIRTH_DEATH, comm=comm)
+    assert found.autocorrelation("X", 1) == pytest.approx(1 / np.e, rel=1e-2)
+
+
 def accuracy(comm):
     return safem.accuracy_test(BIRTH_DEATH, Settings.paper(H=4, beta1=0.1), comm=comm)
 
@@ -135,6 +151,7 @@ def failure(comm):
 ANALYSES = [
     *(stationary, multigrid, passage, survival, spectrum, sensitivity, sweep),
     *(evolution, stepping, counted_evolution, counted, hybrid, accuracy, own_mesh, failure),
+    *(fitting, correlation),
 ]
 
 

@@ -20,7 +20,8 @@ DYING = [1, 2, 3, 4, 6, 7, 8, 9, 11, 12, 13, 15, 16, 18, 19]
 # By model: the system size, the error and its cause.
 REFUSED = {
     **{f"{case:05}": (None, ExtinctionError, "^X .*lost for good") for case in DYING},
-    **dict.fromkeys(["00028", "00029", "00032", "00033", "0117"], (None, ModelError, "events")),
+    **dict.fromkeys(["00028", "00029", "00032", "00033"], (None, ModelError, "events")),
+    "0117": (1000, ModelError, "events"),
     "0006": (None, ModelError, "rate rules"),
     "0010": (1, ModelError, "5 independent species"),
     "0039": (1000, ModelError, "fractional stoichiometry"),
@@ -169,7 +170,7 @@ def test_explicit_conservation_laws_give_the_same_problem(shared):
 
 
 def test_the_command_describes_every_file_or_says_why_not(shared, capsys):
-    unreadable = {"00028", "00029", "00032", "00033", "0006", "0039", "0117"}
+    unreadable = {"00033", "0006", "0039"}
     for path in (shared / "sbml").rglob("*.xml"):
         status = main(["info", str(path), "--system-size", "1000", "--json"])
         printed = capsys.readouterr()

@@ -120,11 +120,10 @@ def test_bistable_switch(tmp_path):
 @slow
 def test_fitting(tmp_path):
     text = execute("4_fitting", tmp_path)
-    assert float(re.search(r"largest slope left: (\S+)", text)[1]) < 0.05
-    found = re.findall(r"(\S+) ± (\S+) +true (\S+)", text)
-    assert len(found) == 2
-    for fitted, error, true in (map(float, row) for row in found):
-        assert abs(fitted - true) < 3 * error < 0.2 * true
+    found = re.findall(r"(\S+) to (\S+) +true (\S+)", text)
+    assert len(found) == 4
+    for lower, upper, true in (map(float, row) for row in found):
+        assert abs((lower + upper) / 2 - true) < upper - lower < 0.5 * true
 
 
 @slow

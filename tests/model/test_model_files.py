@@ -133,7 +133,7 @@ def test_antimony(tmp_path):
     ("text", "cause"),
     [
         ("X = 1\n/* a\nb */\nA -> ; ; k * (\n", "nor valid Antimony.*line 4"),
-        ("-> X; 1\npulse: at time > 1: X = 5\n", r"events \(pulse\)"),
+        ("-> X; 1\npulse: at X > 9: X = 5\n", r"a species triggers \(pulse\)"),
         ("X = 1\nX -> ; κ * X\n", r"'κ' \(line 2\)"),
         ('X = 1\nX is "open\n', "text on line 2 .* has no end"),
         ("X -> ; k * X\nX = 50\n", "no finite value to k"),

@@ -260,7 +260,7 @@ def test_a_net_law_that_cannot_be_split_is_named(law, flag):
 def add_event(model):
     event = model.createEvent()
     event.setId("pulse")
-    event.createTrigger().setMath(mathml("time > 1"))
+    event.createTrigger().setMath(mathml(f"{model.getSpecies(0).getId()} > 1"))
     assignment = event.createEventAssignment()
     assignment.setVariable("X")
     assignment.setMath(mathml("1"))
@@ -286,7 +286,7 @@ def with_stoichiometry(formula):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        (add_event, r"events \(pulse\)"),
+        (add_event, r"a species triggers \(pulse\)"),
         (add_rate_rule, r"rate rules \(for k\)"),
         (lambda m: m.createAlgebraicRule().setMath(mathml("k - X")), "algebraic rules"),
         (lambda m: m.getReaction(0).setFast(True), r"fast \(R1\)"),

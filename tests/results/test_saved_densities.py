@@ -109,7 +109,7 @@ def test_bad_files_are_refused(small, tmp_path):
         with pytest.raises(SafemError, match=message):
             load_density(bad)
     for change, message in [
-        ({"version": 3}, "newer release"),
+        ({"version": 4}, "newer release"),
         ({"format": "other"}, "not a saved"),
         ({"degree": 3}, "damaged"),
         ({"diagnostics": None}, "damaged"),

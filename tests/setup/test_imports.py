@@ -78,7 +78,7 @@ def test_a_small_solve_loads_none_of_the_slow_parts_of_scipy():
     script = "import safem_fenicsx as safem\nsafem.solve(safem.models.gene_expression()).mean"
     modules_after(script)  # compiling needs more
     slow = {f"scipy.{part}" for part in ("linalg", "sparse", "special", "optimize", "integrate")}
-    assert modules_after(script) & {*slow, "matplotlib", "mpmath", "sympy"} == set()
+    assert modules_after(script) & {*slow, "matplotlib", "mpmath", "pandas", "sympy"} == set()
 
 
 @pytest.mark.skipif(not shutil.which("mpiexec"), reason="needs mpiexec")

@@ -24,11 +24,15 @@ class Course:
         densities: In order of time.
         warnings: Those that came with them.
         doubt: A relative error that counting more species would mend, beyond the densities' trust.
+        miss: The warning that the tolerance was missed, if it was.
+        obstacle: The cause that it names.
     """
 
     densities: list[Density]
     warnings: tuple[str, ...]
     doubt: float = 0.0
+    miss: str = ""
+    obstacle: str = ""
 
     @classmethod
     def of(cls, densities: list[Density], obstacle: str, warnings: tuple[str, ...]) -> "Course":
@@ -43,7 +47,7 @@ class Course:
             "own estimate. Accept a looser tol, or ask for other times."
         )
         warn(message, AccuracyWarning)
-        return cls(densities, (message, *warnings))
+        return cls(densities, (message, *warnings), miss=message, obstacle=obstacle)
 
     def most_doubtful(self) -> Diagnostics:
         """Those of the time that may be furthest from the master equation."""

@@ -122,6 +122,11 @@ class Schedule:
         return float(stops[np.argmax(np.append(active, True))])
 
 
+def breakpoints(system: System, end: float) -> np.ndarray:
+    """Times from 0 to ``end`` that no step may pass over, lest it miss a pulse."""
+    return _rate_stops(system, system.initial[None], end)[::_BREAK_EVERY]
+
+
 def _middles(times: np.ndarray) -> np.ndarray:
     return (times[1:] + times[:-1]) / 2
 

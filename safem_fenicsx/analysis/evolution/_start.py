@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 from mpi4py import MPI
 
@@ -24,10 +24,18 @@ from safem_fenicsx.discretisation import (
     reduce_counting,
     require_agreement,
 )
-from safem_fenicsx.model import Network, System, acting_channels, listed, starting_at
+from safem_fenicsx.model import (
+    Network,
+    System,
+    acting_channels,
+    in_force,
+    listed,
+    quoted,
+    starting_at,
+)
 from safem_fenicsx.results import Density, field_of, joint_of
 
-Start = Density | Mapping[str, float] | None
+Start = Density | Mapping[str, float] | Literal["stationary"] | None
 
 _INSTANT = 1e-100  # nothing happens in less time than this, and the steps would underflow
 _STRAY = 1e-3  # of a start's probability, which may lie beyond the walls
@@ -82,21 +90,30 @@ def pose_evolution(
     seed: int,
     settings: Settings | None,
     comm: MPI.Intracomm | None,
+    origin: float = 0.0,
 ) -> InitialValueProblem:
-    """Check the arguments of ``evolve``. Collective."""
+    """Check the arguments of ``evolve``, whose clock starts at ``origin`` unless a density says.
+
+    The question is of the network that is in force then. Collective.
+    """
     comm = communicator(comm)
     with shared_failure(comm):
         require_plain("times", times)
         require_plain("start", start)
         if not isinstance(start, Density | Mapping | None):
             raise SafemError(
-                f"start must be a density or a dict of counts, not a {type(start).__name__}. "
+                'start must be a density, a dict of counts or "stationary", not '
+                f"{quoted(start) if isinstance(start, str) else 'a ' + type(start).__name__}. "
                 "To go on from an evolution, pass its last density."
             )
-        origin = (start.time or 0.0) if isinstance(start, Density) else 0.0
-        times = _checked_times(times, origin)
+        origin = (start.time or 0.0) if isinstance(start, Density) else origin
+        times = checked_times(times, origin)
         if isinstance(start, Mapping) and isinstance(network, Network):
             network = network.replace(initial=start)
+        if isinstance(start, Density) and start.time is not None:
+            network = in_force(network, origin, start.mean)
+        elif isinstance(network, Network):
+            network = network.before_events()
         reduction = _reduction(network, start, checked_discrete(discrete))
     problem = pose(network, tol, seed, settings, comm, discrete=discrete, **reduction)
     place = (
@@ -144,7 +161,7 @@ def warn_if_absorbed(schedule: Schedule, point: np.ndarray) -> None:
         )
 
 
-def _checked_times(times: Any, origin: float) -> np.ndarray:
+def checked_times(times: Any, origin: float) -> np.ndarray:
     try:
         values = np.atleast_1d(np.asarray(times))
     except ValueError:
@@ -205,8 +222,8 @@ def _require_still_constant(network: Network, start: Density) -> None:
         raise SafemError(
             f"The start has {listed(freed)} constant, which this network changes, and a density "
             "cannot gain a dimension. Give start= a dict of counts. Or evolve one network from "
-            "the beginning, with a rate that switches on in time, as in "
-            "propensity='piecewise(0, t < 50, k)'."
+            "the beginning, with an event that switches the rate on, as in "
+            "events=[Event(time=50, set={'k': 2})]."
         ) from None
 
 

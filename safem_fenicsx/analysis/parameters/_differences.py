@@ -5,15 +5,18 @@ Rebuilding the network follows all of those. Only the rate laws are differenced,
 """
 
 import contextlib
+import dataclasses
 import math
 
 import numpy as np
 
+from safem_fenicsx._arrays import thinned
 from safem_fenicsx._errors import ModelError, SafemError
 from safem_fenicsx.discretisation import Stencil
 from safem_fenicsx.model import (
     Network,
     System,
+    held_at,
     laws_from_idleness,
     listed,
     reduce,
@@ -30,6 +33,7 @@ _SHRINK = 30  # the factor by which a step that bends is cut
 _LONGEST = 1e9  # times the value: a parameter that changes nothing over this step has no effect
 _TRIALS = 40  # ample to cross the whole range of steps, up and down again
 _HALVINGS = 44  # of a segment that crosses a threshold, until its ends differ by rounding
+_TYPICAL = 450  # samples at which the laws are differenced
 _JUMP = 1e-6  # of a law's mean: a smaller gap at a threshold is a kink
 
 
@@ -76,6 +80,29 @@ def stencil_for(network: Network, system: System, name: str, points: np.ndarray)
         f"The density has no derivative by {name} at {value:g}: {failure}. Choose another value, "
         "or compare densities with safem.sweep."
     )
+
+
+def require_smooth(stencil: Stencil, points: np.ndarray, time: float) -> None:
+    """Refuse a difference formula whose laws, at a time, are not smooth near some states (n, d)."""
+    held = [held_at(each, time) if each.depends_on_time else each for each in stencil.systems]
+    own = held[stencil.systems.index(stencil.system)]
+    trial, points = dataclasses.replace(stencil, system=own, systems=tuple(held)), typical(points)
+    if not own.propensities(points).any() or any(each.laws != own.laws for each in held):
+        return
+    change, bend = _change_and_bend(trial, points)
+    if not bend <= _STRAIGHT * change + _LEAST_CHANGE:
+        raise SafemError(
+            f"The density has no derivative by {stencil.name} at {stencil.value:g}: a rate law has "
+            "a kink, a jump or an infinite slope there. Choose another value."
+        )
+    _checked(trial, points)
+
+
+def typical(samples: np.ndarray) -> np.ndarray:
+    """States (n, d) among the samples; off the whole counts, where kinks of laws lie."""
+    points = thinned(samples, _TYPICAL)
+    # Moving towards the middle keeps them within the walls.
+    return points + (points.mean(axis=0) - points) * np.linspace(0.01, 0.02, len(points))[:, None]
 
 
 def _require_same_constants(network: Network, name: str, value: float, step: float) -> None:

@@ -1,84 +1,51 @@
-"""The derivatives of the stationary density by parameters."""
+"""The derivatives of a density by parameters, in the long run or over time."""
 
 import dataclasses
-import functools
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from typing import Any
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any, Literal
 
 from mpi4py import MPI
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from safem_fenicsx._arrays import thinned
-from safem_fenicsx._errors import SafemError
-from safem_fenicsx._parallel import shared_failure
-from safem_fenicsx._progress import showing, stage, stopwatch
-from safem_fenicsx._settings import Settings
-from safem_fenicsx.analysis._adapt import Attempt, Outcome, adapt
-from safem_fenicsx.analysis._choice import in_the_long_run
-from safem_fenicsx.analysis._first import boxed, for_long_run
-from safem_fenicsx.analysis._stationary import (
-    NullVector,
-    StationarySolution,
-    conclude,
-    estimated,
-    null_vector_in,
-)
-from safem_fenicsx.analysis._well_weights import weight_errors
-from safem_fenicsx.analysis.parameters._differences import stencil_for
-from safem_fenicsx.discretisation import (
-    Discrete,
-    Discretisation,
-    Errors,
-    Function,
-    Problem,
-    Stencil,
-    Tails,
-    pose,
-    require_agreement,
-)
-from safem_fenicsx.meshing import Preview
-from safem_fenicsx.model import Network, quoted, value_of
-from safem_fenicsx.results import Sensitivity, Slope
-
-# By dimension, how far under tol the first mesh aims. A derivative has two or three times the
-# density's error, and its moments reach farther out. Below three dimensions cells are cheap.
-_FINER = {1: 100.0, 2: 4.0, 3: 1.8}
-# The default in three dimensions, where a finer mesh than that of solve costs many solves.
-_LOOSE = 5e-2
-_STEEPEST = 30.0  # z² at the usual edge of a well; a tail farther from the mean is another well's
-_DIFFERENCES = 1e-6  # the relative error that differencing the rate laws may leave
-_SLIGHT = 1e-2  # of the relative change of the rates: a smaller derivative is measured against this
-_TYPICAL = 400  # samples at which the laws are differenced
-
-
-@dataclass(frozen=True, eq=False)
-class _Differentiated:
-    """The density's own attempt, and its derivatives."""
-
-    stationary: Attempt[StationarySolution]
-    slopes: Sequence[Slope]
+from safem_fenicsx._errors import AccuracyWarning, SafemError, recorded, warn
+from safem_fenicsx._parallel import communicator, on_root, shared_failure
+from safem_fenicsx._progress import note, showing, stage, stopwatch
+from safem_fenicsx._settings import Settings, require_plain
+from safem_fenicsx.analysis._adapt import report
+from safem_fenicsx.analysis.evolution import checked_times
+from safem_fenicsx.analysis.parameters._over_time import Placed, surveyed
+from safem_fenicsx.analysis.parameters._stationary_slopes import in_the_stationary_law
+from safem_fenicsx.discretisation import Discrete, Options, pose, require_agreement
+from safem_fenicsx.model import Network, quoted, reduce, value_of
+from safem_fenicsx.results import SensitivityCourse, field_of, sized
 
 
 def sensitivity(
     network: Network,
     parameters: str | Iterable[str] | None = None,
     *,
+    times: ArrayLike | None = None,
+    start: Mapping[str, float] | Literal["stationary"] | None = None,
     discrete: Discrete = "auto",
     tol: float | None = None,
     seed: int = 0,
     settings: Settings | None = None,
     comm: MPI.Intracomm | None = None,
     progress: bool = False,
-) -> Sensitivity:
-    """The derivatives of the stationary density and its moments by parameters. Collective.
+) -> Any:
+    """The derivatives of the density and its moments by parameters. Collective.
 
     Args:
         network: The model.
         parameters: One name, or a list of them; by default all of ``network.parameters``. A name
             may also be "volume", or a species that is fixed or in a conserved total, for its
             initial count. Whatever is defined in terms of a parameter changes with it.
+        times: Those of an evolution, in which any initial count may be named too, and the default
+            parameters are those of ``fit``. Unset, the density is the stationary one.
+        start: With ``times``: counts that replace the initial ones, or "stationary".
         discrete: The species to count one by one, as for ``solve``.
         tol: Bound on the relative error of each derivative, in L1. The density meets it too.
             If unset it is 1e-2, or 5e-2 for three continuous species, which the mesh of a
@@ -88,6 +55,9 @@ def sensitivity(
         comm: The ranks that share the work; ``MPI.COMM_WORLD`` if unset.
         progress: Whether to report on stderr as the work goes on.
 
+    Returns:
+        A ``Sensitivity``; with ``times``, a ``SensitivityCourse`` of one for each.
+
     Raises:
         SafemError: A parameter is unknown, there is no derivative by it, or ``solve`` would fail.
 
@@ -95,50 +65,97 @@ def sensitivity(
         AccuracyWarning: The tolerance could not be met.
         ApproximationWarning: The Fokker-Planck equation may be far from the master equation.
     """
+    single, comm = isinstance(parameters, str), communicator(comm)
+    if times is not None:
+        with shared_failure(comm):
+            network, settled = started(network, start)
+            require_plain("times", times)
+            parameters = constants_in(network) if parameters is None else parameters
+            times, names = checked_times(times, 0.0), names_of(network, parameters, over_time=True)
+        require_agreement(comm, (str(network), times.tobytes(), *names), "networks, times or names")
+        options = Options(discrete, tol, seed, settings, MPI.COMM_SELF)
+        with showing(comm, progress):
+            question = network, names, single, times, settled, options
+            course = on_root(comm, lambda: recorded(lambda: _over_time(*question))).replayed()
+        return course._on(comm)
     with stopwatch() as timings:
         with stage("model"):
             problem = pose(network, tol, seed, settings, comm, discrete=discrete)
-            with shared_failure(problem.comm):
-                names = _names(network, parameters)
-            require_agreement(problem.comm, tuple(names), "parameters")
-        with showing(problem.comm, progress):
-            single = isinstance(parameters, str)
-            return in_the_long_run(problem, functools.partial(_analyse, names, single, timings))
+            with shared_failure(comm):
+                names = names_of(network, parameters)
+                if start is not None:
+                    raise SafemError("The stationary density forgets any start. Give times= too.")
+            require_agreement(comm, tuple(names), "parameters")
+        with showing(comm, progress):
+            found = in_the_stationary_law(problem, names, timings)
+    return dataclasses.replace(found, _single=single)
 
 
-def _analyse(
-    names: list[str], single: bool, timings: dict[str, float], problem: Problem, preview: Preview
-) -> Sensitivity:
-    continuous = np.count_nonzero(~problem.counted)
-    aim = problem.tol / _FINER.get(continuous, 1.0)
-    if not problem.tol_given and continuous == 3:
-        aim, problem = problem.tol, dataclasses.replace(problem, tol=_LOOSE)
-    preview = boxed(problem, preview)
-    with stage("model"):
-        points = _typical(preview.points, preview.wells)
-        stencils = [stencil_for(problem.network, problem.system, name, points) for name in names]
-        floors = [_SLIGHT * _strength(stencil, points) for stencil in stencils]
-    attempt = functools.partial(_attempt, preview.wells, stencils, floors)
-    outcome = adapt(for_long_run(problem, preview, aim=aim), attempt)
-    found = outcome.attempt.result
-    own = Outcome(found.stationary, outcome.attempts, outcome.warnings)
-    density = conclude(preview, own, timings)
-    error = max(outcome.attempt.error, density.diagnostics.error_estimate)
-    trust = density.diagnostics.trust
-    if trust and not trust.exact:
-        trust = dataclasses.replace(trust, unjudged=trust.unjudged or "the derivatives")
-    diagnostics = dataclasses.replace(density.diagnostics, error_estimate=error, trust=trust)
-    return Sensitivity(density, diagnostics, tuple(found.slopes), single)
+def started(network: Network, start: object) -> tuple[Network, bool]:
+    """The network with the counts of a start, and whether that is the stationary law instead."""
+    if not isinstance(network, Network):
+        reduce(network)  # says what a network is
+    if isinstance(start, Mapping):
+        return network.replace(initial=start), False
+    if start is None or (isinstance(start, str) and start == "stationary"):
+        return network, start is not None
+    raise SafemError(
+        'start must be a dict of counts or "stationary" here, since a density says nothing of how '
+        "it depends on the parameters. Begin earlier, and give the network events."
+    )
 
 
-def _names(network: Network, parameters: Any) -> list[str]:
+def _over_time(
+    network: Network,
+    names: list[str],
+    single: bool,
+    times: np.ndarray,
+    settled: bool,
+    options: Options,
+) -> SensitivityCourse:
+    wanted = np.unique(times)
+    with stopwatch() as timings:
+        course, setting = surveyed(network, wanted, settled, options)
+        note("the derivatives")
+        placed = Placed.about(setting, network, names)
+        outcome = placed.adapted(placed.experiment(network, names))[1]
+    for message in outcome.warnings:
+        warn(message, AccuracyWarning)
+    timings = {
+        k: timings.get(k, 0.0) + course.diagnostics.timings.get(k, 0.0)
+        for k in (*course.diagnostics.timings, *timings)
+    }
+    whole, each = report(outcome, timings, 0.0, course.diagnostics.warnings), []
+    for found, p in zip(outcome.attempt.result, course, strict=True):
+        trust, own = p.diagnostics.trust, sized(whole, field_of(found.density))
+        diagnostics = dataclasses.replace(own, trust=trust, discrete=found.discrete)
+        density = dataclasses.replace(found.density, network=network, diagnostics=diagnostics)
+        if trust and not trust.exact:
+            trust = dataclasses.replace(trust, unjudged=trust.unjudged or "the derivatives")
+        diagnostics = dataclasses.replace(diagnostics, trust=trust)
+        each.append(
+            dataclasses.replace(found, density=density, diagnostics=diagnostics, _single=single)
+        )
+    return SensitivityCourse(tuple(each[k] for k in np.searchsorted(wanted, times)))
+
+
+def constants_in(network: Network) -> list[str]:
+    """The parameters that are numbers and set no initial count. A file's sizes are left out."""
+    given, counts = network._definition["parameters"], network._definition["initial"].values()
+    used = re.findall(r"\w+", " ".join(x for x in counts if isinstance(x, str)))
+    sizes = {*used, "system_size", "default_compartment"}
+    return [x for x in network.parameters if not isinstance(given[x], str) and x not in sizes]
+
+
+def names_of(network: Network, parameters: Any, *, over_time: bool = False) -> list[str]:
+    """The parameters that were named, or all of them."""
     given = network.parameters if parameters is None else parameters
     several = isinstance(given, Iterable) and not isinstance(given, str)
     names: list[Any] = list(given) if several else [given]
     if isinstance(given, set | frozenset):
         raise SafemError("Give the parameters as a list. A set has no order for the derivatives.")
     for name in names:
-        value_of(network, name)  # refuses what is no parameter
+        value_of(network, name, over_time=over_time)  # refuses what is no parameter
     if not names:
         raise SafemError(
             "There is no parameter to differentiate by. Name the rate constants in parameters=, "
@@ -147,87 +164,3 @@ def _names(network: Network, parameters: Any) -> list[str]:
     if len(set(names)) < len(names):
         raise SafemError(f"{quoted(names)} names a parameter twice. Give each once.")
     return names
-
-
-def _typical(samples: np.ndarray, wells: np.ndarray) -> np.ndarray:
-    """States (n, d) among the samples and wells; off the whole counts, where kinks of laws lie."""
-    points = np.vstack([thinned(samples, _TYPICAL), wells])
-    # Moving towards the middle keeps them within the walls.
-    return points + (points.mean(axis=0) - points) * np.linspace(0.01, 0.02, len(points))[:, None]
-
-
-def _strength(stencil: Stencil, points: np.ndarray) -> float:
-    """The relative change of all the rates together, for a unit of the parameter."""
-    change = np.abs(stencil.slope(lambda system: system.propensities(points))).sum()
-    return change / stencil.system.propensities(points).sum()
-
-
-def _attempt(
-    wells: np.ndarray,
-    stencils: Sequence[Stencil],
-    floors: Sequence[float],
-    discretisation: Discretisation,
-) -> Attempt[_Differentiated]:
-    """Solve for the density and its derivatives in each space in turn, and compare them.
-
-    A derivative's error is relative to its own L1 norm, or to its floor if that is more.
-    """
-    found: list[NullVector] = []
-    derivatives, slopes = [], []
-    with discretisation.hierarchy(wells, many_solves=True) as hierarchy:
-        for space in hierarchy.spaces:
-            K, poorer = hierarchy.factorise(space), found[-1].density if found else None
-            found.append(null_vector_in(discretisation, space, K, poorer))
-            fields, results = discretisation.derivatives(space, K, found[-1].wells, stencils)
-            derivatives.append(fields)
-            slopes += results
-        with stage("estimate"):
-            weights = weight_errors(discretisation, space, K, found[-1].wells, poorer)
-    stationary = estimated(discretisation, found, weights)
-    with stage("estimate"):
-        errors = _errors(stationary, list(zip(*derivatives, strict=True)), stencils, floors)
-    return Attempt(_Differentiated(stationary, slopes), discretisation, stationary.dofs, errors)
-
-
-def _errors(
-    stationary: Attempt[StationarySolution],
-    derivatives: Sequence[Sequence[Function]],
-    stencils: Sequence[Stencil],
-    floors: Sequence[float],
-) -> Errors:
-    """The worst of the density's and each derivative's, given those in every space."""
-    discretisation, shape = stationary.discretisation, derivatives[0][-1]
-    errors, envelope = [stationary.errors.cells], np.zeros_like(shape.values)
-    density, opened = stationary.result.result.density, np.zeros(1)
-    for fields, stencil, floor in zip(derivatives, stencils, floors, strict=True):
-        if size := max(fields[-1].absolute_integrals().sum(), floor):
-            opened = np.maximum(opened, discretisation.tails_opened(density, stencil) / size)
-        if fields[-1].values.any():
-            errors.append(discretisation.density_errors(fields) / size)
-            envelope = np.maximum(envelope, np.abs(fields[-1].values) / size)
-    worst = np.max(errors, axis=0)
-    worst *= (np.sum(errors, axis=1).max() + _DIFFERENCES) / max(worst.sum(), 1e-300)
-    tails = discretisation.tails(shape.with_values(envelope))
-    tails = dataclasses.replace(tails, masses=tails.masses + opened)
-    tails = _with_leverage(stationary, tails, worst.sum())
-    obstacle = stationary.errors.obstacle
-    if not obstacle and max(discretisation.problem.tol, worst.sum()) < 1.5 * _DIFFERENCES:
-        obstacle = f"derivatives are computed to {_DIFFERENCES:g} at best"
-    return Errors(worst, tails, obstacle)
-
-
-def _with_leverage(stationary: Attempt[StationarySolution], tails: Tails, inner: float) -> Tails:
-    """All the tails, raised if need be until the estimate covers the moments' derivatives too.
-
-    A cut z standard deviations out takes z² times its mass from the variance, and the mass beyond
-    it changes about z² times faster than the variance does.
-    """
-    own = stationary.errors.tails
-    mean, covariance = stationary.discretisation.moments(stationary.result.result.density)
-    squares = (own.points - mean) ** 2 / np.maximum(np.diag(covariance), 1e-100)
-    levered = own.masses[:, None] * squares * np.minimum(squares, _STEEPEST)
-    tails, worst = tails + own, levered[:, levered.sum(axis=0).argmax()]
-    lacking = worst.sum() - inner - tails.error
-    if lacking > 0:
-        return dataclasses.replace(tails, masses=tails.masses + worst * lacking / (2 * worst.sum()))
-    return tails

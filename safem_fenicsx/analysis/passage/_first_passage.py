@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,7 +14,10 @@ from safem_fenicsx._errors import (
     AccuracyWarning,
     ExtinctionError,
     NotCountableError,
+    Recorded,
     SafemError,
+    SolverError,
+    holding_warnings,
     recorded,
     warn,
 )
@@ -32,13 +35,14 @@ from safem_fenicsx.analysis.passage._routes import (
     outside_points,
     plan_routes,
 )
+from safem_fenicsx.analysis.passage._times import attempt_times
 from safem_fenicsx.discretisation import (
     Discrete,
     Discretisation,
     Exits,
+    Options,
     Problem,
     Routes,
-    pose,
     require_agreement,
 )
 from safem_fenicsx.meanfield import (
@@ -63,21 +67,42 @@ from safem_fenicsx.model import (
     names_a_product,
     require_autonomous,
 )
-from safem_fenicsx.results import Diagnostics, FirstPassage, with_model_error
+from safem_fenicsx.results import Diagnostics, FirstPassage, PassageTimes, with_model_error
 from safem_fenicsx.sampling import checked_starts, state_of
+
+_LEAPS, _NOTABLE = 2, 0.05  # jumps, of reactions with this share of the noise
+_OVERSHOOT = 0.3  # the least model error of a start from which those reach an exit
+_EFFORT_OF_TIMES = 6  # the time of a passage's distribution, against that of a density
 
 
 @dataclass(frozen=True, eq=False)
 class _Question:
-    """A start (d,), and the target with any rival: as conditions, and as the user wrote them."""
+    """A passage as it was asked for.
+
+    Attributes:
+        start: (d,).
+        named: The target, and any rival.
+        texts: The same as the user wrote them.
+        routes: Gives those of the runs with every species counted. Collective.
+        given: The other arguments, with which a result can ask again.
+    """
 
     start: np.ndarray
     named: Sequence[Condition]
     texts: Sequence[str]
+    routes: Callable[[], Recorded[tuple[Routes, Sequence[AbsorbingSet]]]]
+    given: Mapping[str, Any]
+
+    def prepared(self, problem: Problem) -> tuple[Passage, Discretisation]:
+        if problem.counted.any():
+            return _prepared_counted(problem, self, *self.routes().replayed())
+        _refuse_edge(problem.system, self.start, self.named, self.texts)
+        return _prepared(problem, self.start, self.named, self.texts)
 
     def answer(self, problem: Problem, *values: Any, **more: Any) -> FirstPassage:
         target, before = (*self.texts, None)[:2]
         more |= {"_frame": Frame.of(problem.system), "_start": self.start, "_exits": self.named}
+        more |= {"_options": self.given, "_comm": problem.comm}
         return FirstPassage(problem.network, str(target), before, *values, **more)
 
 
@@ -120,52 +145,75 @@ def first_passage(
     """
     with stopwatch() as timings:
         with stage("model"):
-            with shared_failure(comm := communicator(comm)):
-                if target is None:
-                    raise SafemError("Give a target, such as target='X >= 310'.")
-                texts = [target] if before is None else [target, before]
-                products = names_a_product(network, texts, start)
-            problem = pose(
-                network,
-                tol,
-                seed,
-                settings,
-                comm,
-                discrete=discrete,
-                precise=True,
-                keep_products=products,
-                starts=start,
-            )
-            with shared_failure(comm):
-                require_autonomous(problem.system)
-                frame, point = Frame.of(problem.system), _start_point(problem.system, start)
-                constants = constants_of(network)
-                named = [condition_of(text, frame, constants, problem.countable) for text in texts]
-            require_agreement(comm, (point.tobytes(), *texts), "starts, targets or before=")
-        question = _Question(point, named, texts)
+            options = Options(discrete, tol, seed, settings, comm)
+            problem, question = _posed(network, start, target, before, options)
+        point, named = question.start, question.named
         if reached(named, point[None])[0]:
             exact = Diagnostics(error_estimate=0.0, tol=problem.tol, dofs=0, cells=0, residual=0.0)
             chance = float(named[0].contains(point[None])[0])
             return question.answer(problem, 0.0, 0.0, chance, 0.0, exact)
-        whole = problem.counting(np.ones(len(point), dtype=bool), "")
-        routes = functools.cache(lambda: recorded(lambda: counted_routes(whole, point, named)))
-
-        def analyse(problem: Problem) -> FirstPassage:
-            if problem.counted.any():
-                prepared = _prepared_counted(problem, question, *routes().replayed())
-            else:
-                _refuse_edge(problem.system, point, named, texts)
-                prepared = _prepared(problem, point, named, texts)
-            return _solved(question, *prepared, timings)
-
         with showing(problem.comm, progress):
             return counting_as_needed(
                 problem,
-                analyse,
-                lambda: glimpse_of(routes().result[0]),
+                lambda chosen: _solved(question, *question.prepared(chosen), timings),
+                lambda: glimpse_of(question.routes().result[0]),
                 needed=tuple(axis for condition in named for axis in condition.equated),
                 failures=(SafemError,),
             )
+
+
+def passage_times(found: FirstPassage) -> PassageTimes:
+    """The distribution of a passage's time, with the same species counted, on this rank alone."""
+    asked = dict(found._options)
+    start, options = asked.pop("start"), Options(found.discrete, **asked, comm=MPI.COMM_SELF)
+    with holding_warnings():  # the passage itself gave them
+        problem, question = _posed(found.network, start, found.target, found.before, options)
+        problem.patience.effort = _EFFORT_OF_TIMES
+        passage, first = question.prepared(problem)
+        fitting = adapt(first, functools.partial(attempt_passage, passage), charged=False)
+    try:
+        cells, attempt = fitting.attempt.discretisation, functools.partial(attempt_times, passage)
+        outcome = adapt(cells, attempt, quiet=True)
+    except SolverError as error:
+        raise SolverError(
+            "The distribution of this passage's time could not be followed, as when runs go round "
+            "a thin cycle many times. Its mean and std stand. Ask first_passage for a looser tol, "
+            f"or simulate. {str(error).split(', as when')[0].rstrip('.')}."
+        ) from error
+    for message in outcome.warnings:
+        warn(f"Of the passage time's distribution: {message}", AccuracyWarning)
+    return outcome.attempt.result
+
+
+def _posed(
+    network: Network,
+    start: Mapping[str, float] | None,
+    target: str | None,
+    before: str | None,
+    options: Options,
+) -> tuple[Problem, _Question]:
+    with shared_failure(comm := communicator(options.comm)):
+        if target is None:
+            raise SafemError("Give a target, such as target='X >= 310'.")
+        texts = [target] if before is None else [target, before]
+        products = names_a_product(network, texts, start)
+    problem = options.posed(network, precise=True, keep_products=products, starts=start)
+    with shared_failure(comm):
+        require_autonomous(problem.system)
+        frame, point = Frame.of(problem.system), _start_point(problem.system, start)
+        constants = constants_of(network)
+        named = [condition_of(text, frame, constants, problem.countable) for text in texts]
+    require_agreement(comm, (point.tobytes(), *texts), "starts, targets or before=")
+    whole = problem.counting(np.ones(len(point), dtype=bool), "")
+    routes: Any = functools.cache(lambda: recorded(lambda: counted_routes(whole, point, named)))
+    counts = {name: float(count) for name, count in (start or {}).items()}
+    given = {
+        "tol": options.tol,
+        "seed": options.seed,
+        "settings": options.settings,
+        "start": counts,
+    }
+    return problem, _Question(point, named, texts, routes, given)
 
 
 def _solved(
@@ -180,10 +228,21 @@ def _solved(
         warn(message, AccuracyWarning)
     diagnostics = report(outcome, timings, solution.residual)
     shift = model_error(passage, outcome.attempt)
+    shift = max(shift, _OVERSHOOT) if _leaps_to_an_exit(problem, question) else shift
     diagnostics = with_model_error(diagnostics, "passage", shift)
     mean, spread, *chance = solution.values.tolist()
     values = mean, mean * math.sqrt(spread), min([*chance, 1.0]), shift
     return question.answer(problem, *values, diagnostics, _fields=tuple(solution.fields))
+
+
+def _leaps_to_an_exit(problem: Problem, question: _Question) -> bool:
+    """Whether a few large jumps end a run. No expansion in their size then holds."""
+    system, start = problem.system, question.start
+    sizes = np.abs(system.jumps[:, ~problem.counted]).max(axis=1, initial=0)
+    noise = system.propensities(start[None])[0] * sizes**2
+    large = system.jumps[(sizes > 1) & (noise > _NOTABLE * noise.sum())]
+    ends = np.vstack([start + count * large for count in range(1, _LEAPS + 1)]).clip(0)
+    return bool(len(ends)) and bool(reached(question.named, ends).any())
 
 
 def _start_point(system: System, start: Mapping[str, float] | None) -> np.ndarray:

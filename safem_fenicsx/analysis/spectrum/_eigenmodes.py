@@ -82,7 +82,7 @@ def slowest_modes(
     """The modes that live in the ``core`` (cells,), given any from a poorer space. Collective."""
     problem, method, shift = discretisation.problem, discretisation.method(space), sought.shift
     A, M = discretisation.generator(space), discretisation.mass(space)
-    rare = _rare_modes(discretisation, space, sought, A, M)
+    rare = rare_modes(discretisation, space, sought, A, M)
     A.axpy(shift, M, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
     with LinearSolver(A, method) as solver:
         scales = scales_beyond(space, solver, core)
@@ -219,7 +219,7 @@ def _paired(
     return Eigenmode(value, space.field(right), Dual(field, field))
 
 
-def _rare_modes(
+def rare_modes(
     discretisation: Discretisation, space: Space, sought: Sought, A: PETSc.Mat, M: PETSc.Mat
 ) -> list[Eigenmode]:
     """Zero and the rare switches between several wells, from the chain between their pins."""

@@ -14,7 +14,7 @@ from safem_fenicsx._errors import SafemError, SolverError
 from safem_fenicsx._parallel import communicator, on_root, shared_failure
 from safem_fenicsx._progress import showing, stage, stopwatch
 from safem_fenicsx._settings import Settings, require_integer
-from safem_fenicsx.analysis._adapt import Attempt, adapt, report
+from safem_fenicsx.analysis._adapt import Attempt, Outcome, adapt, report
 from safem_fenicsx.analysis._choice import in_the_long_run
 from safem_fenicsx.analysis._first import boxed, for_long_run
 from safem_fenicsx.analysis.spectrum._eigenmodes import Eigenmode, Eigenmodes, Sought, slowest_modes
@@ -101,9 +101,11 @@ def spectrum(
             return in_the_long_run(problem, analyse, every_well=True)
 
 
-def _analyse(count: int, timings: dict[str, float], problem: Problem, preview: Preview) -> Spectrum:
-    preview = boxed(problem, preview)
-    portrait, sought = preview.portrait, _sought(problem, preview, count)
+def adapted_spectrum(
+    problem: Problem, preview: Preview, count: int, *, quiet: bool = False
+) -> Outcome[_Eigenvalues]:
+    """Place a discretisation for so many modes, and refine it until they meet the tolerance."""
+    portrait, sought = preview.portrait, sought_for(problem, preview, count)
     with stage("starts"):
         rate = _MARGIN * (count - 1) * sought.shift
         trails = on_root(problem.comm, lambda: bottlenecks(problem.system, portrait, rate))
@@ -114,7 +116,12 @@ def _analyse(count: int, timings: dict[str, float], problem: Problem, preview: P
     aim = problem.tol * _AIM[min(problem.system.dimension, 3)]
     aim = max(aim, problem.tol) if portrait.cycles else aim
     first = for_long_run(problem, preview, trails, aim=aim, beyond=beyond)
-    outcome = adapt(first, functools.partial(attempt_spectrum, sought, visited))
+    return adapt(first, functools.partial(attempt_spectrum, sought, visited), quiet=quiet)
+
+
+def _analyse(count: int, timings: dict[str, float], problem: Problem, preview: Preview) -> Spectrum:
+    preview = boxed(problem, preview)
+    outcome = adapted_spectrum(problem, preview, count)
     solution = outcome.attempt.result
     modes, model_error = solution.found.modes, float(solution.model_errors.max(initial=0.0))
     if len(modes) < count:
@@ -139,6 +146,7 @@ def _analyse(count: int, timings: dict[str, float], problem: Problem, preview: P
         model_error,
         diagnostics,
         _frame=Frame.of(problem.system),
+        _comm=problem.comm,
         _fields=[_normalised(mode.right, value) for mode, value in zip(modes, values, strict=True)],
     )
 
@@ -151,7 +159,7 @@ def _missed_parity(problem: Problem, preview: Preview, last: complex) -> float:
     return math.log(max(-last.real / max(slowest, 1e-300), 1.0))
 
 
-def _sought(problem: Problem, preview: Preview, count: int) -> Sought:
+def sought_for(problem: Problem, preview: Preview, count: int) -> Sought:
     """Predict the slow modes from the mean field: sums of a well's rates, harmonics of a cycle."""
     periods = [attractor.period for attractor in preview.portrait.living if attractor.period]
     frequency = count // 2 * 2 * np.pi / min(periods, default=np.inf)

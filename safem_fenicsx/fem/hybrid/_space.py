@@ -70,6 +70,11 @@ class LayeredSpace(Space[LayeredField]):
         in_layer = np.arange(len(self.states)) == layer
         return np.outer(self.plane.point_load(point[~self.counted]), in_layer).ravel()
 
+    def mass_loads(self, points: np.ndarray, masses: np.ndarray) -> np.ndarray:
+        cells, reference = self.field(np.zeros(self.size)).locate(points)
+        shapes, held = basis(reference.shape[1], self.degree, reference[cells >= 0]), cells >= 0
+        return np.array([self.summed(shapes * row[held, None], cells[held]) for row in masses])
+
     def summed(self, loads: np.ndarray, cells: slice | np.ndarray = slice(None)) -> np.ndarray:
         """(size,) the loads (cells, nodes) of some cells, added up by unknown."""
         return np.bincount(self.dofs[cells].ravel(), loads.ravel(), self.size)

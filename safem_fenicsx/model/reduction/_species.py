@@ -8,6 +8,7 @@ import numpy as np
 from safem_fenicsx._errors import ModelError, SafemError, UnboundedGrowthError
 from safem_fenicsx.model._channels import Channel
 from safem_fenicsx.model._conservation import dependencies, earliest_independent, rank_exceeds
+from safem_fenicsx.model._events import events_refusal
 from safem_fenicsx.model._idle import acting_channels, invaders
 from safem_fenicsx.model._names import listed, quoted
 from safem_fenicsx.model._network import Network
@@ -60,6 +61,8 @@ def involved_in(
             f"Expected a Network, not {quoted(network)}. Build one, take one from "
             "safem_fenicsx.models, or read a file with load_model."
         )
+    if network.events:
+        raise events_refusal(network)
     displaced = _displaced(network, starts)
     if coordinates is None and not (from_start or keep_products):
         displaced |= invaders(network)
@@ -77,6 +80,11 @@ def independent_species(network: Network, most: int, **question: Any) -> tuple[s
     if rank_exceeds(involved.needed, changes_of(involved.channels), most):
         return None
     return essentials(network, involved).independent
+
+
+def any_coordinates(network: Network) -> tuple[str, ...]:
+    """The earliest independent species, were every reaction to fire."""
+    return earliest_independent(network._varying, changes_of(list(network._channels)))
 
 
 def names_a_product(network: Network, conditions: Sequence[str], starts: object = None) -> bool:

@@ -39,6 +39,29 @@ class SourceReaction:
 
 
 @dataclass(frozen=True)
+class SourceEvent:
+    """An event, whose formulas are in the file's own units.
+
+    Attributes:
+        name: Its id, or its place in the file.
+        trigger: The condition whose turning true fires it.
+        delay: The time from then until it acts, if there is any.
+        values: The new value of each name that it sets.
+        fires_at_once: Whether a trigger that holds at the very start fires it.
+        looks_back: Whether the values are worked out when it is fired, and not when it acts.
+        persistent: Whether it acts even if the trigger has turned false by then.
+    """
+
+    name: str
+    trigger: Tree
+    delay: Tree | None
+    values: dict[str, Tree]
+    fires_at_once: bool
+    looks_back: bool
+    persistent: bool
+
+
+@dataclass(frozen=True)
 class Source:
     """A whole model.
 
@@ -53,6 +76,7 @@ class Source:
         reactions: The reactions.
         guessed: The stoichiometries that are unset and taken as 1: each one's place in words,
             and its name, which may be empty.
+        events: The events.
     """
 
     name: str | None
@@ -63,3 +87,4 @@ class Source:
     rules: dict[str, Tree]
     reactions: tuple[SourceReaction, ...]
     guessed: dict[str, str]
+    events: tuple[SourceEvent, ...] = ()

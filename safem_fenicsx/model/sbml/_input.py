@@ -1,12 +1,12 @@
 """From a model file's bytes to SBML text that is safe to hand to libSBML."""
 
-import codecs
 import itertools
 import os
 import re
 from xml.parsers import expat
 
 from safem_fenicsx._errors import ModelError
+from safem_fenicsx._text import decoded
 from safem_fenicsx.model._names import quoted
 from safem_fenicsx.model._network import MAX_REACTIONS, MAX_SPECIES
 from safem_fenicsx.model.sbml._antimony import Releases, from_antimony
@@ -16,13 +16,6 @@ MAX_BYTES = 20_000_000
 MAX_XML_DEPTH = 200
 MAX_XML_CHILDREN = 10_000
 
-# UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 # Packages for drawings, groupings and flux bounds, none of which bears on the kinetics.
 IGNORED_PACKAGES = ("layout", "render", "groups", "fbc")
 _IGNORED_NAMESPACE = re.compile(rf".*/sbml/level3/version\d+/({'|'.join(IGNORED_PACKAGES)})/")
@@ -41,7 +34,7 @@ def read_text(path: str | os.PathLike[str]) -> str:
         ) from None
     require_size(len(data))
     try:
-        text = _decoded(data)
+        text = decoded(data)
     except UnicodeError as error:
         raise ModelError(f"The file's text is cut or damaged ({error}). Save it again.") from None
     if "\0" in text:
@@ -56,24 +49,6 @@ def require_size(size: int) -> None:
             f"The model is larger than {MAX_BYTES // 10**6} MB, the limit. Remove its annotations "
             "or reduce it."
         )
-
-
-def _decoded(data: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return data.decode(encoding)
-    if data[:2].count(0) == 1:
-        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le")
-    data = data.removeprefix(codecs.BOM_UTF8)
-    try:
-        return data.decode("utf-8")
-    except UnicodeDecodeError:
-        # Identifiers and numbers are ASCII, so a wrong guess here can only garble a title.
-        declared = re.match(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w-]+)""", data[:200])
-        try:
-            return data.decode(declared[1].decode() if declared else "cp1252")
-        except (LookupError, UnicodeError):
-            return data.decode("cp1252", errors="replace")
 
 
 def to_sbml(text: str) -> tuple[str, Releases | None]:

@@ -12,7 +12,7 @@ from safem_fenicsx.model._network import MAX_REACTIONS
 from safem_fenicsx.model.formulas import _expression
 from safem_fenicsx.model.formulas._expression import ONE, ZERO, Tree, number, product, quotient
 from safem_fenicsx.model.sbml._antimony import Releases
-from safem_fenicsx.model.sbml._document import Source, SourceReaction, SourceSpecies
+from safem_fenicsx.model.sbml._document import Source, SourceEvent, SourceReaction, SourceSpecies
 from safem_fenicsx.model.sbml._input import IGNORED_PACKAGES
 from safem_fenicsx.model.sbml._mathml import MathReader, literal_value
 from safem_fenicsx.model.sbml._units import own_avogadro, rate_factor, size_factor, substance_unit
@@ -57,9 +57,15 @@ def read_sbml(text: str, antimony: Releases | None = None) -> Source:
         if rule.isSetMath()
     }
     formulas = {**starts, **rules, **{reaction.name: reaction.law for reaction in reactions}}
+    events = _events(model, reader, known, rules)
     known |= formulas.keys()
     read = set()
-    for owner, tree in formulas.items():
+    of_events = [
+        (f"the event {event.name}", tree)
+        for event in events
+        for tree in (event.trigger, event.delay or ZERO, *event.values.values())
+    ]
+    for owner, tree in (*formulas.items(), *of_events):
         for name in _expression.names(tree):
             read.add(name)
             if name not in known:
@@ -83,6 +89,7 @@ def read_sbml(text: str, antimony: Releases | None = None) -> Source:
         rules=rules,
         reactions=reactions,
         guessed=_unset_stoichiometries(model),
+        events=events,
     )
 
 
@@ -150,8 +157,6 @@ def _flatten(document: libsbml.SBMLDocument) -> None:
 
 def _require_jump_process(model: libsbml.Model) -> None:
     found = []
-    if events := [event.getId() or "unnamed" for event in model.events]:
-        found.append(f"events ({listed(events)})")
     if rates := [rule.getVariable() for rule in model.rules if rule.isRate()]:
         found.append(f"rate rules (for {listed(rates)})")
     if algebraic := [rule.getFormula()[:60] for rule in model.rules if rule.isAlgebraic()]:
@@ -164,6 +169,48 @@ def _require_jump_process(model: libsbml.Model) -> None:
             "express: species may change only through reactions with finite rates. Remove them, "
             "or rewrite them as reactions or assignment rules."
         )
+
+
+def _events(
+    model: libsbml.Model, reader: MathReader, known: set[str], rules: dict[str, Tree]
+) -> tuple[SourceEvent, ...]:
+    """Those that can fire and that set something."""
+    events = []
+    for place, event in enumerate(model.events, 1):
+        name = event.getId() or f"number {place}"
+        trigger = event.getTrigger()
+        delay = event.getDelay()
+        what, old = f"the event {name}", model.getLevel() < 3
+        values = {
+            _target(each.getVariable(), known): reader.read(each.getMath(), what)
+            for each in event.getListOfEventAssignments()
+            if each.isSetMath()
+        }
+        if ruled := [target for target in values if target in rules]:
+            raise ModelError(f"Both a rule and {what} set {listed(ruled)}. Keep one of them.")
+        for species in model.species:
+            if _divisor(species, model) in values and (
+                species.getConstant() or species.getId() in values
+            ):
+                raise ModelError(
+                    f"The event {name} changes the size of {species.getCompartment()}, which "
+                    f"leaves open how many molecules of {species.getId()} it then holds. Give that "
+                    "species in amounts, with hasOnlySubstanceUnits."
+                )
+        if values and trigger is not None and trigger.isSetMath():
+            delayed = delay is not None and delay.isSetMath()
+            events.append(
+                SourceEvent(
+                    name,
+                    reader.read(trigger.getMath(), what),
+                    reader.read(delay.getMath(), what) if delayed else None,
+                    values,
+                    fires_at_once=not (old or trigger.getInitialValue()),
+                    looks_back=event.getUseValuesFromTriggerTime(),
+                    persistent=old or trigger.getPersistent(),
+                )
+            )
+    return tuple(events)
 
 
 def _require_unique_names(model: libsbml.Model) -> None:

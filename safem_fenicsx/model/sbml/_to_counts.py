@@ -7,6 +7,7 @@ from typing import Any
 
 from safem_fenicsx._errors import ModelError
 from safem_fenicsx.model._channels import dependency_order
+from safem_fenicsx.model._events import Event
 from safem_fenicsx.model._names import listed
 from safem_fenicsx.model._reaction import Reaction, Value, formulas_of
 from safem_fenicsx.model.formulas import _expression
@@ -15,6 +16,7 @@ from safem_fenicsx.model.formulas._expression import ONE, TIME_LEAF, Tree, produ
 from safem_fenicsx.model.formulas._parser import parse_formula
 from safem_fenicsx.model.sbml._document import Source, SourceReaction, SourceSpecies
 from safem_fenicsx.model.sbml._net_rates import Context, directions
+from safem_fenicsx.model.sbml._triggers import set_times
 
 
 def size_parameter(source: Source) -> str:
@@ -108,13 +110,23 @@ def definition(source: Source, size: float, overrides: Mapping[str, Value]) -> d
         )
 
     formulas = {
-        name: product(tree, *units.scale(name)) if name in source.species else tree
+        name: units.in_counts(name, tree)
         for name, tree in {**source.starts, **source.rules}.items()
     }
     formulas |= {name: _expression.at_start(formulas[name]) for name in source.starts}
     written = {name: units.text(tree) for name, tree in formulas.items()}
     written |= {size_name: size} | {n: overrides[n] for n in source.unset if n in overrides}
-    kept = _in_use({**written, **overrides}, reactions, species, ruled, context)
+    events = [
+        Event(
+            units.text(time),
+            {name: units.text(units.in_counts(name, new)) for name, new in event.values.items()},
+            name=event.name,
+        )
+        for time, event in set_times(context)
+    ]
+    texts = [text for reaction in reactions for text in formulas_of(reaction)]
+    texts += [text for event in events for text in (event.time, *event.set, *event.set.values())]
+    kept = _in_use({**written, **overrides}, texts, species, ruled, context)
     rules = {n: written[n] for n in written if n in kept and (n in context.rules or n in ruled)}
     return {
         "reactions": reactions,
@@ -130,19 +142,19 @@ def definition(source: Source, size: float, overrides: Mapping[str, Value]) -> d
         "observables": [name for name in ruled if name in rules],
         "species": species,
         "name": source.name,
+        "events": events,
     }
 
 
 def _in_use(
     formulas: Mapping[str, Value],
-    reactions: list[Reaction],
+    texts: list[Value],
     species: list[str],
     ruled: list[str],
     context: Context,
 ) -> set[str]:
     """The names to keep. Files often carry outputs that nothing reads, some of them undefined."""
     uses = {name: _names_in(formula) for name, formula in formulas.items()}
-    texts = [text for reaction in reactions for text in formulas_of(reaction)]
     kept = _reached({*species, *(name for text in texts for name in _names_in(text))}, uses)
     unset = [name for name in context.source.unset if name not in formulas]
     if missing := [name for name in unset if name in kept]:
@@ -204,6 +216,7 @@ class _Units:
 
     def __init__(self, source: Source, context: Context) -> None:
         self._species, self._rules = source.species, context.rules
+        self._with_events = bool(source.events)
         self.size: Tree = ("name", size_parameter(source))
 
     def scale(self, species: str) -> list[Tree]:
@@ -211,6 +224,10 @@ class _Units:
         own = self._species[species]
         factors = [self.size, ("name", own.compartment) if own.compartment else ONE, *own.scale]
         return [factor for factor in factors if factor not in (ONE, ("inv", ONE))]
+
+    def in_counts(self, name: str, value: Tree) -> Tree:
+        """A value for a name, as a count if that is a species."""
+        return product(value, *self.scale(name)) if name in self._species else value
 
     def text(self, tree: Tree) -> Value:
         """The formula in counts, or its number if it is no more than that."""
@@ -223,7 +240,7 @@ class _Units:
         if leaf[0] not in ("name", "initial"):
             return leaf
         if leaf[1] not in self._species:
-            return leaf if leaf[1] in self._rules else ("name", leaf[1])
+            return leaf if leaf[1] in self._rules or self._with_events else ("name", leaf[1])
         scale = self.scale(leaf[1])
         scale = (
             [_expression.at_start(factor) for factor in scale] if leaf[0] == "initial" else scale

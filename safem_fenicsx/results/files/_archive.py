@@ -6,6 +6,8 @@ docs/internals/format.md describes it. Every later release must go on reading ea
 import json
 import zipfile
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, BinaryIO
 
@@ -30,7 +32,8 @@ from safem_fenicsx.results.files._atomic import FilePath, as_path, write_whole
 from safem_fenicsx.results.files._members import READERS, plain_member, read_arrays, read_field
 
 FORMAT = "safem_fenicsx density"
-VERSION = 2  # the newest that this release reads
+RESULT_FORMAT = 3  # the first that holds events, and other results than densities
+VERSION = 3  # the newest that this release reads
 _ZIP_OPENING = 30  # bytes before the name of an archive's first member
 _HEADER = "safem.json"
 # The axes of each array: species, dimension and reactions.
@@ -72,16 +75,18 @@ class Saved:
 
 def write_saved(path: FilePath, saved: Saved) -> None:
     """Write the file, whole or not at all. Not collective."""
-    write_whole(path, lambda stream: _write(saved, stream))
+    write_whole(path, lambda stream: write_density(saved, stream))
 
 
-def _write(saved: Saved, stream: BinaryIO) -> None:
+def write_density(saved: Saved, stream: BinaryIO) -> None:
+    """In the oldest format that holds it."""
     joint, frame, stored = saved.joint, saved.joint.frame, saved.joint.living.stored()
     # An earlier release could not read a burst, and would take no notice of a condition.
     newer = saved.condition is not None or any(map(has_burst, saved.network.reactions))
+    version = max(stored.version, COUNTED_FORMAT if newer else 1)
     header: dict[str, Any] = {
         "format": FORMAT,
-        "version": max(stored.version, COUNTED_FORMAT if newer else 1),
+        "version": RESULT_FORMAT if saved.network.events else version,
         "network": to_dict(saved.network),
         "species": frame.species,
         "coordinates": frame.coordinates,
@@ -107,22 +112,36 @@ def _write(saved: Saved, stream: BinaryIO) -> None:
         for k, sheet in enumerate(place.sheets):
             own = {"origin": sheet.origin, "axes": sheet.axes, **field_arrays(sheet.field)}
             arrays |= {f"sheet{k}_{name}": array for name, array in own.items()}
+    write_archive(stream, header, arrays)
+
+
+def write_archive(stream: BinaryIO, header: dict[str, Any], members: dict[str, Any]) -> None:
+    """The header, and then members that are arrays or bytes."""
     with zipfile.ZipFile(stream, "w") as archive:
         archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header, indent=1))
-        for name, array in arrays.items():
+        for name, content in members.items():
+            if isinstance(content, bytes):
+                archive.writestr(zipfile.ZipInfo(name), content)
+                continue
             with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
-                np.lib.format.write_array(member, array, version=(1, 0), allow_pickle=False)
+                np.lib.format.write_array(member, content, version=(1, 0), allow_pickle=False)
 
 
-def read_saved(path: FilePath) -> Saved:
-    """Read the file, or refuse it with the cause. Not collective."""
+@contextmanager
+def opened(
+    path: FilePath, stream: BinaryIO | None = None
+) -> Iterator[tuple[dict[str, Any], zipfile.ZipFile]]:
+    """The header and the archive of a file, or of a stream that stands for it. Not collective.
+
+    A file that is foreign or too new is refused, and so is one whose damage shows in the block.
+    """
     try:
-        stream = as_path(path).open("rb")
+        stream = stream or as_path(path).open("rb")
     except OSError as error:
         raise SafemError(f"Cannot read {path} ({error.strerror}). Check the path.") from error
     foreign = SafemError(
-        f"{path} is not a saved density. Give a file that Density.save or safem solve wrote; "
-        "for a model, use load_model."
+        f"{path} is not a saved density or other result. Give a file that save or the safem "
+        "command wrote; for a model, use load_model."
     )
     with stream:
         start = stream.read(_ZIP_OPENING + len(_HEADER))
@@ -132,21 +151,29 @@ def read_saved(path: FilePath) -> Saved:
         ):
             if len(start) >= _ZIP_OPENING + len(_HEADER) or not b"PK\x03\x04".startswith(start[:4]):
                 raise foreign
-        try:
-            with zipfile.ZipFile(stream) as archive:
-                header = json.loads(archive.read(plain_member(archive, _HEADER)))
-                if header["format"] != FORMAT:
-                    raise foreign
-                if header["version"] > VERSION:
-                    raise SafemError(
-                        f"{path} was saved by a newer release (format {header['version']}; this "
-                        f"one reads up to {VERSION}). Upgrade safem_fenicsx."
-                    )
-                return _saved(header, archive)
-        except _DAMAGE as error:
-            raise SafemError(
-                f"{path} is cut short or damaged ({error}). Copy or save it again."
-            ) from error
+        with refusing_damage(path), zipfile.ZipFile(stream) as archive:
+            if archive.infolist()[0].header_offset:  # a cut file may end with a density within it
+                raise EOFError("its end is missing")
+            header = json.loads(archive.read(plain_member(archive, _HEADER)))
+            if header["format"] != FORMAT:
+                raise foreign
+            if header["version"] > VERSION:
+                raise SafemError(
+                    f"{path} was saved by a newer release (format {header['version']}; this "
+                    f"one reads up to {VERSION}). Upgrade safem_fenicsx."
+                )
+            yield header, archive
+
+
+@contextmanager
+def refusing_damage(path: FilePath) -> Iterator[None]:
+    """Put what goes wrong in reading a file's content down to the file."""
+    try:
+        yield
+    except _DAMAGE as error:
+        raise SafemError(
+            f"{path} is cut short or damaged ({error}). Copy or save it again."
+        ) from error
 
 
 def _place(archive: zipfile.ZipFile, dimension: int, entry: dict[str, Any]) -> Absorbed:
@@ -160,7 +187,8 @@ def _place(archive: zipfile.ZipFile, dimension: int, entry: dict[str, Any]) -> A
     return Absorbed(**arrays, sheets=tuple(sheets), error=float(entry["error"]))
 
 
-def _saved(header: dict[str, Any], archive: zipfile.ZipFile) -> Saved:
+def density_in(header: dict[str, Any], archive: zipfile.ZipFile) -> Saved:
+    """That of an archive which is ``opened``."""
     species, coordinates = tuple(header["species"]), tuple(header["coordinates"])
     dimension, absorbed = len(coordinates), float(header["absorbed"])
     if not (set(coordinates) <= set(species) and 0 <= absorbed <= 1):

@@ -10,7 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from safem_fenicsx.fields import CountField, Field, LayeredField, States, basis, grouped, lagrange
+from safem_fenicsx.fields import (
+    AnyField,
+    CountField,
+    Field,
+    LayeredField,
+    States,
+    basis,
+    grouped,
+    lagrange,
+)
 from safem_fenicsx.meshing import Simplices
 from safem_fenicsx.results._distribution import Distribution
 from safem_fenicsx.results._hybrid_distribution import HybridDistribution
@@ -29,14 +38,15 @@ def plain_member(archive: zipfile.ZipFile, name: str) -> zipfile.ZipInfo:
     return member
 
 
-def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+def read_array(archive: zipfile.ZipFile, name: str, *, finite: bool = True) -> np.ndarray:
+    """A member of plain numbers."""
     with archive.open(plain_member(archive, f"{name}.npy")) as member:
         np.lib.format.read_magic(member)
         shape, fortran, dtype = np.lib.format.read_array_header_1_0(member)
         if dtype.kind not in {"cells": "iu", "drawn": "b"}.get(name.split("_")[-1], "iuf"):
             raise ValueError(f"{name} holds {dtype}")
         array = np.frombuffer(member.read(), dtype).reshape(shape, order="F" if fortran else "C")
-    if not np.isfinite(array).all():
+    if finite and not np.isfinite(array).all():
         raise ValueError(f"{name} is not finite")
     return array.astype(dtype.newbyteorder("="))
 
@@ -45,7 +55,7 @@ def read_arrays(
     archive: zipfile.ZipFile, prefix: str, axes_of: dict[str, str], **sizes: int
 ) -> dict[str, np.ndarray]:
     """Members whose shapes agree with each other, and with the sizes that are known."""
-    arrays = {name: _array(archive, prefix + name) for name in axes_of}
+    arrays = {name: read_array(archive, prefix + name) for name in axes_of}
     for name, axes in axes_of.items():
         shape = arrays[name].shape
         if shape != tuple(map(sizes.setdefault, axes, shape)) or len(shape) != len(axes):
@@ -76,8 +86,8 @@ def _mesh_and_values(
     return Simplices(vertices, cells), values
 
 
-def _states(archive: zipfile.ZipFile, dimension: int) -> States:
-    counts = read_arrays(archive, "", {"states": "sd"}, d=dimension)["states"]
+def _states(archive: zipfile.ZipFile, dimension: int, prefix: str = "") -> States:
+    counts = read_arrays(archive, prefix, {"states": "sd"}, d=dimension)["states"]
     if counts.dtype.kind == "f" or not counts.size:
         raise ValueError("its states are not whole counts")
     if not -_LARGEST_COUNT <= int(counts.min()) <= int(counts.max()) <= _LARGEST_COUNT:
@@ -98,24 +108,45 @@ def _mesh(header: dict[str, Any], archive: zipfile.ZipFile) -> Distribution:
 
 
 def _lattice(header: dict[str, Any], archive: zipfile.ZipFile) -> Distribution:
-    states = _states(archive, len(header["coordinates"]))
-    (values,) = read_arrays(archive, "", {"probabilities": "s"}, s=len(states)).values()
-    _require_probability(values)
-    return LatticeDistribution(CountField(states, values.astype(float)[:, None]))
+    field = _count_field(archive, "", len(header["coordinates"]))
+    _require_probability(field.values)
+    return LatticeDistribution(field)
+
+
+def _count_field(archive: zipfile.ZipFile, prefix: str, dimension: int) -> CountField:
+    states = _states(archive, dimension, prefix)
+    (values,) = read_arrays(archive, prefix, {"probabilities": "s"}, s=len(states)).values()
+    return CountField(states, values.astype(float)[:, None])
 
 
 def _hybrid(header: dict[str, Any], archive: zipfile.ZipFile) -> Distribution:
-    discrete, degree = np.array(header["discrete"]), header["degree"]
-    if discrete.dtype != bool or discrete.shape != (len(header["coordinates"]),):
+    field = _layered_field(archive, "", len(header["coordinates"]), header)
+    _require_probability(field.integrals())
+    return HybridDistribution(field)
+
+
+def _layered_field(
+    archive: zipfile.ZipFile, prefix: str, dimension: int, entries: dict[str, Any]
+) -> LayeredField:
+    discrete, degree = np.array(entries["discrete"]), entries["degree"]
+    if discrete.dtype != bool or discrete.shape != (dimension,):
         raise ValueError("it does not say which coordinates are discrete")
-    states, continuous = _states(archive, int(discrete.sum())), int((~discrete).sum())
-    mesh, values = _mesh_and_values(archive, "", continuous, degree, "s", s=len(states))
+    states, continuous = _states(archive, int(discrete.sum()), prefix), int((~discrete).sum())
+    mesh, values = _mesh_and_values(archive, prefix, continuous, degree, "s", s=len(states))
     if (mesh.volumes < 0).any():
         raise ValueError("its cells are inside out")
     values = values.astype(float).reshape(-1, values.shape[-1])
-    field = LayeredField(discrete, states, mesh, degree, values)
-    _require_probability(field.integrals())
-    return HybridDistribution(field)
+    return LayeredField(discrete, states, mesh, degree, values)
+
+
+def read_function(archive: zipfile.ZipFile, prefix: str, entries: dict[str, Any]) -> AnyField:
+    """One that is stored as a distribution is, but need not be one."""
+    kind, dimension = entries.get("distribution", "mesh"), entries["dimension"]
+    if kind == "lattice":
+        return _count_field(archive, prefix, dimension)
+    if kind == "hybrid":
+        return _layered_field(archive, prefix, dimension, entries)
+    return read_field(archive, prefix, dimension, entries["degree"])
 
 
 READERS: dict[str, Callable[[dict[str, Any], zipfile.ZipFile], Distribution]] = {

@@ -1,6 +1,7 @@
 """Panels, labels and scales that all figures share."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from safem_fenicsx.results._diagnostics import Diagnostics
 
 DECADES = 6  # the most that a logarithmic scale reaches below the peak
 _LEAST_DECADES = 4
+_LETTERS, _HANDLE = 58, 7  # that fit across a panel, and that an entry of a legend takes besides
 _INVISIBLE = 1e-3  # of the peak, on a linear scale: under a pixel
 # Names are the user's, and may hold $ or _.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -64,6 +66,21 @@ def name_x(ax: Any, name: str) -> None:
     ax.set_xlabel(name, **PLAIN)
     if ax.get_xscale() == "linear" and ax.dataLim.x1 >= 1e4:
         ax.locator_params(axis="x", nbins=4)  # long counts would run into each other
+
+
+def legend(
+    ax: Any, handles: Sequence[Any], labels: Sequence[str], *, title: str | None = None
+) -> None:
+    """One that hides nothing: above the axes, or beside them if they have a title there."""
+    across = max(1, _LETTERS // (max(map(len, labels)) + _HANDLE))
+    place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": across}
+    ax.yaxis.get_major_formatter().set_locs(ax.get_yticks())  # any factor stands there too
+    if ax.get_title() or ax.yaxis.get_major_formatter().get_offset():
+        place = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+    style = {"fontsize": "small", "frameon": False, "borderaxespad": 0.2, "columnspacing": 1.2}
+    drawn = ax.legend(handles, ["-"] * len(labels), title=title, **place, **style)
+    for text, label in zip(drawn.get_texts(), labels, strict=True):
+        text.set(text=label, **PLAIN)  # one that began with _ would have been left out
 
 
 def one_or_all(axes: np.ndarray) -> Any:

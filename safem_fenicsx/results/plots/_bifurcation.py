@@ -9,7 +9,7 @@ import numpy as np
 from safem_fenicsx.meanfield import BifurcationDiagram
 from safem_fenicsx.results._joint import Joint
 from safem_fenicsx.results._ranges import profile
-from safem_fenicsx.results.plots._axes import PLAIN, lowest_share
+from safem_fenicsx.results.plots._axes import PLAIN, legend, lowest_share
 
 _ROWS = 600  # of the shading: about a pixel each
 
@@ -51,7 +51,7 @@ def draw_bifurcations(
     axes[0].figure.colorbar(shading, ax=axes, label="density / its peak", pad=0.02)
     handles, labels = axes[0].get_legend_handles_labels()
     entries = dict(zip(labels, handles, strict=True))
-    axes[0].legend(entries.values(), entries, fontsize="small", loc="best")
+    legend(axes[0], [*entries.values()], [*entries])
 
 
 def _shade(

@@ -12,6 +12,8 @@ from safem_fenicsx.results.plots._axes import PLAIN, panels
 _POINTS = {1: 600, 2: 240, 3: 110}  # along each side, by dimension: a fraction of a second's work
 _FEW = 60  # whole counts along an axis, which are then marked one by one
 
+_SMOOTHING, _KEPT = (0.08, 0.04, 0.02), 0.6  # of a side; and of the known points, which must stay
+
 Box = tuple[np.ndarray, np.ndarray]
 
 
@@ -31,7 +33,7 @@ def draw_function(
 
     Args:
         values_at: Gives the values (n,) at counts (n, k) of the coordinates with these numbers.
-            NaN stays blank.
+            Both NaN, for a value that is not known, and -inf, for none at all, stay blank.
         names: The coordinates.
         discrete: (d,) which of them take whole counts only.
         box: The least and greatest counts (d,) to show.
@@ -53,6 +55,7 @@ def draw_function(
         count = _POINTS.get(len(names), _POINTS[1])
         grid = np.meshgrid(*(_axis(box[0][i], box[1][i], count, discrete[i]) for i in group))
         values = values_at(group, np.column_stack([x.ravel() for x in grid])).reshape(grid[0].shape)
+        values = np.where(_smooth_region(~np.isnan(values)) & (values > -np.inf), values, np.nan)
         values = np.where(values > 0, values, np.nan) if log else values
         one.set_xlabel(names[group[0]], **PLAIN)
         one.locator_params(axis="x", integer=discrete[group[0]], min_n_ticks=1)
@@ -78,6 +81,20 @@ def draw_function(
         one.locator_params(axis="x", nbins=5)
         one.locator_params(axis="y", integer=discrete[group[1]], min_n_ticks=1)
     return groups, axes
+
+
+def _smooth_region(known: np.ndarray) -> np.ndarray:
+    """A part of the known points of a plane, without the steps that the cells' edges leave."""
+    from scipy import ndimage
+
+    for share in _SMOOTHING if known.ndim == 2 and min(known.shape) > _FEW else ():
+        blurred = ndimage.gaussian_filter(
+            1.0 * known, share * np.array(known.shape), mode="nearest"
+        )
+        smooth = blurred > blurred[~known].max(initial=0.0)
+        if smooth.sum() > _KEPT * known.sum():
+            return smooth
+    return known
 
 
 def _axis(low: float, high: float, count: int, whole: bool) -> np.ndarray:
