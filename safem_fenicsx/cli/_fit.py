@@ -22,7 +22,7 @@ _FACTS = (
 def _options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("data", metavar="DATA", help="a CSV or .xlsx file with a row for each cell")
     parser.add_argument(
-        "parameters", nargs="*", metavar="PARAMETER", help="what to fit (default: all)"
+        "parameters", nargs="*", metavar="PARAMETER", help="what to fit (default: the rates)"
     )
     for flag, reader, form, meaning in (
         ("--observed", _column, "SPECIES[=COLUMN]", "a species that was counted, and where"),

@@ -13,6 +13,7 @@ from safem_fenicsx.discretisation._interface import (
     Evolving,
     Hierarchy,
     Lasting,
+    walls_reached,
 )
 from safem_fenicsx.discretisation._patience import TOO_LONG
 from safem_fenicsx.discretisation._problem import (

@@ -201,6 +201,11 @@ class Discretisation(Protocol[S, F]):
         """The same, but keeping from one solve to the next whatever makes that quicker."""
 
 
+def walls_reached(cells: Discretisation, system: System) -> np.ndarray:
+    """(k, d + 1) the normal and the offset of each of a system's walls that the cells meet."""
+    return np.column_stack(system.walls)[cells.walls_met(system)]
+
+
 class Lasting(Discretisation[S, F], Protocol[S, F]):
     """What steps in time need of a discretisation besides."""
 

@@ -24,10 +24,10 @@ def discrete_of(field: AnyField) -> np.ndarray:
     return np.zeros(field.mesh.dimension, dtype=bool)
 
 
-def as_masses(fields: Sequence[AnyField], degree: int = 0) -> tuple[np.ndarray, np.ndarray]:
+def as_masses(fields: Sequence[AnyField]) -> tuple[np.ndarray, np.ndarray]:
     """Points (n, d), and the masses (k, n) there that stand for k functions of one space.
 
-    The rule is exact to this degree, or by default to 2 more than twice theirs.
+    The rule is exact to twice their degree, and 2 more.
     """
     first = fields[0]
     if isinstance(first, CountField):
@@ -35,7 +35,7 @@ def as_masses(fields: Sequence[AnyField], degree: int = 0) -> tuple[np.ndarray, 
     flat = [each.stacked if isinstance(each, LayeredField) else each for each in fields]
     assert isinstance(flat[0], Field)
     mesh = flat[0].mesh
-    reference, weights = quadrature(mesh.dimension, degree or 2 * first.degree + 2)
+    reference, weights = quadrature(mesh.dimension, 2 * first.degree + 2)
     volumes = np.outer(mesh.volumes, weights)
     points = mesh.points(reference).reshape(-1, mesh.dimension)
     if isinstance(first, LayeredField):

@@ -82,7 +82,7 @@ class LatticeWindow:
     def _held(self, stretch: Stretch) -> System:
         system = self.problem.system
         middle = stretch.since + stretch.span / 2
-        return held_at(system, middle) if system.depends_on_time else system
+        return held_at(system, middle)
 
 
 def tiling_over_time(system: System, states: States) -> Tiling:

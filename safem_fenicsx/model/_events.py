@@ -202,6 +202,11 @@ class Change:
             for name, at in counts.items()
         }
 
+    def of_counts(self, counts: Mapping[str, float]) -> dict[str, float]:
+        """The same for one state."""
+        after = self.applied({name: np.array(count) for name, count in counts.items()})
+        return {name: float(count) for name, count in after.items()}
+
 
 def _frozen_definition(network: Expanded, starts: Mapping[Tree, float]) -> dict[str, Any]:
     """Its arguments without events, and with numbers for all that refers to the start."""

@@ -264,7 +264,7 @@ def network_after(
 ) -> Network:
     """The one that an event leaves, which starts at some counts, or at the old ones as changed."""
     if counts is None:
-        counts = _changed(change, before, {name: before.initial[name] for name in before._varying})
+        counts = change.of_counts({name: before.initial[name] for name in before._varying})
     own = {
         name: float(np.clip(np.nan_to_num(count), *before.walls.get(name, (0.0, MAX_COUNT))))
         for name, count in counts.items()
@@ -276,11 +276,6 @@ def network_after(
         raise ModelError(f"After the event {change.event}: {error}") from None
 
 
-def _changed(change: Change, before: Network, counts: Mapping[str, float]) -> dict[str, float]:
-    after = change.applied({name: np.array(count) for name, count in counts.items()})
-    return {name: float(count) for name, count in after.items()}
-
-
 def _require_certain_totals(change: Change, before: Network) -> None:
     """Refuse an event after which a conserved total depends on the counts that it met."""
     start = {name: before.initial[name] for name in before._varying}
@@ -290,7 +285,7 @@ def _require_certain_totals(change: Change, before: Network) -> None:
         for steps in (1, 7)
     ]
     for law in before.conservation_laws if change.formulas else ():
-        ends = [_changed(change, before, counts) for counts in (start, *moved)]
+        ends = [change.of_counts(counts) for counts in (start, *moved)]
         totals = [sum(w * end[name] for name, w in law.coefficients.items()) for end in ends]
         if not np.allclose(totals, totals[0], rtol=1e-12, atol=1e-9):
             raise random_total(change, law.coefficients)

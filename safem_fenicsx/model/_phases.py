@@ -21,12 +21,8 @@ def phases(
     for number, (time, event) in enumerate(timed_events(network)):
         change = Change.of(network, current, time, event)
         way = (moved or {}).get(number, {})
-        met = {
-            name: np.array(current.initial[name] + way.get(name, 0.0)) for name in current._varying
-        }
-        current = network_after(
-            change, current, {x: float(n) for x, n in change.applied(met).items()}
-        )
+        met = {name: current.initial[name] + way.get(name, 0.0) for name in current._varying}
+        current = network_after(change, current, change.of_counts(met))
         yield change, current
 
 

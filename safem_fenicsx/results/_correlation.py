@@ -17,7 +17,7 @@ from safem_fenicsx.results._diagnostics import Diagnostics, tol_of
 from safem_fenicsx.results._labelled import dataset
 from safem_fenicsx.results._report import Report, titled
 from safem_fenicsx.results._saving import Result, attributes
-from safem_fenicsx.results._statistics import numbers, stated
+from safem_fenicsx.results._statistics import factor_of, numbers, stated
 from safem_fenicsx.results.plots import legend, panels
 
 if TYPE_CHECKING:
@@ -234,7 +234,7 @@ class Correlation(Result):
     @property
     def _slowing(self) -> float:
         """The factor by which the master equation's switching may differ."""
-        return float(np.exp(min(np.nan_to_num(self.diagnostics.model_error or 0.0), 50.0)))
+        return factor_of(self.diagnostics.model_error)
 
     def _row(self, species: str) -> np.ndarray:
         row = joint_of(self.density).frame.map_to([species])[0][0]

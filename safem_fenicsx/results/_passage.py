@@ -21,7 +21,7 @@ from safem_fenicsx.results._labelled import dataset
 from safem_fenicsx.results._passage_times import PassageTimes
 from safem_fenicsx.results._report import Report, titled
 from safem_fenicsx.results._saving import Result, attributes
-from safem_fenicsx.results._statistics import numbers, stated
+from safem_fenicsx.results._statistics import factor_of, numbers, stated
 from safem_fenicsx.results.plots import draw_function, legend, one_or_all, panels
 from safem_fenicsx.results.trust import trust_row
 
@@ -220,7 +220,7 @@ class FirstPassage(Result, Picklable):
     @property
     def _slowing(self) -> float:
         """The factor by which the master equation's times may differ."""
-        return float(np.exp(min(np.nan_to_num(self.model_error), 50.0)))
+        return factor_of(self.model_error)
 
     @property
     def _ranks(self) -> MPI.Intracomm:

@@ -23,6 +23,11 @@ def whole_error(diagnostics: Diagnostics) -> float:
     return diagnostics.error_estimate + (diagnostics.trust.error if diagnostics.trust else 0.0)
 
 
+def factor_of(model_error: float | None) -> float:
+    """That by which the master equation's times may differ; 1 if it is not known."""
+    return float(np.exp(min(np.nan_to_num(model_error or 0.0), 50.0)))
+
+
 def stated(value: Any, error: Any, wanted: bool) -> Any:
     """What a reader returns: the value, or with ``error=True`` the pair."""
     require_flag("error", wanted)

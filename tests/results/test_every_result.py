@@ -14,6 +14,7 @@ import xarray
 
 import safem_fenicsx as safem
 from safem_fenicsx import Event, SafemError, models
+from safem_fenicsx.results.plots import _functions
 
 STEPPED = cells.supply(6, Event(1, {"k": 12}))
 COUNTS = {"M": [3, 5, 8, 4, 6, 7, 2, 5] * 10}
@@ -108,3 +109,12 @@ def test_no_legend_lies_over_a_curve(kind):
 def test_a_count_that_is_still_constant_has_all_the_probability():
     table = safem.evolve(cells.supply(0, Event(1, {"k": 5})), [0.5, 2]).to_xarray("M")["pdf"]
     assert table.sum("M").to_numpy() == pytest.approx(1, abs=1e-3) and table[0].sel(M=0) == 1
+
+
+def test_the_edge_of_a_passages_plane_has_no_steps():
+    i, j = np.indices((150, 150))
+    known = i // 10 + j // 10 < 20  # a staircase of whole cells
+    shown = _functions._smooth_region(known)
+    widths = shown.sum(axis=1)[75:125]
+    assert not (shown & ~known).any() and widths.min() > 60
+    assert np.abs(np.diff(widths)).max() <= 4 < np.abs(np.diff(known.sum(axis=1)[75:125])).max()

@@ -125,7 +125,7 @@ def stationary_start(
         if not resting.propensities(resting.initial[None]).any():
             return None
         problem = options.posed(plain)
-    system = held_at(problem.system, 0.0) if problem.system.depends_on_time else problem.system
+    system = held_at(problem.system, 0.0)
     note("the stationary law at the start")
     # The evolution inherits all of its error, so it is counted sooner than a solve would be.
     asked = {"tol": _AT_THE_START * problem.tol, "doubt": min(problem.doubt, problem.tol)}

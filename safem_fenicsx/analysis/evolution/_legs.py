@@ -10,6 +10,7 @@ import numpy as np
 from safem_fenicsx._errors import ApproximationWarning, recorded, warn
 from safem_fenicsx._parallel import shared_failure
 from safem_fenicsx._progress import note, stage
+from safem_fenicsx.analysis._adapt import DISJOINT
 from safem_fenicsx.analysis.evolution._course import Course
 from safem_fenicsx.analysis.evolution._handover import across
 from safem_fenicsx.analysis.evolution._start import InitialValueProblem
@@ -50,7 +51,7 @@ class Carried:
             trust = dataclasses.replace(
                 trust, amplified=math.hypot(trust.amplified, self.doubt), exact=False
             )
-        error = min(found.error_estimate + self.error, 2.0)
+        error = min(found.error_estimate + self.error, DISJOINT)
         diagnostics = dataclasses.replace(found, error_estimate=error, tol=tol, trust=trust)
         return dataclasses.replace(p, network=network, diagnostics=diagnostics)
 
@@ -73,12 +74,13 @@ def through_events(
     """
     wanted, tol, target = first.distinct, first.problem.tol, first.problem.target
     begun = first.start is not None and first.start.time is not None  # after any event of its time
+    timed = timed_events(network)
     due = [
         (time, event)
-        for time, event in timed_events(network)
+        for time, event in timed
         if first.origin <= time <= wanted[-1] and not (begun and time == first.origin)
     ]
-    last_event = max((time for time, _ in timed_events(network)), default=-1.0)
+    last_event = timed[-1][0] if timed else -1.0
     asked, courses, densities = first, list[Course](), list[Density]()
     held: dict[str, type] = {}
     for number, (time, event) in enumerate([*due, (math.inf, None)]):

@@ -61,7 +61,7 @@ def fisher_information(
         start: As for ``fit``.
         capture: As for ``fit``.
         discrete: The species to count one by one, as for ``solve``.
-        tol: As for ``sensitivity``. The information's relative error is about twice that.
+        tol: As for ``sensitivity``.
         seed: Seed of the simulations that place the mesh.
         settings: Parameters of the method, as for ``solve``.
         comm: The ranks that share the work; ``MPI.COMM_WORLD`` if unset.

@@ -252,9 +252,7 @@ def _outliers(likelihood: Likelihood, best: Point) -> int:
     """Count and name the cells that are likelier to be outliers than not."""
     examples, count = [], 0
     for group, found in zip(likelihood.question.groups, best.densities, strict=True):
-        with np.errstate(all="ignore"):
-            own, mixed = (likelihood.read(group, found, outliers=x)[0] for x in (0.0, None))
-        for row in np.flatnonzero(own < mixed - math.log(2)):
+        for row in np.flatnonzero(likelihood.unexplained(group, found)):
             counts = (
                 f"{x} = {n:.0f}" for x, n in zip(group.species, group.counts[row], strict=True)
             )

@@ -117,11 +117,6 @@ class Likelihood:
             for times in self._times.values()
         ]
 
-    @property
-    def placements(self) -> int:
-        """How often any cells have changed."""
-        return sum(each.placements for each in self._predictors)
-
     def network(self, place: np.ndarray) -> Network:
         """The model at a place (P,)."""
         values = zip(self.question.names, self.scale.values(place).tolist(), strict=True)
@@ -144,7 +139,7 @@ class Likelihood:
         value, gradient, information = 0.0, np.zeros(len(place)), np.zeros((len(place),) * 2)
         with stage("likelihood"):
             for group, found in zip(self.question.groups, densities, strict=True):
-                logs, slopes = self.read(group, found)
+                logs, slopes = self._read(group, found)
                 slopes *= self.scale.slopes(place)[:, None]
                 total = slopes @ group.cells
                 centred = slopes - total[:, None] / self.question.cells
@@ -157,12 +152,22 @@ class Likelihood:
             )
         return Point(place, float(value), gradient, information, densities)
 
-    def read(
-        self, group: CellGroup, found: Sensitivity, *, outliers: float | None = None
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def unexplained(self, group: CellGroup, found: Sensitivity) -> np.ndarray:
+        """(n,) which of a group's counts are likelier to be outliers than not."""
+        names, points = _independent(group, found, self.question.capture)
+        if not names:
+            return np.zeros(len(points), dtype=bool)
+        capture = efficiencies(found.density.network, self.question.capture, names, ())[0]
+        with np.errstate(all="ignore"):
+            own, mixed = (
+                log_probabilities(joint_of(found.density), names, points, outliers, capture)
+                for outliers in (0.0, self.question.outliers)
+            )
+        return own < mixed - math.log(2)
+
+    def _read(self, group: CellGroup, found: Sensitivity) -> tuple[np.ndarray, np.ndarray]:
         """The log probabilities (n,) of a group's counts, and their derivatives (P, n)."""
-        joint = joint_of(found.density)
-        outliers = self.question.outliers if outliers is None else outliers
+        joint, outliers = joint_of(found.density), self.question.outliers
         names, points = _independent(group, found, self.question.capture)
         if not names:
             return np.zeros(len(points)), np.zeros((len(found.parameters), len(points)))

@@ -27,11 +27,12 @@ from safem_fenicsx.discretisation import (
     Options,
     Problem,
     unjudged_density,
+    walls_reached,
     within_memory,
 )
 from safem_fenicsx.fields import AnyField
 from safem_fenicsx.linalg import petsc_scope
-from safem_fenicsx.model import Network, System, reduce, value_of
+from safem_fenicsx.model import Network, reduce, value_of
 from safem_fenicsx.results import Diagnostics, Sensitivity
 
 # Cells serve until their error is so many times that which they were placed for. A lattice's is
@@ -42,13 +43,7 @@ _MENDABLE = 0.02  # an error from which growing is quicker than placing anew
 
 
 class Predictor(Protocol):
-    """It works on one rank.
-
-    Attributes:
-        placements: How often its cells have changed.
-    """
-
-    placements: int
+    """It works on one rank."""
 
     def survey(self, network: Network) -> list[Diagnostics]:
         """Place the cells anew, by the full analysis. Gives its diagnostics for each time."""
@@ -61,22 +56,21 @@ class Settled(Predictor):
     """The stationary density."""
 
     def __init__(self, names: Sequence[str], options: Options) -> None:
-        self.placements, self._names, self._options = 0, names, options
+        self._names, self._options = names, options
         self._cells: Discretisation | None = None
 
     def survey(self, network: Network) -> list[Diagnostics]:
-        self.placements, self._cells = self.placements + 1, None
+        self._cells = None
         if (resting := self._resting(network)) is not None:
             return [resting.diagnostics]
         found = find_stationary(self._options.posed(network), {})
         self._wells, self._points = found.preview.wells, typical_of(found.preview)
         attempt = found.outcome.attempt
-        if attempt.error > (problem := _for_likelihoods(attempt.discretisation.problem)).tol:
-            if problem.counted.all():
-                solve_on = functools.partial(attempt_stationary, wells=self._wells)
-                attempt = adapt(
-                    attempt.discretisation.for_problem(problem), solve_on, quiet=True
-                ).attempt
+        problem = _for_likelihoods(attempt.discretisation.problem)
+        if problem.counted.all() and attempt.error > problem.tol:
+            solve_on = functools.partial(attempt_stationary, wells=self._wells)
+            cells = attempt.discretisation.for_problem(problem)
+            attempt = adapt(cells, solve_on, quiet=True).attempt
         self._cells, self._limit = attempt.discretisation, _limit(problem, attempt.error)
         return [found.diagnostics]
 
@@ -99,7 +93,7 @@ class Settled(Predictor):
         assert self._cells is not None
         cells, first = self._cells, self._cells.problem
         system = reduce(network, coordinates=first.system.coordinates)
-        if not np.array_equal(*(_walls_met(cells, each) for each in (system, first.system))):
+        if not np.array_equal(*(walls_reached(cells, each) for each in (system, first.system))):
             return None
         problem = dataclasses.replace(first, network=network, system=system)
         stencils = [stencil_for(network, system, name, self._points) for name in self._names]
@@ -135,7 +129,7 @@ class Unsettled(Predictor):
     def __init__(
         self, names: Sequence[str], options: Options, times: np.ndarray, settled: bool
     ) -> None:
-        self.placements, self._names, self._options = 0, names, options
+        self._names, self._options = names, options
         self._times, self._settled = times, settled
 
     def survey(self, network: Network) -> list[Diagnostics]:
@@ -157,7 +151,6 @@ class Unsettled(Predictor):
         placed.cells.problem.patience.spent = 0.0
         self._placed, outcome = placed.adapted(placed.experiment(network, ()))
         self._limit = _limit(self._setting.problem, outcome.attempt.error)
-        self.placements += 1
         return not outcome.warnings
 
     def _on_the_cells(self, network: Network) -> tuple[list[Sensitivity], float]:
@@ -176,7 +169,3 @@ def _for_likelihoods(problem: Problem) -> Problem:
 
 def _limit(problem: Problem, error: float) -> float:
     return max(problem.tol, error) * (_SLACK_OF_A_LATTICE if problem.counted.all() else _SLACK)
-
-
-def _walls_met(cells: Discretisation, system: System) -> np.ndarray:
-    return np.column_stack(system.walls)[cells.walls_met(system)]

@@ -16,7 +16,7 @@ from safem_fenicsx._progress import note
 from safem_fenicsx.analysis.fitting._likelihood import Likelihood, Point
 from safem_fenicsx.results import Diagnostics
 
-GAIN = 1e-4  # in the log-likelihood, that a further step must promise
+_GAIN = 1e-4  # in the log-likelihood, that a further step must promise
 _FLAT = 10.0  # the least curvature in that promise, lest a ridge be followed for ever
 _FARTHEST = 2.5  # a longer step could lead to far more states than any before
 _INSIDE = 1e-3  # how far from a bound the search begins; on it, SciPy's first step is tiny
@@ -34,7 +34,7 @@ def climb(
     first: Point,
     bounds: np.ndarray,
     *,
-    gain: float = GAIN,
+    gain: float = _GAIN,
     flat: float = _FLAT,
     shown: Callable[[Point], None] = lambda point: None,
 ) -> tuple[Point, bool]:

@@ -84,7 +84,7 @@ def stencil_for(network: Network, system: System, name: str, points: np.ndarray)
 
 def require_smooth(stencil: Stencil, points: np.ndarray, time: float) -> None:
     """Refuse a difference formula whose laws, at a time, are not smooth near some states (n, d)."""
-    held = [held_at(each, time) if each.depends_on_time else each for each in stencil.systems]
+    held = [held_at(each, time) for each in stencil.systems]
     own = held[stencil.systems.index(stencil.system)]
     trial, points = dataclasses.replace(stencil, system=own, systems=tuple(held)), typical(points)
     if not own.propensities(points).any() or any(each.laws != own.laws for each in held):

@@ -175,8 +175,7 @@ class Forward:
         space, pattern = self._space, self._pattern
 
         def entries(piece: Piece) -> np.ndarray:
-            system = held_at(piece.system, 0.0) if piece.system.depends_on_time else piece.system
-            return self.on(system).generator(space).getValuesCSR()[2]
+            return self.on(held_at(piece.system, 0.0)).generator(space).getValuesCSR()[2]
 
         own, pins = entries(self._pieces[0]), self._cells.pins(space, wells)
         slopes, apart = self._slopes(0, own, entries), pattern.closed_classes(own, pins)

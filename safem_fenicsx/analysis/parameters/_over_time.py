@@ -27,6 +27,7 @@ from safem_fenicsx.discretisation import (
     Space,
     Tails,
     at_least,
+    walls_reached,
 )
 from safem_fenicsx.model import Network, any_coordinates
 from safem_fenicsx.results import Evolution, Sensitivity
@@ -250,7 +251,7 @@ def _require_fixed_walls(cells: Lasting, experiment: Experiment) -> None:
     """Refuse a parameter that moves a wall which the cells reach."""
 
     def met(piece: Piece) -> bytes:
-        return np.column_stack(piece.system.walls)[cells.walls_met(piece.system)].tobytes()
+        return walls_reached(cells, piece.system).tobytes()
 
     walls = [met(piece) for piece in experiment.pieces]
     if len({*walls}) > 1 and not cells.problem.counted.all():

@@ -11,7 +11,7 @@ from safem_fenicsx._progress import stage, stopwatch
 from safem_fenicsx.analysis._adapt import Outcome
 from safem_fenicsx.analysis._choice import doubt_of
 from safem_fenicsx.analysis._stationary import StationarySolution, attempt_stationary, conclude
-from safem_fenicsx.discretisation import Discretisation, Function, within_memory
+from safem_fenicsx.discretisation import Discretisation, Function, walls_reached, within_memory
 from safem_fenicsx.linalg import petsc_scope
 from safem_fenicsx.meanfield import PhasePortrait, phase_portrait, rank_wells, wide_seeds
 from safem_fenicsx.meshing import CHECKED_SAMPLES, Preview
@@ -86,7 +86,7 @@ class Reference:
         """Whether the equation has the same structure, and no wall at the cells has moved."""
         old = self._problem.system
         same_laws = (old.laws, old.supports) == (new.laws, new.supports)
-        met = (np.column_stack(each.walls)[self._cells.walls_met(each)] for each in (old, new))
+        met = (walls_reached(self._cells, each) for each in (old, new))
         return same_laws and np.array_equal(old.jumps, new.jumps) and np.array_equal(*met)
 
     def _portrait(self, system: System) -> PhasePortrait:

@@ -17,7 +17,10 @@ from safem_fenicsx._settings import Settings, require_plain
 from safem_fenicsx.analysis._adapt import report
 from safem_fenicsx.analysis.evolution import checked_times
 from safem_fenicsx.analysis.parameters._over_time import Placed, surveyed
-from safem_fenicsx.analysis.parameters._stationary_slopes import in_the_stationary_law
+from safem_fenicsx.analysis.parameters._stationary_slopes import (
+    in_the_stationary_law,
+    of_derivatives,
+)
 from safem_fenicsx.discretisation import Discrete, Options, pose, require_agreement
 from safem_fenicsx.model import Network, quoted, reduce, value_of
 from safem_fenicsx.results import SensitivityCourse, field_of, sized
@@ -130,9 +133,7 @@ def _over_time(
         trust, own = p.diagnostics.trust, sized(whole, field_of(found.density))
         diagnostics = dataclasses.replace(own, trust=trust, discrete=found.discrete)
         density = dataclasses.replace(found.density, network=network, diagnostics=diagnostics)
-        if trust and not trust.exact:
-            trust = dataclasses.replace(trust, unjudged=trust.unjudged or "the derivatives")
-        diagnostics = dataclasses.replace(diagnostics, trust=trust)
+        diagnostics = of_derivatives(diagnostics)
         each.append(
             dataclasses.replace(found, density=density, diagnostics=diagnostics, _single=single)
         )

@@ -30,7 +30,7 @@ from safem_fenicsx.discretisation import (
     Tails,
 )
 from safem_fenicsx.meshing import Preview
-from safem_fenicsx.results import Sensitivity, Slope
+from safem_fenicsx.results import Diagnostics, Sensitivity, Slope
 
 # By dimension, how far under tol the first mesh aims. A derivative has two or three times the
 # density's error, and its moments reach farther out. Below three dimensions cells are cheap.
@@ -76,11 +76,16 @@ def _analyse(
     own = Outcome(found.stationary, outcome.attempts, outcome.warnings)
     density = conclude(preview, own, timings)
     error = max(outcome.attempt.error, density.diagnostics.error_estimate)
-    trust = density.diagnostics.trust
-    if trust and not trust.exact:
-        trust = dataclasses.replace(trust, unjudged=trust.unjudged or "the derivatives")
-    diagnostics = dataclasses.replace(density.diagnostics, error_estimate=error, trust=trust)
+    diagnostics = of_derivatives(dataclasses.replace(density.diagnostics, error_estimate=error))
     return Sensitivity(density, diagnostics, tuple(found.slopes), False)
+
+
+def of_derivatives(diagnostics: Diagnostics) -> Diagnostics:
+    """A density's, whose trust says nothing of the derivatives unless it is exact."""
+    if not (trust := diagnostics.trust) or trust.exact:
+        return diagnostics
+    trust = dataclasses.replace(trust, unjudged=trust.unjudged or "the derivatives")
+    return dataclasses.replace(diagnostics, trust=trust)
 
 
 def typical_of(preview: Preview) -> np.ndarray:

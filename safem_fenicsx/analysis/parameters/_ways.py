@@ -79,8 +79,7 @@ def itinerary_of(
 
 def _settled(problem: Problem, piece: Piece) -> tuple[np.ndarray, np.ndarray]:
     """Samples (n, d) and wells (w, d). Before the events, some coordinates may be constant."""
-    system = reduce(piece.network, from_start=True, quiet=True)
-    system = held_at(system, 0.0) if system.depends_on_time else system
+    system = held_at(reduce(piece.network, from_start=True, quiet=True), 0.0)
     preview = look_ahead(dataclasses.replace(problem, system=system), every_well=True)
 
     def placed(points: np.ndarray) -> np.ndarray:

@@ -60,7 +60,7 @@ def decays_in(
 
 
 def difference(found: Decays, rough: Decays, rows: np.ndarray) -> float:
-    """The largest in any autocorrelation; or in any power, against the greatest at or above it."""
+    """The largest in any autocorrelation; or a third of that in any power, against its peak."""
     if not len(found.telling(rows)):
         return np.inf
     lags, frequencies, gaps = found.lags(rows), found.frequencies(rows), []

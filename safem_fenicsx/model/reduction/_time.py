@@ -33,6 +33,8 @@ def starting_at(system: System, time: float) -> System:
 
 def held_at(system: System, time: float) -> System:
     """The system whose rates stay as they are at this time."""
+    if not system.depends_on_time:
+        return system
     return _with_clock(system, ("constant", len(system.constants)), time)
 
 

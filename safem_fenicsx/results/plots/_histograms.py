@@ -24,10 +24,8 @@ def draw_comparison(ax: Any, group: CellGroup, model: Comparison, log: bool) -> 
     width = math.ceil((high - low + 1) / bins) if high - low > _MOST_BINS / 2 else 1
     edges = np.arange(low, high + width + 1, width) - 0.5
     seen = np.histogram(counts, edges, weights=group.cells)[0] / total / width
-    below = np.cumsum(
-        model.probabilities * np.gradient(np.append(model.counts, model.counts[-1] + 1))[:-1]
-    )
-    half = np.gradient(np.append(model.counts, model.counts[-1] + 1))[:-1] / 2
+    spans = np.gradient(np.append(model.counts, model.counts[-1] + 1))[:-1]
+    below, half = np.cumsum(model.probabilities * spans), spans / 2
     knots, below = np.append(model.counts[0] - half[0], model.counts + half), np.append(0.0, below)
     expected = np.diff(np.interp(edges, knots, below)) / width
     drawn = [ax.stairs(seen, edges, fill=True, color="0.8")]
